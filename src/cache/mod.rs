@@ -1,0 +1,271 @@
+//! A map with a byte budget, whose eviction policy can be switched while it is full.
+
+#[cfg(test)]
+mod model;
+#[cfg(test)]
+mod tests;
+
+use std::borrow::Borrow;
+use std::collections::HashMap;
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+
+use hashbrown::{DefaultHashBuilder, HashTable};
+use slab::Slab;
+
+use crate::policy::{self, Facts, Id, Kind, Link, Policy, ServerId, Tuning, UnknownPolicy};
+
+struct Entry<K, V> {
+    key: K,
+    value: V,
+    hash: u64,
+    facts: Facts,
+}
+
+/// A map that keeps the sum of its entries' sizes within a capacity, by evicting.
+///
+/// Every operation but [`set_policy`](Self::set_policy) takes O(1) or O(log n) time for each entry
+/// that it touches or evicts.
+///
+/// ```
+/// use webcachefs::Cache;
+///
+/// let mut cache = Cache::new(10_000, 1024, None);
+/// cache.set_policy("lru-min")?;
+/// cache.insert("small", vec![0u8; 1000], 1000);
+/// cache.insert("large", vec![0u8; 9000], 9000);
+/// cache.insert("new", vec![0u8; 2000], 2000);
+///
+/// assert!(cache.get("large").is_none(), "one large entry made room");
+/// assert_eq!(cache.used_bytes(), 3000);
+/// assert_eq!(cache.remove("small").map(|body| body.len()), Some(1000));
+/// # Ok::<(), webcachefs::UnknownPolicy>(())
+/// ```
+pub struct Cache<K, V> {
+    entries: Slab<Entry<K, V>>,
+    index: HashTable<Id>,
+    hasher: DefaultHashBuilder,
+    kind: &'static Kind,
+    policy: Box<dyn Policy>,
+    tuning: Tuning,
+    /// Kept here so that a policy which is switched on starts with them.
+    links: HashMap<ServerId, Link>,
+    capacity: u64,
+    max_entries: usize,
+    used_bytes: u64,
+    ticks: u64,
+}
+
+impl<K: Hash + Eq, V> Cache<K, V> {
+    /// Makes an empty cache under the policy `lru`.
+    ///
+    /// `capacity` bounds the sum of the sizes. `min_entry_size` bounds the number of entries at
+    /// `capacity / min_entry_size`; smaller entries are still stored, and count at their true
+    /// size. `levels` is the number of size levels of `lru-min`; `None` is enough for any size.
+    pub fn new(capacity: u64, min_entry_size: u64, levels: Option<u32>) -> Self {
+        let tuning = Tuning {
+            min_entry_size: min_entry_size.max(1),
+            levels,
+            seed: fastrand::u64(..),
+            ..Tuning::default()
+        };
+        Self::with_policy(capacity, policy::LRU, tuning)
+    }
+
+    /// Returns the value of `key`, and counts that as a use of it.
+    pub fn get<Q>(&mut self, key: &Q) -> Option<&V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        let id = self.find(self.hasher.hash_one(key), key)?;
+        self.ticks += 1;
+        let entry = &mut self.entries[id as usize];
+        entry.facts.used_at = self.ticks;
+        entry.facts.hits += 1;
+        self.policy.touch(id, &entry.facts);
+        Some(&entry.value)
+    }
+
+    /// Stores `value` as `size` bytes, in place of any older value of `key`, and evicts what it
+    /// must. Returns whether it was stored. One larger than the capacity is not, and evicts
+    /// nothing; the older value is removed all the same.
+    pub fn insert(&mut self, key: K, value: V, size: u64) -> bool {
+        self.insert_from(0, key, value, size, |_, _| ())
+    }
+
+    /// Removes `key`, and returns its value.
+    pub fn remove<Q>(&mut self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        let id = self.find(self.hasher.hash_one(key), key)?;
+        Some(self.take(id).value)
+    }
+
+    /// The sum of the entries' sizes.
+    pub fn used_bytes(&self) -> u64 {
+        self.used_bytes
+    }
+
+    /// Switches to the policy of that name, as listed in `docs/policies.md`. The new policy starts
+    /// from each entry's real age, last use and count. Only `"none"` empties the cache.
+    pub fn set_policy(&mut self, name: &str) -> Result<(), UnknownPolicy> {
+        Kind::named(name).map(|kind| self.switch_to(kind))
+    }
+
+    pub(crate) fn with_policy(capacity: u64, kind: &'static Kind, tuning: Tuning) -> Self {
+        let mut cache = Self {
+            entries: Slab::new(),
+            index: HashTable::new(),
+            hasher: DefaultHashBuilder::default(),
+            kind,
+            policy: (kind.build)(&tuning),
+            tuning,
+            links: HashMap::new(),
+            capacity: 0,
+            max_entries: 0,
+            used_bytes: 0,
+            ticks: 0,
+        };
+        cache.set_capacity(capacity, |_, _| ());
+        cache
+    }
+
+    pub(crate) fn policy(&self) -> &'static Kind {
+        self.kind
+    }
+
+    pub(crate) fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    pub(crate) fn max_entries(&self) -> usize {
+        self.max_entries
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&K, &V, &Facts)> {
+        let entries = self.entries.iter();
+        entries.map(|(_, entry)| (&entry.key, &entry.value, &entry.facts))
+    }
+
+    /// The value of `key`, without counting a use.
+    pub(crate) fn peek(&mut self, key: &K) -> Option<&mut V> {
+        let id = self.find(self.hasher.hash_one(key), key)?;
+        Some(&mut self.entries[id as usize].value)
+    }
+
+    /// `insert`, naming the entry's server, and handing each victim to `evicted`.
+    pub(crate) fn insert_from(
+        &mut self,
+        server: ServerId,
+        key: K,
+        value: V,
+        size: u64,
+        evicted: impl FnMut(K, V),
+    ) -> bool {
+        let hash = self.hasher.hash_one(&key);
+        if let Some(older) = self.find(hash, &key) {
+            self.take(older);
+        }
+        if size > self.capacity || !self.kind.stores() {
+            return false;
+        }
+        self.evict_down_to(self.capacity - size, self.max_entries - 1, evicted);
+
+        self.ticks += 1;
+        let facts = Facts { size, server, stored_at: self.ticks, used_at: self.ticks, hits: 0 };
+        let id = self.entries.insert(Entry { key, value, hash, facts }) as Id;
+        let entries = &self.entries;
+        self.index.insert_unique(hash, id, |&id| entries[id as usize].hash);
+        self.used_bytes += size;
+        self.policy.insert(id, &facts);
+        true
+    }
+
+    /// Shrinking evicts at once.
+    pub(crate) fn set_capacity(&mut self, capacity: u64, evicted: impl FnMut(K, V)) {
+        self.capacity = capacity;
+        // At least one, because an entry as large as the capacity always fits.
+        let max_entries = (capacity / self.tuning.min_entry_size).clamp(1, Id::MAX.into());
+        self.max_entries = max_entries as usize;
+        self.evict_down_to(capacity, self.max_entries, evicted);
+    }
+
+    pub(crate) fn switch_to(&mut self, kind: &'static Kind) {
+        if kind.name == self.kind.name {
+            return;
+        }
+        if !kind.stores() {
+            self.retain(|_, _| false);
+        }
+        self.kind = kind;
+        self.policy = (kind.build)(&self.tuning);
+        for (&server, &link) in &self.links {
+            self.policy.set_link(server, Some(link));
+        }
+        let entries = self.entries.iter();
+        let mut entries: Vec<_> = entries.map(|(id, entry)| (id as Id, entry.facts)).collect();
+        entries.sort_unstable_by_key(|(_, facts)| facts.used_at);
+        self.policy.adopt(entries);
+    }
+
+    pub(crate) fn set_link(&mut self, server: ServerId, link: Option<Link>) {
+        match link {
+            Some(link) => self.links.insert(server, link),
+            None => self.links.remove(&server),
+        };
+        self.policy.set_link(server, link);
+    }
+
+    /// Removes the entries that `keep` turns down. This walks them all.
+    pub(crate) fn retain(&mut self, mut keep: impl FnMut(&K, &V) -> bool) {
+        let unwanted = self.entries.iter().filter(|(_, entry)| !keep(&entry.key, &entry.value));
+        for id in unwanted.map(|(id, _)| id as Id).collect::<Vec<Id>>() {
+            self.take(id);
+        }
+    }
+
+    fn find<Q>(&self, hash: u64, key: &Q) -> Option<Id>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        let is_key = |&id: &Id| self.entries[id as usize].key.borrow() == key;
+        self.index.find(hash, is_key).copied()
+    }
+
+    fn take(&mut self, id: Id) -> Entry<K, V> {
+        let entry = self.entries.remove(id as usize);
+        if let Ok(slot) = self.index.find_entry(entry.hash, |&other| other == id) {
+            slot.remove();
+        }
+        self.used_bytes -= entry.facts.size;
+        self.policy.remove(id, &entry.facts);
+        entry
+    }
+
+    fn evict_down_to(&mut self, bytes: u64, entries: usize, mut evicted: impl FnMut(K, V)) {
+        while (self.used_bytes > bytes || self.entries.len() > entries)
+            && let Some(id) = self.policy.victim(self.used_bytes.saturating_sub(bytes))
+        {
+            let entry = self.take(id);
+            evicted(entry.key, entry.value);
+        }
+    }
+}
+
+impl<K, V> fmt::Debug for Cache<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cache")
+            .field("policy", &self.kind.name)
+            .field("capacity", &self.capacity)
+            .field("used_bytes", &self.used_bytes)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,20 @@
+//! webcachefs mounts the web as files. The README describes the command.
+//!
+//! As a library it offers one type: [`Cache`], the map with a byte budget that the mount runs on.
+
+mod cache;
+mod policy;
+
+pub use cache::Cache;
+pub use policy::UnknownPolicy;
+
+/// Property tests draw the same cases on every run.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

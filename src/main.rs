@@ -1,0 +1,3 @@
+//! The `webcachefs` command.
+
+fn main() {}

@@ -1,0 +1,90 @@
+//! HYB (Wooster and Abrams, 1997): evict the entry that is cheapest to fetch again, that is, with
+//! the lowest (latency + W_B / bandwidth) · requests^W_N / size. Of equals, the least recently used.
+//!
+//! The first factor belongs to the server. So entries are ordered within each server by the rest
+//! (their worth), and servers are ordered by their cheapest entry. A new estimate then re-ranks all
+//! of a server's entries in one step.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::slots::Slots;
+use super::{Facts, Id, Kind, Link, Policy, ServerId};
+
+pub(super) const KIND: Kind = Kind {
+    name: "hyb",
+    about: "evicts the entry that is cheapest to fetch again, by its server's measured speed",
+    build: |tuning| {
+        Box::new(Hyb {
+            bandwidth_weight: tuning.hyb_wb,
+            count_weight: tuning.hyb_wn,
+            ..Hyb::default()
+        })
+    },
+};
+
+/// A value's bits, then the last use. Floats that are not negative sort as their bits do.
+type Rank = (u64, u64);
+
+#[derive(Default)]
+struct Server {
+    link: Option<Link>,
+    by_worth: BTreeMap<Rank, Id>,
+    /// This server's place in `Hyb::cheapest`.
+    rank: Option<Rank>,
+}
+
+#[derive(Default)]
+struct Hyb {
+    bandwidth_weight: u64,
+    count_weight: f64,
+    servers: HashMap<ServerId, Server>,
+    /// The cheapest entry of each server.
+    cheapest: BTreeMap<Rank, Id>,
+    worths: Slots<Rank>,
+}
+
+impl Hyb {
+    /// Changes a server, and moves it to its new place among the others.
+    fn update(&mut self, id: ServerId, change: impl FnOnce(&mut Server)) {
+        let server = self.servers.entry(id).or_default();
+        change(server);
+        if let Some(rank) = server.rank.take() {
+            self.cheapest.remove(&rank);
+        }
+        if let Some((&(worth, used_at), &entry)) = server.by_worth.first_key_value() {
+            let cost = server.link.unwrap_or_default().cost(self.bandwidth_weight);
+            let rank = ((cost * f64::from_bits(worth)).to_bits(), used_at);
+            server.rank = Some(rank);
+            self.cheapest.insert(rank, entry);
+        } else if server.link.is_none() {
+            self.servers.remove(&id);
+        }
+    }
+}
+
+impl Policy for Hyb {
+    fn insert(&mut self, id: Id, facts: &Facts) {
+        let worth = ((facts.hits + 1) as f64).powf(self.count_weight) / facts.size.max(1) as f64;
+        let rank = (worth.to_bits(), facts.used_at);
+        self.worths[id] = rank;
+        self.update(facts.server, |server| _ = server.by_worth.insert(rank, id));
+    }
+
+    fn touch(&mut self, id: Id, facts: &Facts) {
+        self.remove(id, facts);
+        self.insert(id, facts);
+    }
+
+    fn remove(&mut self, id: Id, facts: &Facts) {
+        let rank = self.worths[id];
+        self.update(facts.server, |server| _ = server.by_worth.remove(&rank));
+    }
+
+    fn victim(&mut self, _: u64) -> Option<Id> {
+        self.cheapest.values().next().copied()
+    }
+
+    fn set_link(&mut self, server: ServerId, link: Option<Link>) {
+        self.update(server, |server| server.link = link);
+    }
+}

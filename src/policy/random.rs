@@ -1,0 +1,42 @@
+//! Random: every entry is equally likely to go, drawn anew each time.
+
+use super::slots::Slots;
+use super::{Facts, Id, Kind, Policy};
+
+pub(super) const KIND: Kind = Kind {
+    name: "random",
+    about: "evicts any entry, with equal probability",
+    build: |tuning| {
+        Box::new(Random {
+            ids: Vec::new(),
+            positions: Slots::default(),
+            rng: fastrand::Rng::with_seed(tuning.seed),
+        })
+    },
+};
+
+struct Random {
+    ids: Vec<Id>,
+    /// Where each id stands in `ids`, so that removing one is O(1).
+    positions: Slots<usize>,
+    rng: fastrand::Rng,
+}
+
+impl Policy for Random {
+    fn insert(&mut self, id: Id, _: &Facts) {
+        self.positions[id] = self.ids.len();
+        self.ids.push(id);
+    }
+
+    fn remove(&mut self, id: Id, _: &Facts) {
+        let position = self.positions[id];
+        self.ids.swap_remove(position);
+        if let Some(&moved) = self.ids.get(position) {
+            self.positions[moved] = position;
+        }
+    }
+
+    fn victim(&mut self, _: u64) -> Option<Id> {
+        self.rng.choice(&self.ids).copied()
+    }
+}
