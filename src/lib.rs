@@ -3,9 +3,21 @@
 //! As a library it offers one type: [`Cache`], the map with a byte budget that the mount runs on.
 
 mod cache;
+mod cli;
+mod control;
+mod engine;
+mod error;
+mod fs;
+mod http;
+mod origin;
 mod policy;
+mod pool;
+mod units;
 
 pub use cache::Cache;
+/// For this crate's own binary. It is no part of the library's interface.
+#[doc(hidden)]
+pub use cli::run as run_command;
 pub use policy::UnknownPolicy;
 
 /// Property tests draw the same cases on every run.

@@ -1,3 +1,5 @@
 //! The `webcachefs` command.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    webcachefs::run_command()
+}

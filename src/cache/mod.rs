@@ -115,6 +115,11 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         Kind::named(name).map(|kind| self.switch_to(kind))
     }
 
+    /// A plain table with a bound, for whatever else we remember.
+    pub(crate) fn lru(capacity: u64) -> Self {
+        Self::new(capacity, 1, None)
+    }
+
     pub(crate) fn with_policy(capacity: u64, kind: &'static Kind, tuning: Tuning) -> Self {
         let mut cache = Self {
             entries: Slab::new(),

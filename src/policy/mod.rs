@@ -104,7 +104,7 @@ impl Kind {
 #[error("no policy is called {:?}; choose one of: {}", .0, names())]
 pub struct UnknownPolicy(String);
 
-fn names() -> String {
+pub(crate) fn names() -> String {
     let names: Vec<&str> = ALL.iter().map(|kind| kind.name).collect();
     names.join(", ")
 }

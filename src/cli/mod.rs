@@ -1,0 +1,64 @@
+//! The command line: arguments in, one file for each command.
+
+mod config;
+mod daemon;
+mod flags;
+mod logging;
+mod mount;
+mod settings;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// Mounts the web as files.
+#[derive(Parser)]
+#[command(version, max_term_width = 100, after_help = EXAMPLES)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+const EXAMPLES: &str = "Examples:
+  webcachefs mount ~/web
+  cat ~/web/example.com/index.html
+  cat ~/web/.ctl/help
+  webcachefs unmount ~/web";
+
+#[derive(Subcommand)]
+enum Command {
+    /// Mount the web on a directory, and return once it works
+    #[command(args_override_self = true)]
+    Mount(Box<mount::Mount>),
+
+    /// Unmount a directory, which ends its daemon
+    #[command(alias = "umount")]
+    Unmount {
+        /// Where it is mounted
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+        /// Unmount even while it is in use; open files work until they are closed
+        #[arg(long)]
+        lazy: bool,
+    },
+}
+
+/// Runs the `webcachefs` command with this process's arguments.
+pub fn run() -> ExitCode {
+    let result =
+        config::arguments_with_file().and_then(|(arguments, hosts)| match arguments.command {
+            Command::Mount(mount) => mount.run(hosts),
+            Command::Unmount { directory, lazy } => {
+                crate::fs::mount_point::unmount(&directory, lazy)
+            }
+        });
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(message) => {
+            _ = writeln!(std::io::stderr(), "webcachefs: {message}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! What writing to each control file does. Every line is checked before any takes effect.
+
+use std::collections::HashSet;
+
+use url::Url;
+
+use super::{Control, Effect};
+use crate::engine::Interest;
+use crate::http::{address, redact};
+use crate::policy::Kind;
+use crate::units::parse_size;
+
+type Outcome = Result<Effect, String>;
+
+/// What is quoted of a bad line, which may be a secret pasted in the wrong place.
+fn quoted(line: &str) -> String {
+    redact::one_line(&redact::url(line), 200)
+}
+
+fn only_line(lines: &[&str]) -> Result<String, String> {
+    match lines {
+        [line] => Ok(quoted(line)),
+        _ => Err(format!("expected one line, and got {}", lines.len())),
+    }
+}
+
+pub(super) fn policy(control: &Control, lines: &[&str], _: &Interest) -> Outcome {
+    let kind = Kind::named(&only_line(lines)?).map_err(|error| error.to_string())?;
+    control.engine.set_policy(kind);
+    Ok(Effect::Nothing)
+}
+
+pub(super) fn capacity(control: &Control, lines: &[&str], _: &Interest) -> Outcome {
+    control.engine.set_capacity(parse_size(&only_line(lines)?)?);
+    Ok(Effect::Nothing)
+}
+
+pub(super) fn reset(control: &Control, lines: &[&str], _: &Interest) -> Outcome {
+    let line = only_line(lines)?;
+    if !line.eq_ignore_ascii_case("reset") {
+        return Err(format!("{line:?} is not a command; the only one is \"reset\""));
+    }
+    control.engine.reset_stats();
+    Ok(Effect::Nothing)
+}
+
+fn url_of(line: &str) -> Result<Url, String> {
+    address::parse(line).map_err(|cause| format!("{:?}: {cause}", quoted(line)))
+}
+
+pub(super) fn prefetch(control: &Control, lines: &[&str], interest: &Interest) -> Outcome {
+    let urls = lines.iter().map(|line| url_of(line)).collect::<Result<Vec<Url>, String>>()?;
+    control.prefetcher.add(urls, interest);
+    Ok(Effect::Nothing)
+}
+
+pub(super) fn purge(control: &Control, lines: &[&str], _: &Interest) -> Outcome {
+    if lines.is_empty() {
+        return Err("expected a URL, a prefix that ends in *, or \"all\"".to_owned());
+    }
+    let mut selection = Selection::default();
+    lines.iter().try_for_each(|line| selection.add(line))?;
+    control.engine.purge(&|url| selection.matches(url));
+    Ok(Effect::Forget(selection))
+}
+
+/// The URLs that a purge names. They are compared decoded, so that any spelling finds an entry.
+#[derive(Default)]
+pub(crate) struct Selection {
+    exact: HashSet<Vec<u8>>,
+    prefixes: Vec<Vec<u8>>,
+}
+
+impl Selection {
+    fn add(&mut self, line: &str) -> Result<(), String> {
+        let line = if line.eq_ignore_ascii_case("all") { "*" } else { line };
+        let Some(prefix) = line.strip_suffix('*') else {
+            // A misspelt "all" would otherwise pass for a host, and purge nothing in silence.
+            if !line.contains(['.', '/', ':']) {
+                return Err(format!(
+                    "{:?} is not a URL, a prefix that ends in *, or \"all\"",
+                    quoted(line)
+                ));
+            }
+            let url = url_of(line)?;
+            // The file `about` may have been read from `about/`.
+            self.exact
+                .extend([url.to_string(), format!("{url}/")].map(|url| address::decoded(&url)));
+            return Ok(());
+        };
+        let bare = prefix.trim_end_matches('/');
+        let prefix = match address::scheme(bare) {
+            Some(scheme) => format!("{scheme}:"),
+            None if prefix.is_empty() => String::new(),
+            None => {
+                let url = url_of(prefix)?;
+                // `https://example.*` ends within the host, where no slash follows yet.
+                let ends_in_host = url[url::Position::BeforePath..] == *"/" && bare == prefix;
+                url[..if ends_in_host {
+                    url::Position::BeforePath
+                } else {
+                    url::Position::AfterQuery
+                }]
+                    .to_owned()
+            }
+        };
+        self.prefixes.push(address::decoded(&prefix));
+        Ok(())
+    }
+
+    pub fn matches(&self, url: &Url) -> bool {
+        let url = address::decoded(url.as_str());
+        self.exact.contains(&url) || self.prefixes.iter().any(|prefix| url.starts_with(prefix))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_purge_selects_by_url_path_or_prefix() {
+        for (line, matches) in [
+            ("ALL", true),
+            ("https://*", true),
+            ("http://*", false),
+            ("https://Example.com/a/b%2Bc", true),
+            ("example.com/a/b+c", true),
+            ("example.com/a/b", false),
+            ("example.com/a/b*", true),
+            ("example.com/A/*", false),
+            ("https://example.c*", true),
+            ("https://example.c/*", false),
+        ] {
+            let mut selection = Selection::default();
+            selection.add(line).unwrap();
+            let url = Url::parse("https://example.com/a/b+c").unwrap();
+            assert_eq!(selection.matches(&url), matches, "{line}");
+        }
+        for line in ["everything", "ftp://example.com/a", "/mnt/web/example.com/a", "not a url"] {
+            assert!(Selection::default().add(line).is_err(), "{line}");
+        }
+    }
+}

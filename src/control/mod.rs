@@ -1,0 +1,90 @@
+//! The control files: what each shows, and what writing to it does. No front is named here.
+
+mod commands;
+mod lines;
+mod metrics;
+mod reports;
+
+use std::sync::Arc;
+
+pub(crate) use commands::Selection;
+pub(crate) use lines::Lines;
+
+use crate::engine::{Engine, Interest, Prefetcher};
+
+/// Carries out all the lines of one write, or none. `Err` explains why.
+type Command = fn(&Control, &[&str], &Interest) -> Result<Effect, String>;
+
+/// What a front that keeps copies of its own must do after a write.
+pub(crate) enum Effect {
+    Nothing,
+    Forget(Selection),
+}
+
+pub(crate) struct File {
+    pub name: &'static str,
+    /// Whether it shows which URLs have been read, which is only the owner's business.
+    pub private: bool,
+    read: fn(&Control) -> String,
+    write: Option<Command>,
+}
+
+const fn file(name: &'static str, read: fn(&Control) -> String, write: Option<Command>) -> File {
+    File { name, private: false, read, write }
+}
+
+const fn private(file: File) -> File {
+    File { private: true, ..file }
+}
+
+pub(crate) static FILES: &[File] = &[
+    file("capacity", |it| format!("{}\n", it.engine.usage().capacity), Some(commands::capacity)),
+    private(file("entries", reports::entries, None)),
+    private(file("errors", reports::errors, None)),
+    file("help", |_| include_str!("help.txt").to_owned(), None),
+    private(file("hosts", reports::hosts, None)),
+    file("metrics", metrics::render, None),
+    file("policies", reports::policies, None),
+    file("policy", |it| format!("{}\n", it.engine.usage().policy), Some(commands::policy)),
+    file("prefetch", reports::prefetch, Some(commands::prefetch)),
+    file("purge", |_| String::new(), Some(commands::purge)),
+    file("stats", reports::stats, Some(commands::reset)),
+    file("stats.json", reports::stats_json, Some(commands::reset)),
+];
+
+impl File {
+    pub fn is_writable(&self) -> bool {
+        self.write.is_some()
+    }
+}
+
+pub(crate) struct Control {
+    engine: Arc<Engine>,
+    prefetcher: Arc<Prefetcher>,
+}
+
+impl Control {
+    pub fn new(engine: &Arc<Engine>) -> Self {
+        Self { engine: Arc::clone(engine), prefetcher: Prefetcher::new(engine) }
+    }
+
+    pub fn read(&self, file: &File) -> String {
+        (file.read)(self)
+    }
+
+    /// Carries out `text`, which is whole lines. `None` means that it was refused, changed nothing,
+    /// and is explained in `errors`.
+    pub fn write(
+        &self,
+        file: &File,
+        text: Result<&[u8], &'static str>,
+        interest: &Interest,
+    ) -> Option<Effect> {
+        let result = text.and_then(lines::commands).map_err(str::to_owned).and_then(|lines| {
+            file.write.ok_or("this file cannot be written")?(self, &lines, interest)
+        });
+        result
+            .inspect_err(|cause| self.engine.errors.record(&format!(".ctl/{}", file.name), cause))
+            .ok()
+    }
+}

@@ -1,0 +1,112 @@
+//! What reading each control file shows.
+
+use std::time::SystemTime;
+
+use super::Control;
+use crate::engine::Stats;
+use crate::http::redact;
+use crate::policy;
+
+/// A number of `stats`, with what `metrics` says about it.
+pub(super) struct Figure {
+    pub name: &'static str,
+    pub value: String,
+    pub only_grows: bool,
+    pub about: &'static str,
+}
+
+/// The policy's name, the figures, and the counters that they were made from.
+pub(super) fn snapshot(control: &Control) -> (&'static str, Vec<Figure>, Stats) {
+    let engine = &control.engine;
+    let (stats, usage, origin) = (engine.stats(), engine.usage(), engine.hosts().total());
+    let figure = |name, value: String, about| Figure { name, value, only_grows: false, about };
+    let level = |name, value: u64, about| figure(name, value.to_string(), about);
+    let count = |name, value: u64, about| Figure { only_grows: true, ..level(name, value, about) };
+    let mean = |name, sum: f64, over: f64, about| {
+        figure(name, format!("{:.6}", sum / over.max(1.0)), about)
+    };
+
+    let requests = stats.requests() as f64;
+    let bytes = stats.hit_bytes as f64 + stats.missed_bytes as f64;
+    let figures = vec![
+        level("capacity_bytes", usage.capacity, "The most that the cached bodies may add up to"),
+        level("used_bytes", usage.used_bytes, "What the cached bodies add up to"),
+        level("entries", usage.entries, "Objects and blocks in the cache"),
+        count("requests", stats.requests(), "Opens of files"),
+        count("hits", stats.hits, "Opens for which no body was fetched"),
+        count("misses", stats.misses, "Opens for which a body was fetched, or that failed"),
+        mean("hit_ratio", stats.hits as f64, requests, "Hits for each request"),
+        mean("byte_hit_ratio", stats.hit_bytes as f64, bytes, "The share of bytes that were hits"),
+        count("evictions", usage.evictions, "Entries that the policy pushed out"),
+        count("origin_requests", origin.requests, "HTTP requests sent"),
+        count("origin_bytes", origin.bytes, "Bytes of bodies received"),
+        mean("mean_access_ms", stats.waited.as_secs_f64() * 1e3, requests, "Mean wait of an open"),
+        count("revalidations", stats.revalidations, "Expired entries that were found unchanged"),
+        count("stale_served", stats.stale_served, "Opens that got an expired copy"),
+        count("retries", origin.retries, "HTTP requests repeated after a fault"),
+    ];
+    (usage.policy, figures, stats)
+}
+
+pub(super) fn stats(control: &Control) -> String {
+    let (policy, figures, _) = snapshot(control);
+    let lines = figures.iter().map(|it| format!("{} {}\n", it.name, it.value));
+    format!("policy {policy}\n{}", lines.collect::<String>())
+}
+
+pub(super) fn stats_json(control: &Control) -> String {
+    let (policy, figures, _) = snapshot(control);
+    let members = figures.iter().map(|it| format!(",\n  \"{}\": {}", it.name, it.value));
+    format!("{{\n  \"policy\": \"{policy}\"{}\n}}\n", members.collect::<String>())
+}
+
+pub(super) fn policies(_: &Control) -> String {
+    policy::ALL.iter().map(|kind| format!("{:<8} {}\n", kind.name, kind.about)).collect()
+}
+
+pub(super) fn entries(control: &Control) -> String {
+    let mut entries = control.engine.entries();
+    entries.sort_unstable_by(|a, b| (&a.url, a.offset).cmp(&(&b.url, b.offset)));
+    let now = SystemTime::now();
+    let mut table = String::from("url\tsize\thits\tage_s\ttime_left_s\n");
+    for entry in entries {
+        table += &redact::url(entry.url.as_str());
+        if let Some(offset) = entry.offset {
+            table += &format!("#bytes={offset}-{}", offset + entry.size - 1);
+        }
+        let (age, left) =
+            (entry.freshness.age(now).as_secs(), entry.freshness.time_left(now).as_secs());
+        table += &format!("\t{}\t{}\t{age}\t{left}\n", entry.size, entry.hits);
+    }
+    table
+}
+
+pub(super) fn hosts(control: &Control) -> String {
+    let mut hosts = control.engine.hosts().list();
+    hosts.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+    let rows = hosts.iter().map(|host| {
+        let latency = host.link.latency.map_or("-".to_owned(), |it| format!("{:.3}", it * 1e3));
+        let bandwidth = host.link.bandwidth.map_or("-".to_owned(), |it| format!("{it:.0}"));
+        format!("{}\t{}\t{}\t{latency}\t{bandwidth}\n", host.name, host.requests, host.bytes)
+    });
+    format!(
+        "host\trequests\tbytes\tlatency_ms\tbandwidth_bytes_per_s\n{}",
+        rows.collect::<String>()
+    )
+}
+
+pub(super) fn errors(control: &Control) -> String {
+    let failures = control.engine.errors.latest();
+    let rows = failures.iter().map(|failure| {
+        let time = humantime::format_rfc3339_seconds(failure.time);
+        format!("{time}\t{}\t{}\n", failure.subject, failure.cause)
+    });
+    rows.collect()
+}
+
+pub(super) fn prefetch(control: &Control) -> String {
+    let it = control.prefetcher.progress();
+    let (queued, active, done, failed, bytes) =
+        (it.queued, it.active, it.done, it.failed, it.bytes);
+    format!("queued {queued}\nactive {active}\ndone {done}\nfailed {failed}\nbytes {bytes}\n")
+}

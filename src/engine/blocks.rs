@@ -1,0 +1,282 @@
+//! Large objects, which are fetched by range and cached in blocks.
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::ops::Range;
+use std::sync::{Arc, OnceLock, Weak};
+
+use parking_lot::Mutex;
+use url::Url;
+
+use super::buffer::Buffer;
+use super::download::{CHUNK, Download};
+use super::object::Content;
+use super::source::{Source, Stream};
+use super::{Engine, Object};
+use crate::error::{Error, Kind, Result};
+use crate::units::KIB;
+
+/// The least that a random read fetches.
+pub(super) const BLOCK: u64 = 256 * KIB;
+
+/// How much to keep of the response that told us the size, before hanging up on it.
+const OPENING_BLOCKS: u64 = 4;
+
+/// One version of a large object, shared by all its readers.
+pub(super) struct Ranged {
+    pub url: Arc<Url>,
+    pub version: u64,
+    source: Arc<Source>,
+    /// The object as it was first seen, without content.
+    first_seen: Object,
+    cached: Mutex<BTreeSet<u64>>,
+    arriving: Mutex<HashMap<u64, Weak<Buffer>>>,
+    /// Set when the origin turns out to ignore ranges. All reads go there from then on.
+    whole: OnceLock<Arc<Object>>,
+    /// Set when the origin has replaced this version.
+    gone: OnceLock<Error>,
+}
+
+/// A block in the cache. While it exists, its owner knows.
+pub(super) struct CachedBlock {
+    pub owner: Arc<Ranged>,
+    pub buffer: Arc<Buffer>,
+    index: u64,
+}
+
+impl CachedBlock {
+    pub fn new(owner: &Arc<Ranged>, index: u64, buffer: Arc<Buffer>) -> Self {
+        owner.cached.lock().insert(index);
+        Self { owner: Arc::clone(owner), buffer, index }
+    }
+
+    pub fn offset(&self) -> u64 {
+        self.index * BLOCK
+    }
+}
+
+impl Drop for CachedBlock {
+    fn drop(&mut self) {
+        self.owner.cached.lock().remove(&self.index);
+    }
+}
+
+/// A block for a reader. One that is still arriving stops doing so when nobody holds it.
+#[derive(Clone)]
+pub(super) struct Block {
+    pub buffer: Arc<Buffer>,
+    pub was_cached: bool,
+}
+
+impl Ranged {
+    pub fn new(source: Arc<Source>, object: &Object) -> Arc<Self> {
+        Arc::new(Self {
+            url: Arc::clone(&object.url),
+            version: object.version,
+            source,
+            first_seen: object.with(object.head.clone(), object.freshness, Content::None),
+            cached: Mutex::default(),
+            arriving: Mutex::default(),
+            whole: OnceLock::new(),
+            gone: OnceLock::new(),
+        })
+    }
+
+    pub fn block_count(&self) -> u64 {
+        self.source.size.div_ceil(BLOCK)
+    }
+
+    pub fn bytes_of(&self, blocks: Range<u64>) -> Range<u64> {
+        blocks.start * BLOCK..(blocks.end * BLOCK).min(self.source.size)
+    }
+
+    /// Whether any block is in the cache or on its way there.
+    pub fn has_blocks(&self) -> bool {
+        let has_cached = !self.cached.lock().is_empty();
+        has_cached || self.arriving.lock().values().any(|block| block.strong_count() > 0)
+    }
+
+    pub fn cached_blocks(&self) -> BTreeSet<u64> {
+        self.cached.lock().clone()
+    }
+
+    /// The buffer that holds the whole object, if ranges have been given up on.
+    pub fn fallback(&self) -> Option<&Arc<Buffer>> {
+        match &self.whole.get()?.content {
+            Content::Whole(buffer) => Some(buffer),
+            _ => None,
+        }
+    }
+
+    /// Takes the first blocks from the response that brought the headers.
+    pub fn open_with(self: &Arc<Self>, engine: &Arc<Engine>, stream: Stream) -> Vec<Block> {
+        let bytes = &stream.extent.bytes;
+        let count = if bytes.start == 0 { (bytes.end / BLOCK).min(OPENING_BLOCKS) } else { 0 };
+        self.acquire(engine, 0..count, Some(stream))
+    }
+
+    /// Gets these blocks, starting one request for each stretch that nobody has or is fetching.
+    pub fn acquire(
+        self: &Arc<Self>,
+        engine: &Arc<Engine>,
+        indices: Range<u64>,
+        mut stream: Option<Stream>,
+    ) -> Vec<Block> {
+        let mut runs = Vec::<Run>::new();
+        let mut blocks = Vec::new();
+        // Held throughout: a block is put in the cache before it is taken off this list.
+        let mut arriving = self.arriving.lock();
+        for index in indices {
+            let shared = arriving.get(&index).and_then(Weak::upgrade);
+            let cached = if shared.is_none() {
+                engine.store.lock().block(self.version, index)
+            } else {
+                None
+            };
+            let was_cached = cached.is_some();
+            let buffer = shared.or(cached).unwrap_or_else(|| {
+                let bytes = self.bytes_of(index..index + 1);
+                let buffer = Buffer::new(&self.url, bytes.end - bytes.start);
+                arriving.insert(index, Arc::downgrade(&buffer));
+                let block = (index, Arc::downgrade(&buffer));
+                match runs.last_mut().filter(|run| run.end() == index) {
+                    Some(run) => run.blocks.push_back(block),
+                    None => runs.push(Run {
+                        engine: Arc::clone(engine),
+                        ranged: Arc::clone(self),
+                        blocks: VecDeque::from([block]),
+                    }),
+                }
+                buffer
+            });
+            blocks.push(Block { buffer, was_cached });
+        }
+        drop(arriving);
+        for mut run in runs {
+            let stream = stream.take();
+            engine.transfers.run(move || {
+                if let Err(error) = run.fill(stream) {
+                    run.fail(&error);
+                }
+            });
+        }
+        blocks
+    }
+
+    /// Goes over to one download of the whole object, since each range would cost as much.
+    fn fall_back(&self, engine: &Arc<Engine>, stream: Stream) {
+        self.whole.get_or_init(|| {
+            let buffer = Buffer::new(&self.url, self.source.size);
+            let mut store = engine.store.lock();
+            let stored = store.get(&self.url).filter(|stored| stored.version == self.version);
+            let old = stored.as_deref().unwrap_or(&self.first_seen);
+            let content = Content::Whole(Arc::clone(&buffer));
+            let object = Arc::new(old.with(old.head.clone(), old.freshness, content));
+            if stored.is_some() {
+                store.put(&object);
+            }
+            drop(store);
+            Download::start(engine, Arc::clone(&self.source), &object, &buffer, stream);
+            object
+        });
+    }
+}
+
+/// Consecutive blocks that one request brings.
+struct Run {
+    engine: Arc<Engine>,
+    ranged: Arc<Ranged>,
+    /// Those still to be filled.
+    blocks: VecDeque<(u64, Weak<Buffer>)>,
+}
+
+impl Run {
+    fn end(&self) -> u64 {
+        self.blocks.back().map_or(0, |(index, _)| index + 1)
+    }
+
+    fn fill(&mut self, mut stream: Option<Stream>) -> Result<()> {
+        let (engine, ranged) = (Arc::clone(&self.engine), Arc::clone(&self.ranged));
+        let mut retries = engine.origin.retries();
+        let mut scratch = vec![0; CHUNK];
+        let mut filled = 0;
+        while let Some((index, block)) = self.blocks.front().cloned() {
+            let is_wanted = self.blocks.iter().any(|(_, block)| block.strong_count() > 0);
+            if !is_wanted || ranged.whole.get().is_some() {
+                return Ok(());
+            }
+            let bytes = ranged.bytes_of(index..index + 1);
+            let next = bytes.start + filled;
+            let Some(open) = stream.as_mut().filter(|stream| !stream.is_used_up()) else {
+                if let Some(gone) = ranged.gone.get() {
+                    return Err(gone.clone());
+                }
+                let end = ranged.bytes_of(index..self.end()).end;
+                let new = ranged.source.stream(&engine.origin, next..end)?;
+                if new.extent.is_whole() {
+                    ranged.fall_back(&engine, new);
+                } else {
+                    stream = Some(new);
+                }
+                continue;
+            };
+
+            // The origin may start earlier than we asked.
+            let is_early = open.position < next;
+            let data = match open.read(if is_early { next } else { bytes.end }, &mut scratch) {
+                Ok(_) if is_early => continue,
+                Ok(data) => data,
+                Err(error) if retries.pause_after(&error) => {
+                    stream = None;
+                    continue;
+                }
+                Err(error) => return Err(error),
+            };
+            let (offset, buffer) = (filled, block.upgrade());
+            filled += data.len() as u64;
+            let is_last = bytes.start + filled == bytes.end;
+            if let Some(buffer) = &buffer {
+                // Before the last byte is readable, so that whoever reads it finds it stored.
+                if is_last {
+                    engine.store.lock().put_block(&ranged, index, Arc::clone(buffer));
+                }
+                buffer.write(0, offset, data)?;
+            }
+            if is_last {
+                self.finish_block(Ok(()));
+                (filled, retries) = (0, engine.origin.retries());
+            }
+        }
+        Ok(())
+    }
+
+    fn finish_block(&mut self, result: Result<()>) {
+        let Some((index, block)) = self.blocks.pop_front() else { return };
+        let mut arriving = self.ranged.arriving.lock();
+        if arriving.get(&index).is_some_and(|listed| listed.ptr_eq(&block)) {
+            arriving.remove(&index);
+        }
+        drop(arriving);
+        if let Some(buffer) = block.upgrade() {
+            buffer.finish(result);
+        }
+    }
+
+    fn fail(&mut self, error: &Error) {
+        if error.kind == Kind::Changed {
+            _ = self.ranged.gone.set(error.clone());
+            self.engine.store.lock().discard(&self.ranged.url, self.ranged.version);
+        }
+        while !self.blocks.is_empty() {
+            self.finish_block(Err(error.clone()));
+        }
+    }
+}
+
+/// Whoever still waits for a block of a run that has ended must look again.
+impl Drop for Run {
+    fn drop(&mut self) {
+        if !self.blocks.is_empty() {
+            self.fail(&Error::new(Kind::Other, &self.ranged.url, "the transfer stopped"));
+        }
+    }
+}

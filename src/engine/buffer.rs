@@ -1,0 +1,212 @@
+//! Bytes that can be read at any offset while they are still arriving.
+//!
+//! One transfer writes and any number of readers poll. A byte never changes once it is readable.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::{Arc, OnceLock};
+use std::task::{Poll, Waker};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use url::Url;
+
+use super::MAX_WHOLE;
+use crate::error::{Error, Kind, Result};
+
+/// How far the transfer has got, and what the readers want of it.
+#[derive(Clone, Default)]
+pub(super) struct Progress {
+    pub readable: Range<u64>,
+    /// Spans every read so far.
+    pub wanted: Option<Range<u64>>,
+    /// Whether any reader has been given any byte.
+    pub served: bool,
+}
+
+#[derive(Default)]
+struct State {
+    progress: Progress,
+    memory: Vec<u8>,
+    /// Takes the place of `memory` past `MAX_WHOLE`. It has no name, so it goes when we do.
+    file: Option<Arc<File>>,
+    outcome: Option<Result<(), (Error, Instant)>>,
+    waiting: Vec<(Range<u64>, Waker)>,
+}
+
+pub(super) struct Buffer {
+    url: Arc<Url>,
+    /// A complete body in memory, which is read with no lock and no copy.
+    frozen: OnceLock<Bytes>,
+    state: Mutex<State>,
+    demand_grew: Condvar,
+}
+
+impl Buffer {
+    /// `expected` is the size, or 0 if that is unknown.
+    pub fn new(url: &Arc<Url>, expected: u64) -> Arc<Self> {
+        let memory = Vec::with_capacity(if expected <= MAX_WHOLE { expected as usize } else { 0 });
+        let state = Mutex::new(State { memory, ..State::default() });
+        Arc::new(Self {
+            url: Arc::clone(url),
+            frozen: OnceLock::new(),
+            state,
+            demand_grew: Condvar::new(),
+        })
+    }
+
+    /// Gives all of `bytes`, or wakes `waker` when there is more to say.
+    pub fn poll(&self, bytes: Range<u64>, waker: &Waker) -> Poll<Result<Bytes>> {
+        let in_memory = bytes.start as usize..bytes.end as usize;
+        if let Some(frozen) = self.frozen.get() {
+            return Poll::Ready(Ok(frozen.slice(in_memory)));
+        }
+        let mut state = self.state.lock();
+        let wanted = state.progress.wanted.get_or_insert(bytes.clone());
+        *wanted = wanted.start.min(bytes.start)..wanted.end.max(bytes.end);
+        self.demand_grew.notify_one();
+
+        if !contains(&state.progress.readable, &bytes) {
+            if let Some(Err((error, _))) = &state.outcome {
+                return Poll::Ready(Err(error.clone()));
+            }
+            state.waiting.push((bytes, waker.clone()));
+            return Poll::Pending;
+        }
+        state.progress.served = true;
+        Poll::Ready(match (self.frozen.get(), state.file.clone()) {
+            (Some(frozen), _) => Ok(frozen.slice(in_memory)),
+            (None, None) => Ok(Bytes::copy_from_slice(&state.memory[in_memory])),
+            (None, Some(file)) => {
+                drop(state);
+                self.read_file(&file, bytes).map(Bytes::from)
+            }
+        })
+    }
+
+    pub fn is_complete(&self) -> bool {
+        matches!(self.state.lock().outcome, Some(Ok(())))
+    }
+
+    /// How long ago the transfer failed, if it did.
+    pub fn failed_for(&self) -> Option<Duration> {
+        let state = self.state.lock();
+        state.outcome.as_ref()?.as_ref().err().map(|(_, when)| when.elapsed())
+    }
+
+    pub fn progress(&self) -> Progress {
+        self.state.lock().progress.clone()
+    }
+
+    /// Returns when the readers want something other than `wanted`, or after `timeout`.
+    pub fn wait_for_demand(&self, wanted: &Option<Range<u64>>, timeout: Duration) {
+        let mut state = self.state.lock();
+        self.demand_grew.wait_while_for(&mut state, |s| s.progress.wanted == *wanted, timeout);
+    }
+
+    /// Drops all that has arrived, unless a reader has seen some of it.
+    pub fn start_over(&self) -> bool {
+        let progress = &mut self.state.lock().progress;
+        if !progress.served {
+            progress.readable = 0..0;
+        }
+        !progress.served
+    }
+
+    /// Takes `data`, which lies at `offset`, from a response that began at `response_start`.
+    ///
+    /// A response that begins before what is readable must repeat that exactly, and nothing of it
+    /// is readable until it has. So what readers see is always part of one response.
+    pub fn write(&self, response_start: u64, offset: u64, data: &[u8]) -> Result<()> {
+        let end = offset + data.len() as u64;
+        let mut state = self.state.lock();
+        let readable = state.progress.readable.clone();
+        if !readable.is_empty() && offset > readable.end {
+            return Err(Error::new(Kind::Other, &self.url, "the origin sent the wrong range"));
+        }
+        if end > MAX_WHOLE && state.file.is_none() {
+            let in_memory = state.memory.clone();
+            let file = MutexGuard::unlocked(&mut state, || self.spill(&in_memory))?;
+            (state.file, state.memory) = (Some(file), Vec::new());
+        }
+
+        let known = offset.max(readable.start)..end.min(readable.end);
+        let known = if known.is_empty() { offset..offset } else { known };
+        let repeated = &data[(known.start - offset) as usize..(known.end - offset) as usize];
+        let agrees = match state.file.clone() {
+            Some(file) => MutexGuard::unlocked(&mut state, || {
+                let agrees = self.read_file(&file, known)? == repeated;
+                if agrees {
+                    file.write_all_at(data, offset).map_err(|error| self.file_error(&error))?;
+                }
+                Ok::<bool, Error>(agrees)
+            })?,
+            None => {
+                let agrees =
+                    state.memory.get(known.start as usize..known.end as usize) == Some(repeated);
+                state.memory.extend_from_slice(&data[repeated.len()..]);
+                agrees
+            }
+        };
+        if !agrees {
+            return Err(super::source::changed(&self.url));
+        }
+
+        if end >= readable.end {
+            let start = if readable.is_empty() { response_start } else { readable.start };
+            state.progress.readable = start.min(response_start)..end;
+        }
+        let readable = state.progress.readable.clone();
+        let ready = state.waiting.extract_if(.., |(bytes, _)| contains(&readable, bytes)).collect();
+        wake(state, ready);
+        Ok(())
+    }
+
+    /// Ends the transfer. Only the first call counts.
+    pub fn finish(&self, result: Result<()>) {
+        let mut state = self.state.lock();
+        if state.outcome.is_some() {
+            return;
+        }
+        if result.is_ok() && state.file.is_none() {
+            _ = self.frozen.set(std::mem::take(&mut state.memory).into_boxed_slice().into());
+        }
+        state.outcome = Some(result.map_err(|error| (error, Instant::now())));
+        let waiting = std::mem::take(&mut state.waiting);
+        wake(state, waiting);
+    }
+
+    fn spill(&self, in_memory: &[u8]) -> Result<Arc<File>> {
+        // /tmp is often memory, which is what a spill is meant to save.
+        let file = match std::env::var_os("TMPDIR") {
+            Some(_) => tempfile::tempfile(),
+            None => tempfile::tempfile_in("/var/tmp").or_else(|_| tempfile::tempfile()),
+        };
+        let filled = file.and_then(|file| file.write_all_at(in_memory, 0).map(|()| Arc::new(file)));
+        filled.map_err(|error| self.file_error(&error))
+    }
+
+    fn read_file(&self, file: &File, bytes: Range<u64>) -> Result<Vec<u8>> {
+        let mut data = vec![0; (bytes.end - bytes.start) as usize];
+        file.read_exact_at(&mut data, bytes.start).map_err(|error| self.file_error(&error))?;
+        Ok(data)
+    }
+
+    fn file_error(&self, error: &io::Error) -> Error {
+        let cause = format!("cannot hold the body in a temporary file (see TMPDIR): {error}");
+        Error::new(Kind::Other, &self.url, cause)
+    }
+}
+
+fn contains(outer: &Range<u64>, inner: &Range<u64>) -> bool {
+    outer.start <= inner.start && inner.end <= outer.end
+}
+
+/// A waker may poll again at once, so the lock goes first.
+fn wake(state: MutexGuard<'_, State>, waiting: Vec<(Range<u64>, Waker)>) {
+    drop(state);
+    waiting.into_iter().for_each(|(_, waker)| waker.wake());
+}

@@ -1,0 +1,219 @@
+//! Bodies that are taken in one piece: small ones, and large ones that cannot be read by range.
+
+use std::io::{self, Read};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use url::Url;
+
+use super::buffer::{Buffer, Progress};
+use super::flight::Flight;
+use super::source::{RETRIES_RENEWED_AFTER, Source, Stream};
+use super::{Engine, MAX_WHOLE, Object};
+use crate::error::{Error, Kind, Result};
+use crate::http::coding::{self, Coding};
+use crate::http::index::{self, Format};
+use crate::http::{range, validator};
+use crate::origin::{Hop, Reply};
+use crate::units::MIB;
+
+pub(super) const CHUNK: usize = 256 << 10;
+
+/// A download rests when it is this far ahead of its readers.
+const LEAD: u64 = 2 * MAX_WHOLE;
+
+/// A first read this far ahead makes the download skip, landing `SKIP_MARGIN` before it.
+const SKIP_DISTANCE: u64 = 64 * MIB;
+const SKIP_MARGIN: u64 = 4 * MIB;
+
+/// How soon a resting download notices that its readers have left.
+const REST: Duration = Duration::from_millis(200);
+
+fn too_large(url: &Url, what: &str, flag: &str, limit: u64) -> Error {
+    let cause = format!("{what} is past the limit of {limit} bytes; {flag} raises it");
+    Error::new(Kind::TooLarge, url, cause)
+}
+
+/// Reads a body whose size shows only at its end, and returns it with that size.
+pub(super) fn to_the_end(
+    engine: &Engine,
+    hop: &Hop,
+    flight: &Flight,
+    reply: &mut Reply,
+    codings: &[Coding],
+) -> Result<(Arc<Buffer>, u64)> {
+    let (what, flag, limit) = match codings {
+        [] => ("a body of unknown length", "--max-unsized", engine.settings.max_unsized),
+        _ => ("the decoded body", "--max-decoded", engine.settings.max_decoded),
+    };
+    let failure = |error: io::Error| {
+        let cut = error.kind() == io::ErrorKind::UnexpectedEof;
+        error.downcast::<Error>().unwrap_or_else(|error| {
+            let kind = if cut { Kind::CutOff } else { Kind::Other };
+            Error::new(kind, &hop.url, format!("cannot decode the body: {error}"))
+        })
+    };
+    let may_be_index = Format::of(&hop.url, &reply.head.headers) == Some(Format::Html);
+    let mut body = coding::decoder(codings, Box::new(&mut reply.body)).map_err(failure)?;
+    let buffer = Buffer::new(&hop.url, 0);
+    let mut scratch = vec![0; CHUNK];
+    let mut size = 0;
+    while let count @ 1.. = body.read(&mut scratch).map_err(failure)? {
+        if size + count as u64 > limit {
+            return Err(too_large(&hop.url, what, flag, limit));
+        }
+        if may_be_index && size > index::MAX_BYTES {
+            return Err(index::too_large(&hop.url));
+        }
+        if !flight.is_wanted() {
+            return Err(Error::new(Kind::Other, &hop.url, "all its readers have left"));
+        }
+        buffer.write(0, size, &scratch[..count])?;
+        size += count as u64;
+    }
+    buffer.finish(Ok(()));
+    Ok((buffer, size))
+}
+
+/// Fills the buffer of a body of known size, for as long as the cache or a reader holds it.
+pub(super) struct Download {
+    engine: Arc<Engine>,
+    source: Arc<Source>,
+    url: Arc<Url>,
+    version: u64,
+    buffer: Weak<Buffer>,
+    may_skip: bool,
+}
+
+impl Download {
+    pub fn start(
+        engine: &Arc<Engine>,
+        source: Arc<Source>,
+        object: &Object,
+        buffer: &Arc<Buffer>,
+        stream: Stream,
+    ) {
+        let mut download = Self {
+            engine: Arc::clone(engine),
+            source,
+            url: Arc::clone(&object.url),
+            version: object.version,
+            buffer: Arc::downgrade(buffer),
+            may_skip: range::may_be_supported(&object.head.headers),
+        };
+        if object.size == 0 {
+            download.settle();
+            return buffer.finish(Ok(()));
+        }
+        engine.transfers.run(move || {
+            if let Err(error) = download.run(stream) {
+                download.fail(error);
+            }
+        });
+    }
+
+    fn run(&mut self, mut stream: Stream) -> Result<()> {
+        let engine = Arc::clone(&self.engine);
+        let size = self.source.size;
+        let mut scratch = vec![0; size.min(CHUNK as u64) as usize];
+        let mut retries = engine.origin.retries();
+        while let Some(buffer) = self.buffer.upgrade() {
+            let progress = buffer.progress();
+            if progress.readable == (0..size) {
+                buffer.finish(Ok(()));
+                break;
+            }
+            if let Some(start) = self.better_start(&buffer, &progress, &stream) {
+                stream = self.source.stream(&engine.origin, start..size)?;
+                continue;
+            }
+            let wanted_end = progress.wanted.as_ref().map_or(0, |wanted| wanted.end);
+            let limit = engine.settings.max_unranged.max(MAX_WHOLE);
+            if wanted_end.saturating_sub(stream.extent.bytes.start) > limit {
+                let what = "a file that its origin does not serve in ranges";
+                return Err(too_large(&self.url, what, "--max-unranged", limit));
+            }
+            let far_enough = (wanted_end + LEAD).max(progress.readable.end).min(size);
+            if stream.position >= far_enough {
+                buffer.wait_for_demand(&progress.wanted, REST);
+                continue;
+            }
+            // A server that cuts its ranges short has not failed, as long as we get further.
+            if stream.is_used_up() && self.is_provable() && progress.readable.start == 0 {
+                stream = self.resume(&progress)?;
+                continue;
+            }
+
+            let (start, offset) = (stream.extent.bytes.start, stream.position);
+            match stream.read(size, &mut scratch) {
+                Ok(data) => {
+                    // Before the last byte is readable, so that whoever reads it finds it stored.
+                    if stream.position == size && (start == 0 || progress.readable.contains(&0)) {
+                        self.settle();
+                    }
+                    buffer.write(start, offset, data)?;
+                }
+                Err(error) => {
+                    if offset.saturating_sub(start) >= RETRIES_RENEWED_AFTER && self.is_provable() {
+                        retries = engine.origin.retries();
+                    }
+                    if !retries.pause_after(&error) {
+                        return Err(error);
+                    }
+                    stream = self.resume(&progress)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Where to ask anew, if the readers want bytes that this stream will not bring soon.
+    fn better_start(
+        &mut self,
+        buffer: &Buffer,
+        progress: &Progress,
+        stream: &Stream,
+    ) -> Option<u64> {
+        let wanted = progress.wanted.as_ref()?;
+        if wanted.start < progress.readable.start && stream.extent.bytes.start > 0 {
+            return Some(0);
+        }
+        // So `tail` is cheap even with no validator: its bytes all come from one response.
+        let skips =
+            self.may_skip && wanted.start > stream.position + SKIP_DISTANCE && buffer.start_over();
+        self.may_skip &= !skips;
+        skips.then(|| wanted.start - SKIP_MARGIN)
+    }
+
+    fn is_provable(&self) -> bool {
+        validator::is_strong(self.source.headers())
+    }
+
+    /// With no validator, the new response must repeat what we have, which the buffer checks.
+    fn resume(&self, progress: &Progress) -> Result<Stream> {
+        let readable = &progress.readable;
+        let goes_on = self.is_provable() && readable.start == 0;
+        let start = if goes_on { readable.end } else { readable.start };
+        self.source.stream(&self.engine.origin, start..self.source.size)
+    }
+
+    fn settle(&self) {
+        self.engine.store.lock().settle(&self.url, self.version);
+    }
+
+    fn fail(&self, error: Error) {
+        self.engine.store.lock().discard(&self.url, self.version);
+        if let Some(buffer) = self.buffer.upgrade() {
+            buffer.finish(Err(error));
+        }
+    }
+}
+
+/// A download that was abandoned, or that panicked, leaves nothing half done behind.
+impl Drop for Download {
+    fn drop(&mut self) {
+        if self.buffer.upgrade().is_none_or(|buffer| !buffer.is_complete()) {
+            self.fail(Error::new(Kind::Other, &self.url, "the download stopped"));
+        }
+    }
+}

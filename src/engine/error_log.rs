@@ -1,0 +1,60 @@
+//! The latest failures. An errno says little, so each one is explained here.
+
+use std::collections::VecDeque;
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+
+use crate::error::Error;
+use crate::http::redact;
+
+const MAX_FAILURES: usize = 256;
+const MAX_CHARS: usize = 2000;
+
+/// One failure often reaches several requests of the kernel. Within this time it is one line.
+const SAME_FAILURE: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub(crate) struct Failure {
+    pub time: SystemTime,
+    /// A URL, or the name of a control file.
+    pub subject: String,
+    pub cause: String,
+}
+
+#[derive(Default)]
+pub(crate) struct ErrorLog(Mutex<VecDeque<Failure>>);
+
+impl ErrorLog {
+    pub fn report(&self, error: &Error) {
+        self.record(&error.url, &error.cause);
+    }
+
+    /// The caller has masked any secrets.
+    pub fn record(&self, subject: &str, cause: &str) {
+        let [subject, cause] = [subject, cause].map(|text| redact::one_line(text, MAX_CHARS));
+        let mut failures = self.0.lock();
+        let is_repeat = failures.back().is_some_and(|last| {
+            (&last.subject, &last.cause) == (&subject, &cause)
+                && last.time.elapsed().is_ok_and(|ago| ago < SAME_FAILURE)
+        });
+        if is_repeat {
+            return;
+        }
+        if failures.len() == MAX_FAILURES {
+            failures.pop_front();
+        }
+        failures.push_back(Failure {
+            time: SystemTime::now(),
+            subject: subject.clone(),
+            cause: cause.clone(),
+        });
+        drop(failures);
+        log::warn!("{subject}: {cause}");
+    }
+
+    /// The oldest first.
+    pub fn latest(&self) -> Vec<Failure> {
+        self.0.lock().iter().cloned().collect()
+    }
+}

@@ -1,0 +1,313 @@
+//! A request's way through the cache to the origin. Every front asks this one engine.
+
+mod blocks;
+mod buffer;
+mod download;
+mod error_log;
+mod fetch;
+mod flight;
+mod object;
+mod prefetch;
+mod read_ahead;
+mod reader;
+mod source;
+mod stats;
+mod store;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+use reqwest::header::HeaderMap;
+use url::Url;
+
+pub(crate) use error_log::ErrorLog;
+pub(crate) use flight::Interest;
+pub(crate) use object::Object;
+pub(crate) use prefetch::Prefetcher;
+pub(crate) use reader::{Read, Reader};
+pub(crate) use stats::{LATENCY_BOUNDS, Stats};
+pub(crate) use store::{EntryRow, Usage};
+
+use crate::error::{Error, Result};
+use crate::http::freshness::Lifetimes;
+use crate::origin::{self, Hop, Hosts, Origin};
+use crate::policy::{self, Tuning};
+use crate::pool::Pool;
+use crate::units::MIB;
+use flight::{Fetched, Flights};
+use store::Store;
+
+/// Up to this size an object is one entry, held in memory.
+const MAX_WHOLE: u64 = 8 * MIB;
+const MAX_TRANSFERS: usize = 2048;
+
+pub(crate) struct Settings {
+    pub policy: &'static policy::Kind,
+    pub capacity: u64,
+    pub tuning: Tuning,
+    pub lifetimes: Lifetimes,
+    pub lifetimes_by_origin: HashMap<url::Origin, Lifetimes>,
+    /// The most to take of a body of unknown length.
+    pub max_unsized: u64,
+    /// The most to take of a large file that cannot be read by range.
+    pub max_unranged: u64,
+    /// The most that a compressed body may decode to.
+    pub max_decoded: u64,
+}
+
+#[derive(Clone)]
+pub(crate) struct Request {
+    pub url: Arc<Url>,
+    pub headers: HeaderMap,
+    pub need: Need,
+}
+
+impl Request {
+    pub fn new(url: Arc<Url>, need: Need) -> Self {
+        Self { url, headers: HeaderMap::new(), need }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Need {
+    /// The headers and the true size.
+    Size,
+    Bytes,
+}
+
+/// Whether a call may wait for the network. A front first tries `Never` on its own thread.
+#[derive(Clone, Copy)]
+pub(crate) enum Wait<'a> {
+    Never,
+    While(&'a Interest),
+}
+
+/// Why a call has no result.
+#[derive(Debug)]
+pub(crate) enum Stop {
+    WouldWait,
+    Failed(Error),
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+/// The end of a chain of redirects. Its status may be any.
+#[derive(Clone)]
+pub(crate) struct Response {
+    pub object: Arc<Object>,
+    /// How long every step of the chain stays fresh.
+    pub time_left: Duration,
+    /// Whether some step was served past its lifetime.
+    stale: bool,
+    opening_blocks: Vec<blocks::Block>,
+}
+
+impl Response {
+    /// Turns a status that is no success into an error.
+    pub fn successful(self, asked: &Url) -> Result<Self> {
+        match self.object.head.status {
+            200..300 => Ok(self),
+            status => Err(Error::status(asked, status)),
+        }
+    }
+}
+
+pub(crate) struct Engine {
+    settings: Settings,
+    origin: Origin,
+    store: Arc<Mutex<Store>>,
+    flights: Flights,
+    transfers: Arc<Pool>,
+    read_ahead: Arc<read_ahead::Budget>,
+    stats: Mutex<Stats>,
+    pub errors: ErrorLog,
+}
+
+impl Engine {
+    pub fn new(settings: Settings, origin: origin::Settings) -> Result<Arc<Self>, String> {
+        let store = Arc::new(Mutex::new(Store::new(&settings)));
+        let listener = Arc::clone(&store);
+        let on_link = Box::new(move |server, link| listener.lock().set_link(server, link));
+        Ok(Arc::new(Self {
+            settings,
+            origin: Origin::new(origin, on_link)?,
+            store,
+            flights: Flights::default(),
+            transfers: Pool::new("transfer", MAX_TRANSFERS),
+            read_ahead: Arc::default(),
+            stats: Mutex::default(),
+            errors: ErrorLog::default(),
+        }))
+    }
+
+    /// Answers a request, following redirects. It counts no hit or miss: `open` does.
+    pub fn get(self: &Arc<Self>, request: &Request, wait: Wait<'_>) -> Result<Response, Stop> {
+        self.follow(request, wait, true)
+    }
+
+    fn follow(
+        self: &Arc<Self>,
+        request: &Request,
+        wait: Wait<'_>,
+        may_forget: bool,
+    ) -> Result<Response, Stop> {
+        let started = SystemTime::now();
+        let mut hop = Hop::first(&request.url, self.origin.guard())?;
+        let (mut time_left, mut stale) = (Duration::MAX, false);
+        let mut took_old_redirect = false;
+        loop {
+            let (Fetched { object, opening_blocks }, was_stale) = self.step(&hop, request, wait)?;
+            time_left = time_left.min(object.freshness.time_left(SystemTime::now()));
+            stale |= was_stale;
+            let is_new = object.freshness.received >= started;
+            if let Some(next) = hop.next(&object.head, self.origin.guard())? {
+                took_old_redirect |= !is_new;
+                hop = next;
+                continue;
+            }
+            // A remembered redirect may lead to a signed URL that has expired since.
+            let is_refusal =
+                matches!(object.head.status, 400..500) && !hop.url.path().ends_with('/');
+            if is_refusal && is_new && took_old_redirect && may_forget {
+                self.store.lock().forget_redirects(&request.url);
+                return self.follow(request, wait, false);
+            }
+            return Ok(Response { object, time_left, stale, opening_blocks });
+        }
+    }
+
+    /// Answers one hop, from the store if it can. The flag says that the answer is stale.
+    fn step(
+        self: &Arc<Self>,
+        hop: &Hop,
+        request: &Request,
+        wait: Wait<'_>,
+    ) -> Result<(Fetched, bool), Stop> {
+        let stored = self.stored(hop, request).filter(|object| object.meets(request.need));
+        if let Some(object) = &stored {
+            let now = SystemTime::now();
+            if object.freshness.is_fresh(now) {
+                return Ok((Arc::clone(object).into(), false));
+            }
+            if object.freshness.may_serve_while_revalidating(now) {
+                self.refresh_in_background(object, hop, request);
+                return Ok((Arc::clone(object).into(), true));
+            }
+        }
+        let Wait::While(interest) = wait else { return Err(Stop::WouldWait) };
+        match (self.fetch_once(hop, request, interest), stored) {
+            (Ok(fetched), _) => Ok((fetched, false)),
+            (Err(error), Some(object))
+                if error.is_outage() && object.freshness.may_serve_on_error(SystemTime::now()) =>
+            {
+                self.errors.record(&error.url, &format!("{}; served a stale copy", error.cause));
+                Ok((object.into(), true))
+            }
+            (Err(error), _) => Err(error.into()),
+        }
+    }
+
+    /// What the store has for this hop, fresh or not.
+    fn stored(&self, hop: &Hop, request: &Request) -> Option<Arc<Object>> {
+        let object = self.store.lock().get(&hop.url)?;
+        object.answers(request, self.origin.logs_in(hop)).then_some(object)
+    }
+
+    fn refresh_in_background(self: &Arc<Self>, stale: &Arc<Object>, hop: &Hop, request: &Request) {
+        if stale.refreshing.swap(true, Relaxed) {
+            return;
+        }
+        let (engine, stale, hop) = (Arc::clone(self), Arc::clone(stale), hop.clone());
+        let need = if stale.meets(Need::Bytes) { Need::Bytes } else { Need::Size };
+        let request = Request { need, ..request.clone() };
+        self.transfers.run(move || {
+            match engine.fetch_once(&hop, &request, &Interest::default()) {
+                Ok(fetched) => fetched.object.mark_opened(),
+                Err(error) => engine.errors.report(&error),
+            }
+            stale.refreshing.store(false, Relaxed);
+        });
+    }
+
+    /// Starts reading a response to `Need::Bytes`, as one request: a hit or a miss.
+    /// `waited` is how long the caller took to get it.
+    pub fn open(self: &Arc<Self>, response: Response, waited: Duration) -> Reader {
+        let object = &response.object;
+        let is_hit = !object.claim_first_open();
+        if is_hit {
+            self.store.lock().touch(object);
+        }
+        let mut stats = self.stats.lock();
+        stats.count_open(is_hit, waited);
+        stats.stale_served += u64::from(response.stale);
+        // The blocks of a large file are counted as they are read.
+        if !object.is_ranged() {
+            stats.count_bytes(is_hit, object.size);
+        }
+        drop(stats);
+        Reader::new(self, response, true)
+    }
+
+    /// Counts an open that failed.
+    pub fn count_failed_open(&self, waited: Duration) {
+        self.stats.lock().count_open(false, waited);
+    }
+
+    /// Starts reading for our own purposes, which is no request.
+    pub fn inspect(self: &Arc<Self>, response: Response) -> Reader {
+        Reader::new(self, response, false)
+    }
+
+    /// Starts reading a version again that another reader still holds. That is no request.
+    pub fn reopen(self: &Arc<Self>, object: Arc<Object>) -> Reader {
+        self.inspect(Response {
+            object,
+            time_left: Duration::ZERO,
+            stale: false,
+            opening_blocks: Vec::new(),
+        })
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.store.lock().usage()
+    }
+
+    pub fn stats(&self) -> Stats {
+        self.stats.lock().clone()
+    }
+
+    pub fn hosts(&self) -> &Hosts {
+        &self.origin.hosts
+    }
+
+    pub fn entries(&self) -> Vec<EntryRow> {
+        self.store.lock().rows()
+    }
+
+    pub fn reset_stats(&self) {
+        *self.stats.lock() = Stats::default();
+        self.store.lock().reset_evictions();
+        self.origin.hosts.reset();
+    }
+
+    pub fn set_policy(&self, kind: &'static policy::Kind) {
+        self.store.lock().set_policy(kind);
+    }
+
+    pub fn set_capacity(&self, capacity: u64) {
+        self.store.lock().set_capacity(capacity);
+    }
+
+    /// Forgets the URLs that match, and what they redirect to. Fetches under way are not stored.
+    pub fn purge(&self, matches: &dyn Fn(&Url) -> bool) {
+        self.flights.disown(matches);
+        self.store.lock().purge(matches);
+    }
+}

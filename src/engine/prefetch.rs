@@ -1,0 +1,116 @@
+//! Warms the cache in the background, a few URLs at a time.
+
+use std::collections::VecDeque;
+use std::io::{self, BufReader};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+use url::Url;
+
+use super::download::CHUNK;
+use super::{Engine, Interest, Need, Request, Stop, Wait};
+use crate::error::{Error, Kind, Result};
+
+const AT_ONCE: u64 = 4;
+
+/// Past this much text in the queue, adding more waits for room.
+const MAX_QUEUED_BYTES: usize = 32 << 20;
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Progress {
+    pub queued: u64,
+    pub active: u64,
+    pub done: u64,
+    pub failed: u64,
+    pub bytes: u64,
+}
+
+#[derive(Default)]
+struct State {
+    queue: VecDeque<Box<str>>,
+    queued_bytes: usize,
+    progress: Progress,
+}
+
+pub(crate) struct Prefetcher {
+    engine: Arc<Engine>,
+    state: Mutex<State>,
+    room_freed: Condvar,
+}
+
+impl Prefetcher {
+    pub fn new(engine: &Arc<Engine>) -> Arc<Self> {
+        Arc::new(Self {
+            engine: Arc::clone(engine),
+            state: Mutex::default(),
+            room_freed: Condvar::new(),
+        })
+    }
+
+    pub fn progress(&self) -> Progress {
+        let state = self.state.lock();
+        Progress { queued: state.queue.len() as u64, ..state.progress }
+    }
+
+    pub fn add(self: &Arc<Self>, urls: Vec<Url>, interest: &Interest) {
+        let mut state = self.state.lock();
+        while state.queued_bytes > MAX_QUEUED_BYTES {
+            self.room_freed.wait_for(&mut state, Duration::from_millis(100));
+            if interest.is_withdrawn() {
+                return;
+            }
+        }
+        for url in urls {
+            if state.progress.active < AT_ONCE {
+                state.progress.active += 1;
+                let prefetcher = Arc::clone(self);
+                self.engine.transfers.run(move || prefetcher.work(url));
+            } else {
+                state.queued_bytes += url.as_str().len();
+                state.queue.push_back(url.as_str().into());
+            }
+        }
+    }
+
+    fn work(&self, first: Url) {
+        let mut next = Some(first);
+        while let Some(url) = next {
+            let result =
+                self.warm(Arc::new(url)).inspect_err(|error| self.engine.errors.report(error));
+            let mut state = self.state.lock();
+            state.progress.done += u64::from(result.is_ok());
+            state.progress.failed += u64::from(result.is_err());
+            state.progress.bytes += result.unwrap_or(0);
+            next = state.queue.pop_front().and_then(|text| {
+                state.queued_bytes -= text.len();
+                Url::parse(&text).ok()
+            });
+            state.progress.active -= u64::from(next.is_none());
+            self.room_freed.notify_all();
+        }
+    }
+
+    /// Returns the size.
+    fn warm(&self, url: Arc<Url>) -> Result<u64> {
+        let refuse =
+            |cause: &str| Error::new(Kind::Other, &url, format!("not prefetched: {cause}"));
+        let request = Request::new(Arc::clone(&url), Need::Bytes);
+        let response = match self.engine.get(&request, Wait::While(&Interest::default())) {
+            Ok(response) => response.successful(&url)?,
+            Err(Stop::Failed(error)) => return Err(error),
+            Err(Stop::WouldWait) => return Err(refuse("it was not waited for")),
+        };
+        response.object.mark_opened();
+        let usage = self.engine.usage();
+        if !response.object.freshness.storable {
+            return Err(refuse("the origin forbids storing it; --min-ttl overrides that"));
+        }
+        if response.object.size > usage.capacity || usage.policy == crate::policy::NONE.name {
+            return Err(refuse("the cache cannot hold it"));
+        }
+        let reader = self.engine.inspect(response);
+        io::copy(&mut BufReader::with_capacity(CHUNK, reader.blocking()), &mut io::sink())
+            .map_err(|error| Error::from_io(error, &url))
+    }
+}

@@ -1,0 +1,144 @@
+//! Which blocks of a large file one handle holds: those it is reading, and those it will want next.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::Engine;
+use super::blocks::{BLOCK, Block, Ranged};
+use crate::units::MIB;
+
+/// The blocks that all handles together may hold ahead of their readers.
+const BUDGET: u64 = 64 * MIB / BLOCK;
+const MAX_WINDOW: u64 = 32 * MIB / BLOCK;
+
+/// A window is fetched in this many requests, side by side.
+const CONNECTIONS: u64 = 8;
+
+/// The kernel's own read-ahead sends reads this far out of order.
+const SLACK: u64 = 2 * BLOCK;
+
+/// How much must be read in order before any is read ahead. In mid-file it takes more, because one
+/// large random read reaches us as many small ones.
+const STREAK_FROM_START: u64 = MIB / 2;
+const STREAK_ELSEWHERE: u64 = 3 * MIB;
+
+/// Threads that share a handle each read in an order of their own.
+const MAX_SCANS: usize = 4;
+
+/// The kernel repeats a failed read at once. That should not cost the wait a second time.
+const FAILURE_STANDS: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(super) struct Budget {
+    taken: AtomicU64,
+}
+
+/// One block's share of the budget.
+struct Permit(Arc<Budget>);
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.0.taken.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Budget {
+    /// Nobody gets more than it leaves for others, so the readers settle at equal shares.
+    fn take(self: &Arc<Self>, count: u64, held: u64) -> Option<Vec<Permit>> {
+        let leaves_enough =
+            |taken: u64| (taken + count + held + count <= BUDGET).then_some(taken + count);
+        self.taken.fetch_update(Relaxed, Relaxed, leaves_enough).ok()?;
+        Some((0..count).map(|_| Permit(Arc::clone(self))).collect())
+    }
+
+    /// The most that a reader which holds `held` blocks can have in all.
+    fn share(&self, held: u64) -> u64 {
+        (BUDGET.saturating_sub(self.taken.load(Relaxed)) + held) / 2
+    }
+}
+
+/// Reads that follow one another.
+struct Scan {
+    covered: Range<u64>,
+    /// How much was really read, which is less than `covered` if the reader skips.
+    streak: u64,
+    held: BTreeMap<u64, (Block, Option<Permit>)>,
+}
+
+impl Scan {
+    fn window(&self) -> u64 {
+        let needed = if self.covered.start == 0 { STREAK_FROM_START } else { STREAK_ELSEWHERE };
+        if self.streak < needed { 0 } else { (2 * self.streak / BLOCK).min(MAX_WINDOW) }
+    }
+}
+
+pub(super) struct ReadAhead {
+    /// The most recent first.
+    scans: VecDeque<Scan>,
+}
+
+impl ReadAhead {
+    /// `opening` are the first blocks of the file, if they came with its headers.
+    pub fn new(opening: Vec<Block>) -> Self {
+        let held = (0..).zip(opening.into_iter().map(|block| (block, None))).collect();
+        Self { scans: [Scan { covered: 0..0, streak: 0, held }].into() }
+    }
+
+    /// The blocks that hold `bytes`, which is not empty. Starts whatever fetches are due.
+    pub fn blocks_for(
+        &mut self,
+        engine: &Arc<Engine>,
+        ranged: &Arc<Ranged>,
+        bytes: &Range<u64>,
+    ) -> Vec<Block> {
+        let continued =
+            self.scans.iter().position(|scan| scan.covered.end.abs_diff(bytes.start) <= SLACK);
+        let mut scan =
+            continued.and_then(|position| self.scans.remove(position)).unwrap_or_else(|| Scan {
+                covered: bytes.start..bytes.start,
+                streak: 0,
+                held: BTreeMap::new(),
+            });
+        scan.covered = scan.covered.start.min(bytes.start)..scan.covered.end.max(bytes.end);
+        scan.streak =
+            (scan.streak + bytes.end - bytes.start).min(scan.covered.end - scan.covered.start);
+
+        let needed = bytes.start / BLOCK..bytes.end.div_ceil(BLOCK);
+        scan.held = scan.held.split_off(&needed.start.saturating_sub(1));
+        let mut blocks = Vec::new();
+        for index in needed.clone() {
+            let held = scan.held.remove(&index).map(|(block, _permit)| block);
+            let held = held
+                .filter(|block| block.buffer.failed_for().is_none_or(|ago| ago < FAILURE_STANDS));
+            if let Some(block) =
+                held.or_else(|| ranged.acquire(engine, index..index + 1, None).pop())
+            {
+                blocks.push(block.clone());
+                scan.held.insert(index, (block, None));
+            }
+        }
+
+        let mut next = scan.held.last_key_value().map_or(needed.end, |(index, _)| index + 1);
+        while next < ranged.block_count() {
+            let ahead = next - needed.end;
+            let window = scan.window().min(engine.read_ahead.share(ahead));
+            let count = (window / CONNECTIONS).max(2).min(ranged.block_count() - next);
+            let permits = (ahead + count <= window).then(|| engine.read_ahead.take(count, ahead));
+            let Some(permits) = permits.flatten() else { break };
+            for (block, permit) in
+                ranged.acquire(engine, next..next + count, None).into_iter().zip(permits)
+            {
+                scan.held.insert(next, (block, Some(permit)));
+                next += 1;
+            }
+        }
+
+        self.scans.push_front(scan);
+        self.scans.truncate(MAX_SCANS);
+        blocks
+    }
+}

@@ -1,0 +1,154 @@
+//! One open of one version.
+
+use std::collections::HashMap;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::task::{Poll, Wake, Waker, ready};
+use std::thread::{self, Thread};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::blocks::{BLOCK, Ranged};
+use super::buffer::Buffer;
+use super::object::Content;
+use super::read_ahead::ReadAhead;
+use super::{Engine, Object, Response};
+use crate::error::Result;
+
+/// Keeps its version readable through eviction and refresh. Dropping it stops its read-ahead.
+pub(crate) struct Reader {
+    engine: Arc<Engine>,
+    pub object: Arc<Object>,
+    /// Whether the policy and the counters hear of its reads.
+    counts: bool,
+    state: Mutex<BlockState>,
+}
+
+struct BlockState {
+    read_ahead: ReadAhead,
+    /// A bit for each block that has been read: only the first read of one counts.
+    counted: HashMap<u64, u64>,
+}
+
+impl Reader {
+    pub(super) fn new(engine: &Arc<Engine>, response: Response, counts: bool) -> Self {
+        let state = BlockState {
+            read_ahead: ReadAhead::new(response.opening_blocks),
+            counted: HashMap::new(),
+        };
+        Self {
+            engine: Arc::clone(engine),
+            object: response.object,
+            counts,
+            state: Mutex::new(state),
+        }
+    }
+
+    /// Starts a read. It gives fewer than `length` bytes only at the end of the object.
+    pub fn read(&self, offset: u64, length: u64) -> Read {
+        let bytes = offset..offset.saturating_add(length).min(self.object.size);
+        let (parts, ranged) = match &self.object.content {
+            Content::Whole(buffer) if !bytes.is_empty() => {
+                (vec![(Arc::clone(buffer), bytes.clone())], None)
+            }
+            Content::Ranged(ranged) if !bytes.is_empty() => {
+                (self.blocks(ranged, &bytes), Some(Arc::clone(ranged)))
+            }
+            _ => (Vec::new(), None),
+        };
+        Read { bytes, parts, ranged }
+    }
+
+    fn blocks(&self, ranged: &Arc<Ranged>, bytes: &Range<u64>) -> Vec<(Arc<Buffer>, Range<u64>)> {
+        if ranged.fallback().is_some() {
+            return Vec::new();
+        }
+        let mut state = self.state.lock();
+        let blocks = state.read_ahead.blocks_for(&self.engine, ranged, bytes);
+        let mut parts = Vec::new();
+        for (index, block) in (bytes.start / BLOCK..).zip(blocks) {
+            let span = ranged.bytes_of(index..index + 1);
+
+            let (word, bit) = (state.counted.entry(index / 64).or_default(), 1 << (index % 64));
+            if self.counts && std::mem::replace(word, *word | bit) & bit == 0 {
+                if block.was_cached {
+                    self.engine.store.lock().touch_block(ranged.version, index);
+                }
+                self.engine.stats.lock().count_bytes(block.was_cached, span.end - span.start);
+            }
+            let within =
+                bytes.start.max(span.start) - span.start..bytes.end.min(span.end) - span.start;
+            parts.push((block.buffer, within));
+        }
+        parts
+    }
+
+    /// Reads from the start, on a thread that may wait. A failure is an `Error` inside the `io::Error`.
+    pub fn blocking(&self) -> impl io::Read {
+        Blocking { reader: self, position: 0 }
+    }
+}
+
+/// A read under way. It holds the bytes that it waits for, so eviction cannot take them.
+pub(crate) struct Read {
+    bytes: Range<u64>,
+    parts: Vec<(Arc<Buffer>, Range<u64>)>,
+    ranged: Option<Arc<Ranged>>,
+}
+
+impl Read {
+    /// If it is pending, `waker` is woken when another poll is worthwhile, on any thread.
+    pub fn poll(&self, waker: &Waker) -> Poll<Result<Bytes>> {
+        let fallback = || self.ranged.as_ref()?.fallback();
+        if fallback().is_none() {
+            let result = ready!(self.poll_parts(waker));
+            // Blocks fail when their object goes over to one download.
+            if result.is_ok() || fallback().is_none() {
+                return Poll::Ready(result);
+            }
+        }
+        fallback().map_or(Poll::Pending, |whole| whole.poll(self.bytes.clone(), waker))
+    }
+
+    fn poll_parts(&self, waker: &Waker) -> Poll<Result<Bytes>> {
+        if let [(buffer, bytes)] = &self.parts[..] {
+            return buffer.poll(bytes.clone(), waker);
+        }
+        let mut pieces = Vec::new();
+        for (buffer, bytes) in &self.parts {
+            pieces.push(ready!(buffer.poll(bytes.clone(), waker))?);
+        }
+        Poll::Ready(Ok(pieces.concat().into()))
+    }
+}
+
+struct Blocking<'a> {
+    reader: &'a Reader,
+    position: u64,
+}
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+impl io::Read for Blocking<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let read = self.reader.read(self.position, buffer.len() as u64);
+        let waker = Waker::from(Arc::new(Unpark(thread::current())));
+        let data = loop {
+            match read.poll(&waker) {
+                Poll::Ready(result) => break result.map_err(io::Error::other)?,
+                Poll::Pending => thread::park(),
+            }
+        };
+        buffer[..data.len()].copy_from_slice(&data);
+        self.position += data.len() as u64;
+        Ok(data.len())
+    }
+}

@@ -1,0 +1,124 @@
+//! Going back to the origin for more bytes of a version, and making sure that they belong to it.
+
+use std::ops::Range;
+
+use parking_lot::Mutex;
+use reqwest::header::HeaderMap;
+use url::Url;
+
+use super::Object;
+use crate::error::{Error, Kind, Result};
+use crate::http::coding::{self, Coding};
+use crate::http::range::Extent;
+use crate::http::{Headers, address, validator};
+use crate::origin::{Body, Call, Head, Hop, Origin};
+
+/// After this many bytes a transfer gets its retries back: a long download may be cut many times.
+pub(super) const RETRIES_RENEWED_AFTER: u64 = super::MAX_WHOLE;
+
+pub(super) fn changed(url: &Url) -> Error {
+    Error::new(Kind::Changed, url, "the file changed at the origin while it was being read")
+}
+
+pub(super) fn codings(hop: &Hop, head: &Head) -> Vec<Coding> {
+    let names = [address::file_name(&hop.url), address::file_name(&hop.asked)];
+    coding::to_undo(&head.headers, &names)
+}
+
+/// A body, and where in the object it has got to.
+pub(super) struct Stream {
+    body: Body,
+    pub extent: Extent,
+    pub position: u64,
+}
+
+impl Stream {
+    pub fn new(body: Body, extent: Extent) -> Self {
+        Self { body, position: extent.bytes.start, extent }
+    }
+
+    pub fn is_used_up(&self) -> bool {
+        self.position == self.extent.bytes.end
+    }
+
+    /// Reads some bytes, none of them at or past `limit`.
+    pub fn read<'a>(&mut self, limit: u64, scratch: &'a mut [u8]) -> Result<&'a [u8]> {
+        let left = limit.min(self.extent.bytes.end) - self.position;
+        let room = left.min(scratch.len() as u64) as usize;
+        let count = self.body.read_more(&mut scratch[..room])?;
+        self.position += count as u64;
+        Ok(&scratch[..count])
+    }
+}
+
+/// Where a version came from, and how to know it again.
+pub(super) struct Source {
+    /// The end of the redirects, as last seen.
+    hop: Mutex<Hop>,
+    request_headers: HeaderMap,
+    headers: Headers,
+    pub size: u64,
+}
+
+impl Source {
+    pub fn new(hop: &Hop, request_headers: &HeaderMap, object: &Object) -> Self {
+        Self {
+            hop: Mutex::new(hop.clone()),
+            request_headers: request_headers.clone(),
+            headers: object.head.headers.clone(),
+            size: object.size,
+        }
+    }
+
+    pub fn headers(&self) -> &Headers {
+        &self.headers
+    }
+
+    /// Asks for `bytes`, and gets a stream that covers their start. It is the whole object if the
+    /// origin ignores ranges, or answers them in a way that cannot be trusted.
+    ///
+    /// If the version has a strong validator, the stream is proven to be of that version.
+    /// Otherwise that is for the caller to establish.
+    pub fn stream(&self, origin: &Origin, bytes: Range<u64>) -> Result<Stream> {
+        let whole = Call { headers: self.request_headers.clone(), bulk: true, ..Call::default() };
+        if bytes != (0..self.size)
+            && let Some(stream) = self.ask(origin, &whole.clone().for_range(&bytes))?
+            && stream.extent.bytes.contains(&bytes.start)
+        {
+            return Ok(stream);
+        }
+        let stream = self.ask(origin, &whole)?.filter(|stream| stream.extent.is_whole());
+        stream.ok_or_else(|| changed(&self.hop.lock().asked))
+    }
+
+    /// `None` for an answer that neither is of this version nor shows that the version is gone.
+    fn ask(&self, origin: &Origin, call: &Call) -> Result<Option<Stream>> {
+        let last = self.hop.lock().clone();
+        let (mut hop, mut reply) = origin.follow(last.clone(), call)?;
+        if last.redirects > 0 && matches!(reply.head.status, 400..500) {
+            // The signed URL that we were sent to may have expired. Get a new one.
+            (hop, reply) = origin.follow(Hop::first(&last.asked, origin.guard())?, call)?;
+            *self.hop.lock() = hop.clone();
+        }
+        let head = &reply.head;
+        match head.status {
+            200..300 => {}
+            404 | 410 => return Err(changed(&hop.asked)),
+            400 | 405 | 406 | 416 | 501 => return Ok(None),
+            status => return Err(Error::status(&hop.asked, status)),
+        }
+        let same = validator::same_version(&self.headers, &head.headers);
+        let mut extent = Extent::of(head.status, &head.headers);
+        if head.status == 200 && same == Some(true) {
+            extent.get_or_insert(Extent { bytes: 0..self.size, total: self.size });
+        }
+        match extent.filter(|_| codings(&hop, head).is_empty()) {
+            None => Ok(None),
+            Some(extent) if extent.total != self.size || same == Some(false) => {
+                Err(changed(&hop.asked))
+            }
+            Some(_) if same.is_none() && validator::is_strong(&self.headers) => Ok(None),
+            Some(extent) => Ok(Some(Stream::new(reply.body, extent))),
+        }
+    }
+}

@@ -1,0 +1,264 @@
+//! What the engine remembers: bodies and blocks in the cache, and all else in a table beside it.
+//!
+//! A URL has at most one object here. Redirects, 404s, what `stat` learned and the heads of large
+//! files have no body, so they stay out of the policy's way.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+
+use url::Url;
+
+use super::blocks::{CachedBlock, Ranged};
+use super::buffer::Buffer;
+use super::object::Content;
+use super::{MAX_WHOLE, Object, Settings};
+use crate::cache::Cache;
+use crate::http::freshness::Freshness;
+use crate::origin::server_id;
+use crate::policy::{self, Link, ServerId};
+use crate::units::MIB;
+
+const MAX_HEAD_BYTES: u64 = 64 * MIB;
+
+/// Roughly what an object takes besides its URL and headers.
+const OBJECT_OVERHEAD: usize = 400;
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum Key {
+    Whole(Arc<Url>),
+    Block { version: u64, index: u64 },
+}
+
+enum Value {
+    Whole(Arc<Object>),
+    Block(CachedBlock),
+}
+
+impl Value {
+    fn url(&self) -> &Arc<Url> {
+        match self {
+            Self::Whole(object) => &object.url,
+            Self::Block(block) => &block.owner.url,
+        }
+    }
+}
+
+pub(crate) struct Usage {
+    pub policy: &'static str,
+    pub capacity: u64,
+    pub used_bytes: u64,
+    pub entries: u64,
+    pub max_entries: u64,
+    pub evictions: u64,
+}
+
+pub(crate) struct EntryRow {
+    pub url: Arc<Url>,
+    /// Where in its object a block starts.
+    pub offset: Option<u64>,
+    pub size: u64,
+    pub hits: u64,
+    pub freshness: Freshness,
+}
+
+pub(super) struct Store {
+    cache: Cache<Key, Value>,
+    heads: Cache<Arc<Url>, Arc<Object>>,
+    /// Bodies on their way in, so that later readers share them even if the cache has no room.
+    arriving: HashMap<Arc<Url>, (u64, Weak<Object>)>,
+    evictions: u64,
+}
+
+impl Store {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            cache: Cache::with_policy(settings.capacity, settings.policy, settings.tuning),
+            heads: Cache::lru(MAX_HEAD_BYTES),
+            arriving: HashMap::new(),
+            evictions: 0,
+        }
+    }
+
+    /// The policy does not hear of this.
+    pub fn get(&mut self, url: &Arc<Url>) -> Option<Arc<Object>> {
+        if let Some(Value::Whole(object)) = self.cache.peek(&Key::Whole(Arc::clone(url))) {
+            return Some(Arc::clone(object));
+        }
+        self.heads.get(url).cloned().or_else(|| self.arriving.get(url)?.1.upgrade())
+    }
+
+    pub fn touch(&mut self, object: &Object) {
+        self.cache.get(&Key::Whole(Arc::clone(&object.url)));
+    }
+
+    /// Makes `object` the one for its URL. One that may not be stored still displaces the old one.
+    ///
+    /// A small body takes its place in the cache before it has arrived, so that the policy sees
+    /// requests in the order they were made. A large one may be abandoned, so it waits for `settle`.
+    pub fn put(&mut self, object: &Arc<Object>) {
+        let url = &object.url;
+        if !object.freshness.storable {
+            return self.remove(url);
+        }
+        // A refresh keeps the entry's standing with the policy, and a large file its blocks.
+        if let Some(Value::Whole(old)) = self.cache.peek(&Key::Whole(Arc::clone(url)))
+            && old.version == object.version
+        {
+            return *old = Arc::clone(object);
+        }
+        if !(object.is_ranged() && self.holds_head(url, object.version)) {
+            self.remove(url);
+        }
+        match &object.content {
+            Content::Whole(buffer) => {
+                if !buffer.is_complete() {
+                    self.arriving.insert(Arc::clone(url), (object.version, Arc::downgrade(object)));
+                }
+                if buffer.is_complete() || object.size <= MAX_WHOLE {
+                    self.admit_whole(Arc::clone(object));
+                }
+            }
+            Content::None | Content::Ranged(_) => {
+                let size = OBJECT_OVERHEAD + url.as_str().len() + object.head.headers.size();
+                let evicted = |_, head: Arc<Object>| remove_blocks(&mut self.cache, &head);
+                self.heads.insert_from(
+                    0,
+                    Arc::clone(url),
+                    Arc::clone(object),
+                    size as u64,
+                    evicted,
+                );
+            }
+        }
+    }
+
+    /// A body has arrived in full.
+    pub fn settle(&mut self, url: &Arc<Url>, version: u64) {
+        if self.arriving.get(url).is_some_and(|arriving| arriving.0 == version)
+            && let Some(object) = self.arriving.remove(url).and_then(|(_, object)| object.upgrade())
+            && object.size > MAX_WHOLE
+        {
+            self.admit_whole(object);
+        }
+    }
+
+    /// Removes a version that failed to arrive, or that the origin has replaced.
+    pub fn discard(&mut self, url: &Arc<Url>, version: u64) {
+        let arriving = self.arriving.get(url).map(|arriving| arriving.0);
+        if arriving.or_else(|| Some(self.get(url)?.version)) == Some(version) {
+            self.remove(url);
+        }
+    }
+
+    pub fn block(&mut self, version: u64, index: u64) -> Option<Arc<Buffer>> {
+        match self.cache.peek(&Key::Block { version, index })? {
+            Value::Block(block) => Some(Arc::clone(&block.buffer)),
+            Value::Whole(_) => None,
+        }
+    }
+
+    pub fn touch_block(&mut self, version: u64, index: u64) {
+        self.cache.get(&Key::Block { version, index });
+    }
+
+    /// Stores a block, unless its version has been purged or replaced meanwhile.
+    pub fn put_block(&mut self, owner: &Arc<Ranged>, index: u64, buffer: Arc<Buffer>) {
+        let key = Key::Block { version: owner.version, index };
+        if self.holds_head(&owner.url, owner.version) && self.cache.peek(&key).is_none() {
+            let bytes = owner.bytes_of(index..index + 1);
+            let block = CachedBlock::new(owner, index, buffer);
+            self.admit(key, Value::Block(block), bytes.end - bytes.start);
+        }
+    }
+
+    /// Forgets each redirect of the chain that starts at `url`, and returns the chain's end.
+    pub fn forget_redirects(&mut self, url: &Arc<Url>) -> Arc<Url> {
+        let mut url = Arc::clone(url);
+        while let Some(next) = self.heads.peek(&url).and_then(|object| object.head.location(&url)) {
+            self.heads.remove(&url);
+            url = Arc::new(next);
+        }
+        url
+    }
+
+    pub fn purge(&mut self, matches: &dyn Fn(&Url) -> bool) {
+        let heads = self.heads.iter().map(|(url, ..)| url).filter(|url| matches(url));
+        for url in heads.cloned().collect::<Vec<Arc<Url>>>() {
+            let target = self.forget_redirects(&url);
+            self.remove(&target);
+        }
+        self.arriving.retain(|url, _| !matches(url));
+        self.cache.retain(|_, value| !matches(value.url()));
+    }
+
+    pub fn set_policy(&mut self, kind: &'static policy::Kind) {
+        self.cache.switch_to(kind);
+    }
+
+    pub fn set_capacity(&mut self, capacity: u64) {
+        self.cache.set_capacity(capacity, |_, _| self.evictions += 1);
+    }
+
+    pub fn set_link(&mut self, server: ServerId, link: Option<Link>) {
+        self.cache.set_link(server, link);
+    }
+
+    pub fn reset_evictions(&mut self) {
+        self.evictions = 0;
+    }
+
+    pub fn usage(&self) -> Usage {
+        Usage {
+            policy: self.cache.policy().name,
+            capacity: self.cache.capacity(),
+            used_bytes: self.cache.used_bytes(),
+            entries: self.cache.len() as u64,
+            max_entries: self.cache.max_entries() as u64,
+            evictions: self.evictions,
+        }
+    }
+
+    pub fn rows(&mut self) -> Vec<EntryRow> {
+        let rows = self.cache.iter().filter_map(|(_, value, facts)| {
+            let (offset, freshness) = match value {
+                Value::Whole(object) => (None, object.freshness),
+                Value::Block(block) => {
+                    (Some(block.offset()), self.heads.peek(value.url())?.freshness)
+                }
+            };
+            let url = Arc::clone(value.url());
+            Some(EntryRow { url, offset, size: facts.size, hits: facts.hits, freshness })
+        });
+        rows.collect()
+    }
+
+    fn holds_head(&mut self, url: &Arc<Url>, version: u64) -> bool {
+        self.heads.get(url).is_some_and(|head| head.version == version)
+    }
+
+    fn admit_whole(&mut self, object: Arc<Object>) {
+        let (key, size) = (Key::Whole(Arc::clone(&object.url)), object.size);
+        self.admit(key, Value::Whole(object), size);
+    }
+
+    fn admit(&mut self, key: Key, value: Value, size: u64) {
+        let server = server_id(value.url());
+        self.cache.insert_from(server, key, value, size, |_, _| self.evictions += 1);
+    }
+
+    fn remove(&mut self, url: &Arc<Url>) {
+        self.cache.remove(&Key::Whole(Arc::clone(url)));
+        self.arriving.remove(url);
+        if let Some(head) = self.heads.remove(url) {
+            remove_blocks(&mut self.cache, &head);
+        }
+    }
+}
+
+fn remove_blocks(cache: &mut Cache<Key, Value>, head: &Object) {
+    if let Content::Ranged(ranged) = &head.content {
+        for index in ranged.cached_blocks() {
+            cache.remove(&Key::Block { version: head.version, index });
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! The one error type. Each front maps its kind in one place.
+
+use std::sync::Arc;
+use std::{fmt, io};
+
+use url::Url;
+
+use crate::http::redact;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    /// The origin answered with this status, which is not a success.
+    Status(u16),
+    /// Our own rules forbid the request.
+    NotAllowed,
+    TimedOut,
+    Refused,
+    NoSuchHost,
+    /// The connection ended before the response did.
+    CutOff,
+    Tls,
+    /// The origin no longer has the version that a reader began with.
+    Changed,
+    TooManyRedirects,
+    TooLarge,
+    /// A response that makes no sense, or a local fault such as a full temporary folder.
+    Other,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{url}: {cause}")]
+pub(crate) struct Error {
+    pub kind: Kind,
+    /// With its secrets masked.
+    pub url: Arc<str>,
+    pub cause: Arc<str>,
+}
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+impl Error {
+    pub fn new(kind: Kind, url: &Url, cause: impl fmt::Display) -> Self {
+        Self { kind, url: redact::url(url.as_str()).into(), cause: cause.to_string().into() }
+    }
+
+    pub fn status(url: &Url, status: u16) -> Self {
+        let code = reqwest::StatusCode::from_u16(status).ok();
+        let reason = code.and_then(|code| code.canonical_reason()).unwrap_or_default();
+        Self::new(Kind::Status(status), url, format!("HTTP {status} {reason}").trim_end())
+    }
+
+    /// Recovers an error that had to pass through `io::Read`.
+    pub fn from_io(error: io::Error, url: &Url) -> Self {
+        error.downcast().unwrap_or_else(|error| Self::new(Kind::Other, url, error))
+    }
+
+    pub fn is_missing(&self) -> bool {
+        matches!(self.kind, Kind::Status(404 | 410))
+    }
+
+    pub fn is_forbidden(&self) -> bool {
+        matches!(self.kind, Kind::Status(401 | 403))
+    }
+
+    /// Whether the origin is down or overloaded, as opposed to having given an answer.
+    pub fn is_outage(&self) -> bool {
+        use Kind::{CutOff, NoSuchHost, Refused, Status, TimedOut};
+        matches!(self.kind, TimedOut | Refused | NoSuchHost | CutOff | Status(408 | 429 | 500..600))
+    }
+}

@@ -1,0 +1,172 @@
+//! The pages of directories, parsed, and what they say about the names in them.
+
+use std::io::Read;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use url::Url;
+
+use super::Web;
+use super::place::Address;
+use super::size_ahead::SizeAhead;
+use crate::cache::Cache;
+use crate::control::Selection;
+use crate::engine::{Response, Stop, Wait};
+use crate::error::Error;
+use crate::http::index::{self, Format, Page};
+use crate::units::{KIB, MIB};
+
+/// A page of the most entries, with names of usual length, fits.
+const TABLE_BYTES: u64 = 192 * MIB;
+const LISTING_BYTES: usize = 500;
+const LINK_BYTES: usize = 80;
+
+/// `ls -l` goes on asking about a page's names after it has read the page, even a `no-store` one.
+const SHORTEST_TRUST: Duration = Duration::from_secs(5);
+
+/// Of a page past the limit, this much is read to see whether it is an index.
+const SAMPLE_BYTES: u64 = 64 * KIB;
+
+pub(super) struct Listing {
+    pub page: Arc<Page>,
+    /// The URL that the links' targets are relative to.
+    pub base: String,
+    /// Of the response that it was read from. `None` if the origin has no page here.
+    version: Option<u64>,
+    fresh_until: Instant,
+    /// Until then, an index's word on what is a file and what a directory is taken.
+    trusted_until: Instant,
+    pub size_ahead: SizeAhead,
+}
+
+impl Listing {
+    pub fn is_fresh(&self) -> bool {
+        Instant::now() < self.fresh_until
+    }
+
+    pub fn is_absent(&self) -> bool {
+        self.version.is_none()
+    }
+
+    pub fn trusted_until(&self) -> Option<Instant> {
+        (self.page.is_index && Instant::now() < self.trusted_until).then_some(self.trusted_until)
+    }
+
+    pub fn position(&self, name: &[u8]) -> Option<usize> {
+        self.page.links.binary_search_by(|link| (*link.name).cmp(name)).ok()
+    }
+
+    pub fn url_at(&self, position: usize) -> String {
+        format!("{}{}", self.base, self.page.links[position].target)
+    }
+
+    fn size(&self) -> u64 {
+        let links =
+            self.page.links.iter().map(|link| LINK_BYTES + link.name.len() + link.target.len());
+        (LISTING_BYTES + 2 * self.base.len() + links.sum::<usize>()) as u64
+    }
+}
+
+/// By the directory's URL. A listing outlives its freshness, because it also says how its names
+/// are spelled: `why?.txt` in a listing is a file, and not a query.
+pub(super) struct Listings(Mutex<Cache<Arc<str>, Arc<Listing>>>);
+
+impl Default for Listings {
+    fn default() -> Self {
+        Self(Mutex::new(Cache::lru(TABLE_BYTES)))
+    }
+}
+
+impl Listings {
+    pub fn get(&self, prefix: &str) -> Option<Arc<Listing>> {
+        self.0.lock().get(prefix).cloned()
+    }
+
+    /// The listing that `name` is in, and its position there.
+    pub fn find(&self, directory: &str, name: &[u8]) -> Option<(Arc<Listing>, usize)> {
+        let listing = self.get(directory)?;
+        let position = listing.position(name)?;
+        Some((listing, position))
+    }
+
+    fn put(&self, prefix: &str, listing: Listing) -> Arc<Listing> {
+        let (size, listing) = (listing.size().min(TABLE_BYTES), Arc::new(listing));
+        self.0.lock().insert(prefix.into(), Arc::clone(&listing), size);
+        listing
+    }
+
+    /// Records that the origin has no page for this directory.
+    pub fn put_absent(&self, prefix: &str) -> Arc<Listing> {
+        self.put(prefix, expired(Arc::default(), prefix.to_owned(), None))
+    }
+
+    pub fn expire(&self, selection: &Selection) {
+        let is_selected = |url: &str| Url::parse(url).is_ok_and(|url| selection.matches(&url));
+        let selected: Vec<(Arc<str>, Arc<Listing>)> = (self.0.lock().iter())
+            .filter(|(prefix, listing, _)| is_selected(prefix) || is_selected(&listing.base))
+            .map(|(prefix, listing, _)| (Arc::clone(prefix), Arc::clone(listing)))
+            .collect();
+        for (prefix, old) in selected {
+            self.put(&prefix, expired(Arc::clone(&old.page), old.base.clone(), old.version));
+        }
+    }
+}
+
+fn expired(page: Arc<Page>, base: String, version: Option<u64>) -> Listing {
+    let now = Instant::now();
+    Listing {
+        page,
+        base,
+        version,
+        fresh_until: now,
+        trusted_until: now,
+        size_ahead: SizeAhead::default(),
+    }
+}
+
+impl Web {
+    /// Makes `response` the listing of `address`. It is parsed only if it is a new version.
+    pub(super) fn learn_listing(
+        &self,
+        address: &Address,
+        response: &Response,
+        wait: Wait<'_>,
+    ) -> Result<Arc<Listing>, Stop> {
+        let (object, prefix) = (&response.object, address.prefix());
+        let known =
+            self.listings.get(&prefix).filter(|known| known.version == Some(object.version));
+        let page = match (known, Format::of(&object.url, &object.head.headers)) {
+            (Some(known), _) if known.is_fresh() => return Ok(known),
+            (Some(known), _) => Arc::clone(&known.page),
+            (None, None) => Arc::default(),
+            (None, Some(_)) if matches!(wait, Wait::Never) => return Err(Stop::WouldWait),
+            (None, Some(format)) => Arc::new(self.parse(format, response)?),
+        };
+        // The names of `latest/` are those of the `v2/` that it redirects to. Another origin is
+        // reached only through its redirects, though, which keep credentials and guards in force.
+        let is_moved = object.url.origin() == address.url.origin();
+        let base = if is_moved {
+            object.url[..url::Position::AfterPath].to_owned()
+        } else {
+            prefix.clone()
+        };
+        let mut listing = expired(page, base, Some(object.version));
+        listing.fresh_until += response.time_left;
+        listing.trusted_until += response.time_left.max(SHORTEST_TRUST);
+        Ok(self.listings.put(&prefix, listing))
+    }
+
+    fn parse(&self, format: Format, response: &Response) -> Result<Page, Error> {
+        let object = &response.object;
+        let is_oversized = object.size > index::MAX_BYTES;
+        let reader = self.engine.inspect(response.clone());
+        let body = reader.blocking().take(if is_oversized { SAMPLE_BYTES } else { u64::MAX });
+        let page = format.read(&object.url, &object.head.headers, body);
+        match page.map_err(|error| Error::from_io(error, &object.url))? {
+            page if !is_oversized && !page.overflowed => Ok(page),
+            page if page.is_index => Err(index::too_large(&object.url)),
+            _ => Ok(Page::default()),
+        }
+    }
+}

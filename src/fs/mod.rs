@@ -1,0 +1,189 @@
+//! The filesystem: paths in, engine requests out. `docs/architecture.md` explains the second walk.
+
+mod adapter;
+mod attributes;
+mod caller;
+mod control_files;
+mod directories;
+mod files;
+mod history;
+mod listings;
+mod lookup;
+pub(crate) mod mount_point;
+mod nodes;
+mod notes;
+mod place;
+mod resolve;
+mod session;
+mod size_ahead;
+mod waiting;
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
+
+use fuser::{Errno, FileHandle, INodeNo, Notifier};
+use parking_lot::Mutex;
+
+pub(crate) use session::Mounted;
+
+use crate::control::{Control, Selection};
+use crate::engine::{Engine, Reader, Stop, Wait};
+use crate::error::{Error, Kind};
+use crate::pool::Pool;
+use caller::Caller;
+use nodes::{Node, Nodes};
+use waiting::{Refuse, Watch};
+
+/// How many callers may wait for origins side by side. Hits need none of these threads.
+const MAX_WAITERS: usize = 2048;
+const MAX_CHORES: usize = 64;
+
+/// The one place where a failure becomes an errno.
+fn errno(error: &Error) -> Errno {
+    match error.kind {
+        Kind::Status(404 | 410) => Errno::ENOENT,
+        Kind::Status(401 | 403 | 407 | 451) | Kind::NotAllowed => Errno::EACCES,
+        Kind::TimedOut => Errno::ETIMEDOUT,
+        Kind::Refused => Errno::ECONNREFUSED,
+        Kind::NoSuchHost => Errno::EHOSTUNREACH,
+        Kind::TooManyRedirects => Errno::ELOOP,
+        Kind::TooLarge => Errno::EFBIG,
+        Kind::Status(_) | Kind::CutOff | Kind::Tls | Kind::Changed | Kind::Other => Errno::EIO,
+    }
+}
+
+enum Content {
+    File(Reader),
+    Directory(directories::Snapshot),
+    Control(control_files::OpenControl),
+}
+
+/// An open file or directory.
+struct Handle {
+    node: Arc<Node>,
+    content: Content,
+}
+
+/// All that one mount knows. Its methods are spread over this folder, by topic.
+struct Web {
+    engine: Arc<Engine>,
+    control: Control,
+    nodes: Mutex<Nodes>,
+    notes: Mutex<notes::Notes>,
+    history: Mutex<history::History>,
+    listings: listings::Listings,
+    handles: Mutex<HashMap<FileHandle, Arc<Handle>>>,
+    next_handle: AtomicU64,
+    waiters: Arc<Pool>,
+    /// For work that waits on no origin, and so must not queue behind what does.
+    chores: Arc<Pool>,
+    watch: Arc<Watch>,
+    kernel: OnceLock<Notifier>,
+    owner: (u32, u32),
+    mounted_at: SystemTime,
+}
+
+impl Web {
+    fn new(engine: &Arc<Engine>) -> Arc<Self> {
+        Arc::new(Self {
+            engine: Arc::clone(engine),
+            control: Control::new(engine),
+            nodes: Mutex::default(),
+            notes: Mutex::default(),
+            history: Mutex::default(),
+            listings: listings::Listings::default(),
+            handles: Mutex::default(),
+            next_handle: AtomicU64::new(1),
+            waiters: Pool::new("waiter", MAX_WAITERS),
+            chores: Pool::new("chore", MAX_CHORES),
+            watch: Arc::default(),
+            kernel: OnceLock::new(),
+            owner: (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw()),
+            mounted_at: SystemTime::now(),
+        })
+    }
+
+    fn is_owner(&self, caller: Caller) -> bool {
+        caller.user == Some(self.owner.0)
+    }
+
+    fn add_handle(&self, node: Arc<Node>, content: Content) -> FileHandle {
+        let number = FileHandle(self.next_handle.fetch_add(1, Relaxed));
+        node.opens.fetch_add(1, Relaxed);
+        self.handles.lock().insert(number, Arc::new(Handle { node, content }));
+        number
+    }
+
+    fn handle(&self, number: FileHandle) -> Option<Arc<Handle>> {
+        self.handles.lock().get(&number).cloned()
+    }
+
+    fn close(&self, number: FileHandle) -> Option<Arc<Handle>> {
+        let handle = self.handles.lock().remove(&number)?;
+        handle.node.opens.fetch_sub(1, Relaxed);
+        Some(handle)
+    }
+
+    /// Runs `work` on this thread if it need not wait, and otherwise on a worker, while the caller
+    /// is watched for Ctrl-C. A failure is logged and sent as its errno.
+    fn attempt<R: Refuse, T>(
+        self: &Arc<Self>,
+        caller: Caller,
+        reply: R,
+        work: impl Fn(&Arc<Self>, Wait<'_>) -> Result<T, Stop> + Send + 'static,
+        answer: impl FnOnce(&Arc<Self>, T, R) + Send + 'static,
+    ) {
+        let conclude = |web: &Arc<Self>, result: Result<T, Stop>, reply: R| match result {
+            Ok(value) => answer(web, value, reply),
+            Err(Stop::Failed(error)) => web.fail(reply, &error),
+            Err(Stop::WouldWait) => reply.refuse(Errno::EIO),
+        };
+        match work(self, Wait::Never) {
+            Err(Stop::WouldWait) => {}
+            result => return conclude(self, result, reply),
+        }
+        let (web, waiting) = (Arc::clone(self), self.watch.add(caller, reply));
+        self.waiters.run(move || {
+            let result = work(&web, Wait::While(&waiting.interest));
+            if let Some(reply) = waiting.take() {
+                conclude(&web, result, reply);
+            }
+        });
+    }
+
+    fn fail(&self, reply: impl Refuse, error: &Error) {
+        self.engine.errors.report(error);
+        reply.refuse(errno(error));
+    }
+
+    /// Makes the kernel drop these names, and with them their attributes and pages. The kernel may
+    /// wait for a lookup meanwhile, so this must not run on a thread that serves its requests.
+    fn invalidate(&self, nodes: &[Arc<Node>]) {
+        let Some(kernel) = self.kernel.get() else { return };
+        for node in nodes {
+            // It fails for names that the kernel has dropped by itself.
+            _ = kernel.inval_entry(INodeNo(node.parent), OsStr::from_bytes(node.name()));
+        }
+    }
+
+    /// The mount's share of a purge.
+    fn forget(&self, selection: &Selection) {
+        self.history.lock().forget(selection);
+        self.listings.expire(selection);
+        let files = self.nodes.lock().files_of(selection);
+        self.invalidate(&files);
+    }
+
+    /// Keeps the tables within their bounds.
+    fn tidy(&self) {
+        let expired = self.notes.lock().take_expired();
+        drop(expired);
+        let surplus = self.nodes.lock().surplus();
+        self.invalidate(&surplus);
+    }
+}

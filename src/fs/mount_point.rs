@@ -1,0 +1,142 @@
+//! The directory that we mount on: checking it, clearing a dead mount off it, and unmounting.
+
+use std::ffi::OsString;
+use std::fs::{self, OpenOptions};
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::mount::{MntFlags, umount2};
+use nix::unistd::{AccessFlags, access, geteuid};
+
+pub(super) const SUBTYPE: &str = "webcachefs";
+const DEVICE: &str = "/dev/fuse";
+const HELPER: &str = "fusermount3";
+
+/// Makes `directory` ready to mount on, and returns its real path. An error says what to do.
+pub(crate) fn prepare(directory: &Path) -> Result<PathBuf, String> {
+    check_device()?;
+    let is_root = geteuid().is_root();
+    if !is_root {
+        Command::new(HELPER).arg("-V").output().map_err(|error| helper_error(&error))?;
+    }
+    let shown = directory.display();
+    if let Some(mounted) = our_mount(directory) {
+        if !matches!(
+            nix::sys::statvfs::statvfs(&mounted),
+            Err(Errno::ENOTCONN | Errno::ECONNABORTED)
+        ) {
+            return Err(format!(
+                "{shown} is already mounted; `webcachefs unmount {shown}` ends that"
+            ));
+        }
+        detach(&mounted, true)?;
+    }
+
+    let advice = format!(
+        "choose one that you own, such as ~/web, or run: sudo install -d -o \"$USER\" {shown}"
+    );
+    fs::create_dir_all(directory).map_err(|error| match error.kind() {
+        ErrorKind::PermissionDenied => {
+            format!("cannot create the directory {shown}: permission denied; {advice}")
+        }
+        ErrorKind::AlreadyExists => {
+            format!("{shown} exists, and is not a directory that can be used")
+        }
+        _ => format!("cannot create the directory {shown}: {error}"),
+    })?;
+    let unusable = |error: io::Error| format!("cannot use {shown}: {error}");
+    let metadata = fs::metadata(directory).map_err(unusable)?;
+    // These are fusermount3's rules.
+    let is_others_sticky =
+        metadata.mode() & libc::S_ISVTX != 0 && metadata.uid() != geteuid().as_raw();
+    if !is_root && (is_others_sticky || access(directory, AccessFlags::W_OK).is_err()) {
+        return Err(format!("the directory {shown} is not yours to write to; {advice}"));
+    }
+    if fs::read_dir(directory).map_err(unusable)?.next().is_some() {
+        return Err(format!(
+            "{shown} is not empty, and a mount would hide its files; choose an empty directory"
+        ));
+    }
+    directory.canonicalize().map_err(unusable)
+}
+
+/// With `lazy`, it succeeds even while files are open. They keep working until they are closed.
+pub(crate) fn unmount(directory: &Path, lazy: bool) -> Result<(), String> {
+    let mounted =
+        our_mount(directory).ok_or(format!("{} is not a webcachefs mount", directory.display()))?;
+    // A reader that was just killed needs a moment to let go.
+    for _ in 0..5 {
+        if detach(&mounted, lazy).is_ok() {
+            return Ok(());
+        }
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    detach(&mounted, lazy)
+}
+
+fn check_device() -> Result<(), String> {
+    let Err(error) = OpenOptions::new().read(true).write(true).open(DEVICE) else { return Ok(()) };
+    let advice = match error.raw_os_error() {
+        Some(libc::EACCES) => "run `sudo chmod 666 /dev/fuse`, which is its usual mode",
+        _ => {
+            "run `sudo modprobe fuse`, or start the container with `--device /dev/fuse --cap-add SYS_ADMIN`"
+        }
+    };
+    Err(format!("cannot open {DEVICE}: {error}; {advice}"))
+}
+
+fn helper_error(error: &io::Error) -> String {
+    format!("cannot run {HELPER}: {error}; install the package fuse3 (sudo apt install fuse3)")
+}
+
+fn detach(mounted: &Path, lazy: bool) -> Result<(), String> {
+    let cause = match umount2(mounted, if lazy { MntFlags::MNT_DETACH } else { MntFlags::empty() })
+    {
+        Ok(()) => return Ok(()),
+        Err(Errno::EPERM) => {
+            let mut helper = Command::new(HELPER);
+            helper.args([if lazy { "-uz" } else { "-u" }, "--"]).arg(mounted).env("LC_ALL", "C");
+            let output = helper.output().map_err(|error| helper_error(&error))?;
+            if output.status.success() {
+                return Ok(());
+            }
+            String::from_utf8_lossy(&output.stderr).trim().to_owned()
+        }
+        Err(errno) => errno.desc().to_owned(),
+    };
+    let advice = match cause.contains("busy") {
+        true => "; close its files and leave its directories, or add --lazy",
+        false => "",
+    };
+    Err(format!("cannot unmount {}: {cause}{advice}", mounted.display()))
+}
+
+/// The real path of `directory`, if one of our mounts is on top there. It asks the mount nothing,
+/// since the mount may be dead.
+fn our_mount(directory: &Path) -> Option<PathBuf> {
+    // Without the final slash, which would make the kernel look inside.
+    let directory: PathBuf = directory.components().collect();
+    let real = directory.canonicalize().ok()?;
+    let table = fs::read("/proc/self/mounts").ok()?;
+    let kind = table.rsplit(|&byte| byte == b'\n').find_map(|line| {
+        let mut fields = line.split(|&byte| byte == b' ').skip(1);
+        (unescape(fields.next()?) == real).then(|| fields.next())?
+    })?;
+    (kind == format!("fuse.{SUBTYPE}").as_bytes()).then_some(real)
+}
+
+/// The mount table writes spaces, tabs, newlines and backslashes as `\040` and so on.
+fn unescape(field: &[u8]) -> PathBuf {
+    let mut pieces = field.split(|&byte| byte == b'\\');
+    let mut path = pieces.next().unwrap_or_default().to_vec();
+    for (octal, rest) in pieces.filter_map(|piece| piece.split_at_checked(3)) {
+        path.extend(u8::from_str_radix(&String::from_utf8_lossy(octal), 8));
+        path.extend(rest);
+    }
+    OsString::from_vec(path).into()
+}

@@ -1,0 +1,164 @@
+//! The nodes that the kernel knows by number. A node never changes its meaning.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::{Arc, Weak};
+
+use fuser::INodeNo;
+use lru::LruCache;
+
+use super::attributes::FileInfo;
+use super::place::Place;
+use crate::control::Selection;
+use crate::engine::Object;
+
+/// Past this many, the kernel is asked to drop those that were used longest ago.
+const MAX_NODES: usize = 65_536;
+
+pub(super) enum Form {
+    /// A directory, or a name that may yet turn out to be a file.
+    Directory,
+    /// A file of no version in particular. It answers `stat`, and never has pages.
+    File,
+    /// One version of a file, so that its size and pages can never be another's.
+    Version { number: u64, info: FileInfo, object: Weak<Object> },
+}
+
+impl Form {
+    pub fn version_of(object: &Arc<Object>) -> Self {
+        Self::Version {
+            number: object.version,
+            info: FileInfo::of(object),
+            object: Arc::downgrade(object),
+        }
+    }
+
+    fn key(&self) -> (u8, u64) {
+        match self {
+            Self::Directory => (0, 0),
+            Self::File => (1, 0),
+            Self::Version { number, .. } => (2, *number),
+        }
+    }
+}
+
+pub(super) struct Node {
+    pub id: u64,
+    pub parent: u64,
+    /// Below the mount, with a slash before each name.
+    pub path: Box<[u8]>,
+    pub place: Place,
+    pub form: Form,
+    pub opens: AtomicU32,
+    /// Whether a process has ever made it its working directory.
+    pub entered: AtomicBool,
+}
+
+/// The parent, the name and the form.
+type Key = (u64, Box<[u8]>, (u8, u64));
+
+impl Node {
+    fn new(id: u64, parent: u64, path: Vec<u8>, place: Place, form: Form) -> Arc<Self> {
+        Arc::new(Self {
+            id,
+            parent,
+            path: path.into(),
+            place,
+            form,
+            opens: 0.into(),
+            entered: false.into(),
+        })
+    }
+
+    pub fn name(&self) -> &[u8] {
+        self.path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
+    }
+
+    pub fn may_be_held(&self) -> bool {
+        self.opens.load(Relaxed) > 0 || self.entered.load(Relaxed)
+    }
+
+    fn key(&self) -> Key {
+        (self.parent, self.name().into(), self.form.key())
+    }
+}
+
+pub(super) struct Nodes {
+    /// Each with the number of lookups that the kernel has yet to forget.
+    by_id: LruCache<u64, (Arc<Node>, u64)>,
+    by_name: BTreeMap<Key, Arc<Node>>,
+    next_id: u64,
+}
+
+impl Default for Nodes {
+    fn default() -> Self {
+        let id = INodeNo::ROOT.0;
+        let mut by_id = LruCache::unbounded();
+        by_id.put(id, (Node::new(id, 0, Vec::new(), Place::Root, Form::Directory), 1));
+        Self { by_id, by_name: BTreeMap::new(), next_id: id + 1 }
+    }
+}
+
+impl Nodes {
+    pub fn get(&mut self, id: INodeNo) -> Option<Arc<Node>> {
+        self.by_id.get(&id.0).map(|(node, _)| Arc::clone(node))
+    }
+
+    /// Counts one lookup of this name in this form, and makes its node if need be.
+    pub fn look_up(&mut self, parent: &Node, name: &[u8], place: Place, form: Form) -> Arc<Node> {
+        let key = (parent.id, name.into(), form.key());
+        let known = self.by_name.get(&key).filter(|node| node.place.address() == place.address());
+        if let Some((node, lookups)) = known.and_then(|node| self.by_id.get_mut(&node.id)) {
+            *lookups += 1;
+            return Arc::clone(node);
+        }
+        let node =
+            Node::new(self.next_id, parent.id, [&parent.path, name].join(&b'/'), place, form);
+        self.next_id += 1;
+        self.by_id.put(node.id, (Arc::clone(&node), 1));
+        self.by_name.insert(key, Arc::clone(&node));
+        node
+    }
+
+    pub fn forget(&mut self, id: INodeNo, count: u64) {
+        let Some((node, lookups)) = self.by_id.peek_mut(&id.0) else { return };
+        *lookups = lookups.saturating_sub(count);
+        if *lookups == 0 && id != INodeNo::ROOT {
+            let key = node.key();
+            if self.by_name.get(&key).is_some_and(|listed| listed.id == id.0) {
+                self.by_name.remove(&key);
+            }
+            self.by_id.pop(&id.0);
+        }
+    }
+
+    pub fn children(&self, parent: u64) -> impl Iterator<Item = &Arc<Node>> {
+        let start = |parent: u64| -> Key { (parent, Box::default(), (0, 0)) };
+        self.by_name.range(start(parent)..start(parent + 1)).map(|(_, node)| node)
+    }
+
+    /// The files that a purge of `selection` makes out of date.
+    pub fn files_of(&self, selection: &Selection) -> Vec<Arc<Node>> {
+        let is_selected = |node: &&Arc<Node>| match (&node.form, node.place.address()) {
+            (Form::Directory, _) | (_, None) => false,
+            (Form::Version { info, .. }, _) if selection.matches(&info.final_url) => true,
+            (_, Some(address)) => selection.matches(&address.url),
+        };
+        self.by_id.iter().map(|(_, (node, _))| node).filter(is_selected).cloned().collect()
+    }
+
+    /// The nodes to drop to get back within the bound. Dropping a directory would cut loose every
+    /// process that stands below it, so only leaves go.
+    pub fn surplus(&mut self) -> Vec<Arc<Node>> {
+        let mut surplus = Vec::new();
+        for _ in MAX_NODES..self.by_id.len() {
+            let Some((&id, (node, _))) = self.by_id.peek_lru() else { break };
+            if !node.may_be_held() && self.children(id).next().is_none() {
+                surplus.push(Arc::clone(node));
+            }
+            self.by_id.promote(&id);
+        }
+        surplus
+    }
+}

@@ -1,0 +1,65 @@
+//! A mount's life: attaching to the kernel, serving, and detaching.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread;
+use std::time::Duration;
+
+use fuser::{Config, MountOption, Session, SessionACL, SessionUnmounter};
+
+use super::Web;
+use super::adapter::Adapter;
+use super::mount_point::SUBTYPE;
+use crate::engine::Engine;
+
+const TIDY_EVERY: Duration = Duration::from_millis(500);
+
+/// A mount that is being served. Its threads last as long as the process.
+pub(crate) struct Mounted {
+    web: Arc<Web>,
+    unmounter: SessionUnmounter,
+    ended: (Sender<io::Result<()>>, Receiver<io::Result<()>>),
+}
+
+impl Mounted {
+    /// Returns once the kernel has accepted the mount.
+    pub fn new(engine: &Arc<Engine>, directory: &Path, allow_other: bool) -> io::Result<Self> {
+        let mut config = Config::default();
+        // Never `default_permissions`: it sends GETATTR, and so a request, for each name on a path.
+        config.mount_options = vec![
+            MountOption::FSName(SUBTYPE.to_owned()),
+            // fuser passes its own `Subtype` only to fusermount3, which root does not use.
+            MountOption::CUSTOM(format!("subtype={SUBTYPE}")),
+            MountOption::NoAtime,
+        ];
+        config.acl = if allow_other { SessionACL::All } else { SessionACL::Owner };
+        config.n_threads = Some(thread::available_parallelism().map_or(2, usize::from).clamp(2, 8));
+
+        let web = Web::new(engine);
+        let mut session = Session::new(Adapter(Arc::clone(&web)), directory, &config)?;
+        _ = web.kernel.set(session.notifier());
+        let mounted = Self { unmounter: session.unmount_callable(), ended: mpsc::channel(), web };
+        let (watch, ended) = (Arc::clone(&mounted.web.watch), mounted.ended.0.clone());
+        thread::Builder::new().name("watch".into()).spawn(move || watch.run())?;
+        thread::Builder::new().name("session".into()).spawn(move || ended.send(session.run()))?;
+        Ok(mounted)
+    }
+
+    /// Calling the result makes `serve` unmount and return.
+    pub fn stopper(&self) -> impl FnOnce() + Send + use<> {
+        let ended = self.ended.0.clone();
+        move || _ = ended.send(Ok(()))
+    }
+
+    /// Serves until it is unmounted from outside, or stopped.
+    pub fn serve(mut self) -> io::Result<()> {
+        loop {
+            match self.ended.1.recv_timeout(TIDY_EVERY) {
+                Ok(result) => return result.and(self.unmounter.unmount()),
+                Err(_) => self.web.tidy(),
+            }
+        }
+    }
+}

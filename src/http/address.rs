@@ -1,0 +1,189 @@
+//! From what people type to canonical URLs: hosts, default schemes and percent-encoding.
+
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
+use url::{Host, Url};
+
+/// Servers refuse URLs long before this.
+pub(crate) const MAX_URL: usize = 32 << 10;
+
+/// The name that stands for a directory's own document.
+pub(crate) const OWN_DOCUMENT: &str = ".index";
+
+const IN_QUERY: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>').add(b'%');
+const IN_PATH: &AsciiSet =
+    &IN_QUERY.add(b'?').add(b'\\').add(b'^').add(b'`').add(b'{').add(b'|').add(b'}');
+
+/// What to encode in a name that is meant literally.
+pub(crate) const IN_SEGMENT: &AsciiSet = &IN_PATH.add(b'/');
+
+/// `http` or `https`, for a name such as `HTTP:`.
+pub(crate) fn scheme(name: &str) -> Option<&'static str> {
+    let name = name.strip_suffix(':')?;
+    ["http", "https"].into_iter().find(|scheme| name.eq_ignore_ascii_case(scheme))
+}
+
+/// The root URL of `host` or `host:port`, or `None` if that cannot be a host.
+///
+/// With no scheme given it is https, except on port 80 and on loopback.
+pub(crate) fn origin(scheme: Option<&str>, authority: &str) -> Option<Url> {
+    let (name, port) = match authority.rsplit_once(':') {
+        Some((name, port)) if !authority.ends_with(']') => {
+            (name, Some(port.parse::<u16>().ok().filter(|&port| port != 0)?))
+        }
+        _ => (authority, None),
+    };
+    let host = Host::parse(name).ok().filter(|_| !name.contains('%'))?;
+    let is_loopback = match &host {
+        Host::Domain(domain) => is_domain(domain).then_some(domain == "localhost")?,
+        // The URL standard would also take `1` and `0x7f.1` for addresses.
+        Host::Ipv4(address) => (address.to_string() == name).then_some(address.is_loopback())?,
+        Host::Ipv6(address) => address.is_loopback(),
+    };
+    let is_plain = port == Some(80) || (is_loopback && port != Some(443));
+    let scheme = scheme.unwrap_or(if is_plain { "http" } else { "https" });
+    let port = port.map(|port| format!(":{port}")).unwrap_or_default();
+    Url::parse(&format!("{scheme}://{host}{port}/")).ok()
+}
+
+fn is_domain(domain: &str) -> bool {
+    let is_label = |label: &str| {
+        (1..=63).contains(&label.len())
+            && !label.starts_with('-')
+            && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    };
+    domain.len() <= 254 && domain.strip_suffix('.').unwrap_or(domain).split('.').all(is_label)
+}
+
+/// Appends typed text to a URL. A valid `%XX` stays as it is, and the first `?` starts the query.
+pub(crate) fn append(url: &mut String, text: &[u8]) {
+    let mut in_query = url.contains('?');
+    for (position, byte) in text.iter().enumerate() {
+        in_query |= *byte == b'?';
+        if starts_with_escape(&text[position..]) {
+            url.push('%');
+        } else {
+            url.extend(percent_encode(&[*byte], if in_query { IN_QUERY } else { IN_PATH }));
+        }
+    }
+}
+
+fn starts_with_escape(text: &[u8]) -> bool {
+    matches!(text, [b'%', high, low, ..] if high.is_ascii_hexdigit() && low.is_ascii_hexdigit())
+}
+
+/// The last segment of the path, still encoded. It is empty for a directory.
+pub(crate) fn file_name(url: &Url) -> &str {
+    url.path().rsplit('/').next().unwrap_or_default()
+}
+
+pub(crate) fn decoded(text: &str) -> Vec<u8> {
+    percent_decode_str(text).collect()
+}
+
+/// Reads a URL, or a path as it is written below the mount. Both give the URL the mount would use.
+pub(crate) fn parse(text: &str) -> Result<Url, String> {
+    let (scheme, rest) = match text.split_once('/') {
+        Some((first, rest)) if scheme(first).is_some() => (scheme(first), rest),
+        _ => (None, text),
+    };
+    // In a real URL, unlike in a path, `#` starts a fragment.
+    let rest = match rest.strip_prefix('/').filter(|_| scheme.is_some()) {
+        Some(rest) => rest.split('#').next().unwrap_or(rest),
+        None => rest,
+    };
+    let (authority, rest) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+    let origin = origin(scheme, authority).ok_or(match authority.contains('@') {
+        true => "a password does not belong in a URL; put it in ~/.netrc",
+        false => "not an http or https URL",
+    })?;
+    let directory =
+        rest.strip_suffix(OWN_DOCUMENT).filter(|d| d.ends_with('/') && !d.contains('?'));
+    let rest = directory.unwrap_or(rest);
+
+    let mut url = String::from(origin);
+    append(&mut url, rest.strip_prefix('/').unwrap_or(rest).as_bytes());
+    if url.len() > MAX_URL {
+        return Err(format!("the URL is longer than {MAX_URL} bytes"));
+    }
+    Url::parse(&url).map_err(|error| error.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    #[test]
+    fn typed_text_gives_the_canonical_url() {
+        for (text, url) in [
+            ("example.com/a/b.html", "https://example.com/a/b.html"),
+            ("example.com:8443/a", "https://example.com:8443/a"),
+            ("http:/example.com/a", "http://example.com/a"),
+            ("HTTPS://localhost:8443/a#top", "https://localhost:8443/a"),
+            ("localhost:8080/a", "http://localhost:8080/a"),
+            ("localhost:443/a", "https://localhost/a"),
+            ("127.0.0.9/a", "http://127.0.0.9/a"),
+            ("[::1]:8080/a", "http://[::1]:8080/a"),
+            ("[2001:db8::1]/a", "https://[2001:db8::1]/a"),
+            ("example.com:80/a", "http://example.com/a"),
+            ("localhost.example.com/a", "https://localhost.example.com/a"),
+            ("example.com/find?q=a b&dir=x/y#1", "https://example.com/find?q=a%20b&dir=x/y%231"),
+            ("example.com?q=1", "https://example.com/?q=1"),
+            ("example.com/año 1.txt", "https://example.com/a%C3%B1o%201.txt"),
+            ("example.com/C#.txt", "https://example.com/C%23.txt"),
+            ("example.com/a%20b%3a100%.txt", "https://example.com/a%20b%3a100%25.txt"),
+            ("example.com/a\\b\n", "https://example.com/a%5Cb%0A"),
+            ("example.com/docs/.index", "https://example.com/docs/"),
+            ("Example.COM:443/A", "https://example.com/A"),
+            ("bücher.example/a", "https://xn--bcher-kva.example/a"),
+        ] {
+            assert_eq!(parse(text).map(String::from).as_deref(), Ok(url));
+        }
+    }
+
+    #[test]
+    fn some_names_cannot_be_hosts() {
+        for name in [
+            ".git",
+            ".Trash-1000",
+            "",
+            "a b",
+            "a..b",
+            "*",
+            "-l",
+            "1",
+            "ftp:",
+            "h:0",
+            "h:65536",
+            "h:",
+            "me:pw@h",
+            "a%41",
+            "::1",
+            "[::1",
+            "a\\b",
+        ] {
+            assert_eq!(origin(None, name), None, "{name}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(512))]
+
+        #[test]
+        fn a_plain_name_reaches_the_origin_unchanged(name in prop::collection::vec(any::<u8>(), 3..20)) {
+            let has_escape = (0..name.len()).any(|start| starts_with_escape(&name[start..]));
+            prop_assume!(!name.contains(&b'/') && !name.contains(&b'?') && !has_escape);
+            let mut url = String::from("https://h/d/");
+            append(&mut url, &name);
+            let url = Url::parse(&url).unwrap();
+            prop_assert_eq!(decoded(url.path()), [b"/d/", &name[..]].concat());
+        }
+
+        #[test]
+        fn a_canonical_url_reads_back_as_itself(text in "(https?://)?[a-cü:.1]{1,6}[ -~é]{0,20}") {
+            if let Ok(url) = parse(&text) {
+                prop_assert_eq!(parse(url.as_str()), Ok(url));
+            }
+        }
+    }
+}

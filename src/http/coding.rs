@@ -1,0 +1,104 @@
+//! Content codings that an origin applied although it was asked for none.
+
+use std::io::{self, BufRead, BufReader, Read};
+
+use flate2::bufread::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
+
+use super::{Headers, media};
+
+/// Each layer costs a decoder's memory.
+const MAX_LAYERS: usize = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Coding {
+    Gzip,
+    Deflate,
+    Brotli,
+    Zstd,
+}
+
+impl Coding {
+    fn named(name: &str) -> Option<Self> {
+        match name.to_ascii_lowercase().as_str() {
+            "gzip" | "x-gzip" => Some(Self::Gzip),
+            "deflate" => Some(Self::Deflate),
+            "br" => Some(Self::Brotli),
+            "zstd" => Some(Self::Zstd),
+            _ => None,
+        }
+    }
+
+    /// The coding that a file with this extension or media type is stored in.
+    fn of_file(kind: &str) -> Option<Self> {
+        match kind.trim_start_matches("application/").trim_start_matches("x-") {
+            "gz" | "tgz" | "svgz" | "bgz" | "gzip" | "gunzip" => Some(Self::Gzip),
+            "br" => Some(Self::Brotli),
+            "zst" | "tzst" | "zstd" => Some(Self::Zstd),
+            _ => None,
+        }
+    }
+}
+
+/// The codings to undo, in the order they were applied. `names` are those the file goes by.
+///
+/// Servers label `a.tar.gz` as gzip-encoded when they mean its type, and undoing that would break
+/// its checksum. Labels that are no compression (`UTF-8`, `aws-chunked`) are ignored, as by curl.
+pub(crate) fn to_undo(headers: &Headers, names: &[&str]) -> Vec<Coding> {
+    let mut codings: Vec<Coding> =
+        headers.list("content-encoding").filter_map(Coding::named).collect();
+    if let Some(&innermost) = codings.first() {
+        let extensions = names.iter().filter_map(|name| media::extension(name));
+        let mut kinds = extensions.chain(media::essence(headers));
+        if kinds.any(|kind| Coding::of_file(&kind) == Some(innermost)) {
+            codings.remove(0);
+        }
+    }
+    codings
+}
+
+/// Wraps `body` so that reading it gives the decoded bytes.
+pub(crate) fn decoder<'a>(
+    codings: &[Coding],
+    mut body: Box<dyn Read + 'a>,
+) -> io::Result<Box<dyn Read + 'a>> {
+    if codings.len() > MAX_LAYERS {
+        return Err(io::Error::other(format!("it is compressed more than {MAX_LAYERS} times")));
+    }
+    for coding in codings.iter().rev() {
+        let mut encoded = BufReader::with_capacity(64 << 10, body);
+        let first_byte = encoded.fill_buf()?.first().copied();
+        body = match (coding, first_byte) {
+            // An empty body is an empty file, whatever its label.
+            (_, None) => Box::new(encoded),
+            (Coding::Gzip, _) => Box::new(MultiGzDecoder::new(encoded)),
+            // "deflate" means zlib's wrapping, but some servers leave it off.
+            (Coding::Deflate, Some(byte)) if byte & 0x8f == 8 => {
+                Box::new(ZlibDecoder::new(encoded))
+            }
+            (Coding::Deflate, _) => Box::new(DeflateDecoder::new(encoded)),
+            (Coding::Brotli, _) => Box::new(brotli_decompressor::Decompressor::new(encoded, 8192)),
+            (Coding::Zstd, _) => Box::new(zstd::Decoder::with_buffer(encoded)?),
+        };
+    }
+    Ok(body)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_archives_own_compression_is_not_undone() {
+        let cases: [(&str, &str, &[Coding]); 6] = [
+            ("content-encoding: GZIP", "a.json", &[Coding::Gzip]),
+            ("content-encoding: gzip", "a.tar.gz", &[]),
+            ("content-encoding: x-gzip\ncontent-type: application/x-gzip", "download", &[]),
+            ("content-encoding: gzip, br", "a.tgz", &[Coding::Brotli]),
+            ("content-encoding: gzip", "a.zst", &[Coding::Gzip]),
+            ("content-encoding: UTF-8", "a.txt", &[]),
+        ];
+        for (headers, name, expected) in cases {
+            assert_eq!(to_undo(&Headers::of(headers), &[name]), expected, "{headers} on {name}");
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! Media types, and what a name's extension says about them.
+
+use super::Headers;
+
+/// Extensions of data files that the table of `mime_guess` lacks or types differently.
+const DATA_EXTENSIONS: &[&str] = &[
+    "apk",
+    "arrow",
+    "avro",
+    "bam",
+    "ckpt",
+    "conda",
+    "crate",
+    "db",
+    "db3",
+    "dsc",
+    "duckdb",
+    "fasta",
+    "fastq",
+    "feather",
+    "gem",
+    "gguf",
+    "gpg",
+    "gpkg",
+    "h5",
+    "hdf5",
+    "img",
+    "ipynb",
+    "jsonl",
+    "lz4",
+    "mbtiles",
+    "ndjson",
+    "npy",
+    "npz",
+    "onnx",
+    "orc",
+    "parquet",
+    "pbf",
+    "pkl",
+    "pmtiles",
+    "pt",
+    "qcow2",
+    "safetensors",
+    "sha256",
+    "sha512",
+    "sqlite",
+    "sqlite3",
+    "tbz2",
+    "txz",
+    "udeb",
+    "whl",
+    "zst",
+];
+
+/// The type without its parameters, in lower case.
+pub(crate) fn essence(headers: &Headers) -> Option<String> {
+    let essence = headers.get("content-type")?.split(';').next()?.trim();
+    (!essence.is_empty()).then(|| essence.to_ascii_lowercase())
+}
+
+/// The `charset` parameter of a Content-Type, or of anything that ends like one.
+pub(crate) fn charset(content_type: &str) -> Option<&str> {
+    let start = content_type.to_ascii_lowercase().find("charset=")? + "charset=".len();
+    let label = content_type[start..].trim_start_matches(['"', '\'', ' ']);
+    label.split(['"', '\'', ';', ' ', '>', '/']).next()
+}
+
+/// In lower case. The end of `v1.2` is a number and `.config` is a name: neither is an extension.
+pub(crate) fn extension(name: &str) -> Option<String> {
+    let (stem, extension) = name.rsplit_once('.')?;
+    let plausible = !stem.is_empty()
+        && extension.bytes().all(|byte| byte.is_ascii_alphanumeric())
+        && extension.bytes().any(|byte| byte.is_ascii_alphabetic());
+    plausible.then(|| extension.to_ascii_lowercase())
+}
+
+/// Whether `name` has a real extension, and the response has a type that goes with it.
+pub(crate) fn agrees_with_name(name: &str, headers: &Headers) -> bool {
+    let Some(extension) = extension(name) else { return false };
+    let predicted = mime_guess::from_ext(&extension);
+    if predicted.is_empty() && !DATA_EXTENSIONS.contains(&extension.as_str()) {
+        return false;
+    }
+    match essence(headers).as_deref() {
+        None | Some("application/octet-stream" | "binary/octet-stream" | "text/plain") => true,
+        Some(actual) => {
+            let actual = format_of(actual);
+            actual == extension || predicted.iter_raw().any(|known| format_of(known) == actual)
+        }
+    }
+}
+
+/// `application/x-gzip` and `application/gzip` are one format, and so are `vnd.api+json` and `json`.
+fn format_of(media_type: &str) -> &str {
+    let subtype = media_type.rsplit(['/', '+', '.']).next().unwrap_or(media_type);
+    subtype.trim_start_matches("x-")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_type_agrees_only_with_a_real_extension_that_predicts_it() {
+        for (name, media_type, agrees) in [
+            ("a.json", "application/json; charset=utf-8", true),
+            ("a.JSON", "application/vnd.api+json", true),
+            ("a.js", "application/javascript", true),
+            ("a.tar.gz", "application/x-gzip", true),
+            ("a.sqlite3", "application/vnd.sqlite3", true),
+            ("a.parquet", "application/octet-stream", true),
+            ("a.csv", "text/plain", true),
+            ("vue.js", "application/json", false),
+            ("README.md", "text/html", false),
+            ("john.doe", "text/plain", false),
+            ("v1.2", "application/octet-stream", false),
+            ("issues", "application/json", false),
+        ] {
+            let headers = Headers::of(&format!("content-type: {media_type}"));
+            assert_eq!(agrees_with_name(name, &headers), agrees, "{name}");
+        }
+    }
+}

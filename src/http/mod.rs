@@ -1,0 +1,14 @@
+//! The rules of HTTP and of URLs, without I/O.
+
+pub(crate) mod address;
+pub(crate) mod coding;
+mod directives;
+pub(crate) mod freshness;
+mod headers;
+pub(crate) mod index;
+pub(crate) mod media;
+pub(crate) mod range;
+pub(crate) mod redact;
+pub(crate) mod validator;
+
+pub(crate) use headers::Headers;

@@ -1,0 +1,100 @@
+//! Makes URLs and other people's text safe to write to logs and control files.
+
+use percent_encoding::percent_decode_str;
+
+const MASK: &str = "***";
+
+/// A query parameter whose name contains one of these is a secret.
+const SECRET_WORDS: &[&str] = &[
+    "sig", "token", "key", "secret", "pass", "pwd", "cred", "auth", "hmac", "hash", "md5", "jwt",
+    "session", "policy", "ticket",
+];
+
+/// A value this long without a space or a slash is taken for a token, whatever its name.
+const TOKEN_LENGTH: usize = 20;
+
+/// Masks the user and password, and the secrets in the query. Any text will do.
+pub(crate) fn url(text: &str) -> String {
+    let (address, query) = text.split_once('?').map_or((text, None), |(a, q)| (a, Some(q)));
+    let host_start = address.find("://").map_or(0, |scheme| scheme + 3);
+    let authority = address[host_start..].split('/').next().unwrap_or_default();
+    let mut masked = match authority.rfind('@') {
+        Some(at) => [&address[..host_start], MASK, &address[host_start + at..]].concat(),
+        None => address.to_owned(),
+    };
+    for (position, parameter) in query.into_iter().flat_map(|q| q.split('&')).enumerate() {
+        masked.push(if position == 0 { '?' } else { '&' });
+        let (name, value) = parameter.split_at(parameter.find('=').map_or(0, |equals| equals + 1));
+        // A lone token may end in `=`, which makes it look like a name.
+        if value.trim_matches('=').is_empty() && name.len() >= TOKEN_LENGTH {
+            masked.push_str(MASK);
+        } else {
+            masked.extend([name, if is_secret(name, value) { MASK } else { value }]);
+        }
+    }
+    masked
+}
+
+fn is_secret(name: &str, value: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    let value = percent_decode_str(value).decode_utf8_lossy();
+    let is_opaque = value.bytes().any(|byte| byte.is_ascii_digit()) && !value.contains(' ');
+    name == "code="
+        || SECRET_WORDS.iter().any(|word| name.contains(word))
+        || (value.len() >= TOKEN_LENGTH && is_opaque)
+        // More parameters, or another URL's, may hide in the value.
+        || value.contains('=')
+}
+
+/// Escapes control characters, so that text stays within its line and column, and cuts it short.
+pub(crate) fn one_line(text: &str, max_chars: usize) -> String {
+    let mut line = String::new();
+    for (position, c) in text.chars().enumerate() {
+        match c {
+            _ if position == max_chars => return line + "…",
+            c if c.is_control() => line.extend(c.escape_default()),
+            c => line.push(c),
+        }
+    }
+    line
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    #[test]
+    fn secrets_are_masked_and_the_rest_stays() {
+        for (text, masked) in [
+            ("https://h/a@b?state=open&page=2", "https://h/a@b?state=open&page=2"),
+            ("https://me:pw@h/a", "https://***@h/a"),
+            ("me:pw@h", "***@h"),
+            (
+                "https://h/?X-Amz-Signature=ab&X-Amz-Expires=5",
+                "https://h/?X-Amz-Signature=***&X-Amz-Expires=5",
+            ),
+            ("https://h/?q=a&api_key=k&sig=s", "https://h/?q=a&api_key=***&sig=***"),
+            ("https://h/?s=0123456789abcdef01234567", "https://h/?s=***"),
+            ("https://h/?0123456789abcdef012345==", "https://h/?***"),
+            ("https://h/?next=%2Fa%3Ftoken%3Dt", "https://h/?next=***"),
+        ] {
+            assert_eq!(url(text), masked);
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(512))]
+
+        #[test]
+        fn a_token_is_masked_in_any_company(before in "[a-zé:/@?&=%]{0,30}", after in "[a-zé&=?]{0,9}") {
+            let masked = url(&format!("{before}?&token=XYZ{after}"));
+            prop_assert!(!masked.contains("XYZ"), "{masked}");
+        }
+
+        #[test]
+        fn a_line_has_no_control_characters(text in any::<Vec<char>>()) {
+            prop_assert!(!one_line(&String::from_iter(text), 50).contains(char::is_control));
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! Turns the HTTP client's chains of errors into one kind and one readable cause.
+
+use std::error::Error as StdError;
+use std::io::{self, ErrorKind};
+use std::time::Duration;
+
+use url::Url;
+
+use super::guard::PrivateTarget;
+use crate::error::{Error, Kind};
+
+type AnyError = dyn StdError + 'static;
+
+fn chain(error: &AnyError) -> impl Iterator<Item = &AnyError> {
+    // `io::Error::source` skips the error that it wraps.
+    std::iter::successors(Some(error), |&error| match error.downcast_ref::<io::Error>() {
+        Some(io) => io.get_ref().map(|inner| inner as &AnyError),
+        None => error.source(),
+    })
+}
+
+/// The outer errors of a chain quote the URL, secrets and all. The innermost has the cause.
+pub(super) fn innermost(error: &AnyError) -> String {
+    match chain(error).last().filter(|last| !last.is::<reqwest::Error>()) {
+        Some(last) => last.to_string(),
+        None => "the request failed".to_owned(),
+    }
+}
+
+pub(super) fn headers_too_large(url: &Url) -> Error {
+    Error::new(Kind::TooLarge, url, "the headers are past the limit of 256 KiB or 1,000 lines")
+}
+
+pub(super) fn of(error: &AnyError, url: &Url, timeout: Duration) -> Error {
+    let client_says = |test: fn(&reqwest::Error) -> bool| {
+        chain(error).filter_map(|error| error.downcast_ref()).any(test)
+    };
+    let io_kinds = chain(error).filter_map(|error| error.downcast_ref().map(io::Error::kind));
+    let cause = innermost(error);
+
+    let (kind, cause) = match io_kinds.last() {
+        _ if chain(error).any(|error| error.is::<PrivateTarget>()) => (Kind::NotAllowed, cause),
+        _ if client_says(reqwest::Error::is_timeout) => {
+            (Kind::TimedOut, format!("no answer for {}", humantime::format_duration(timeout)))
+        }
+        _ if client_says(reqwest::Error::is_dns) => (Kind::NoSuchHost, cause),
+        _ if let Some(tls) = chain(error).find_map(|error| error.downcast_ref()) => {
+            (Kind::Tls, format!("TLS failed: {cause}{}", tls_hint(tls)))
+        }
+        Some(ErrorKind::ConnectionRefused) => (Kind::Refused, "connection refused".to_owned()),
+        Some(ErrorKind::HostUnreachable | ErrorKind::NetworkUnreachable) => {
+            (Kind::NoSuchHost, cause)
+        }
+        // These have no type that can be tested for.
+        _ if cause.contains("too large") => return headers_too_large(url),
+        None if cause.starts_with("invalid") => (Kind::Other, format!("not valid HTTP: {cause}")),
+        None if client_says(reqwest::Error::is_connect) => {
+            (Kind::Other, format!("cannot connect: {cause}"))
+        }
+        _ => (Kind::CutOff, format!("the connection was cut: {cause}")),
+    };
+    Error::new(kind, url, cause)
+}
+
+fn tls_hint(error: &rustls::Error) -> &'static str {
+    match error {
+        rustls::Error::InvalidCertificate(rustls::CertificateError::UnknownIssuer) => {
+            "; to trust a private CA, use --ca-file"
+        }
+        rustls::Error::InvalidMessage(_) => "; for a plain HTTP server, start the path with http:/",
+        _ => "",
+    }
+}

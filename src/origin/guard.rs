@@ -1,0 +1,191 @@
+//! Which hosts may be asked, and where a redirect may lead.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::str::FromStr;
+
+use ipnet::IpNet;
+use url::{Host, Url};
+use wildmatch::WildMatch;
+
+use crate::error::{Error, Kind, Result};
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "a public host redirected to a loopback, private or link-local address; \
+     --allow-private-redirects permits that"
+)]
+pub(super) struct PrivateTarget;
+
+#[derive(Default)]
+pub(crate) struct Guard {
+    /// When empty, every host is allowed.
+    pub allow: Vec<HostPattern>,
+    pub deny: Vec<HostPattern>,
+    pub allow_private_redirects: bool,
+    pub allow_http_redirects: bool,
+}
+
+impl Guard {
+    pub(super) fn check(&self, url: &Url) -> Result<()> {
+        let matched =
+            |patterns: &[HostPattern]| patterns.iter().any(|pattern| pattern.matches(url));
+        if matched(&self.deny) {
+            Err(Error::new(Kind::NotAllowed, url, "the host matches --deny-host"))
+        } else if !self.allow.is_empty() && !matched(&self.allow) {
+            Err(Error::new(Kind::NotAllowed, url, "the host matches no --allow-host"))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// A name with `*` and `?` and perhaps a port, or a network of literal addresses.
+#[derive(Clone, Debug)]
+pub(crate) enum HostPattern {
+    Name(WildMatch, Option<u16>),
+    Network(IpNet),
+}
+
+impl FromStr for HostPattern {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const MALFORMED: &str = "write a pattern such as example.com, *.example.com, \
+            example.com:8443 or 10.0.0.0/8";
+        let text = text.trim();
+        if let Ok(network) = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)) {
+            return Ok(Self::Network(network));
+        }
+        let (name, port) = match text.rsplit_once(':').filter(|_| !text.ends_with(']')) {
+            Some((name, "*")) => (name, None),
+            Some((name, port)) => (name, Some(port.parse().map_err(|_| MALFORMED)?)),
+            None => (text, None),
+        };
+        let name = match Host::parse(name) {
+            Ok(host) => host.to_string(),
+            // Such as `10.*.1` or `host?`, which no URL could hold.
+            Err(_) if name.contains(['*', '?']) && !name.contains('/') => name.to_ascii_lowercase(),
+            Err(_) => return Err(MALFORMED),
+        };
+        // A pattern that can match nothing would deny nothing, in silence.
+        if name.starts_with('.') || name.contains([',', ';', ' ', '"', '\'']) {
+            return Err(MALFORMED);
+        }
+        Ok(Self::Name(WildMatch::new(name.trim_end_matches('.')), port))
+    }
+}
+
+impl HostPattern {
+    fn matches(&self, url: &Url) -> bool {
+        match self {
+            Self::Network(network) => {
+                literal(url).is_some_and(|address| network.contains(&address))
+            }
+            Self::Name(name, port) => {
+                let matches = match literal(url) {
+                    Some(IpAddr::V4(address)) => name.matches(&address.to_string()),
+                    _ => name.matches(url.host_str().unwrap_or_default().trim_end_matches('.')),
+                };
+                matches && port.is_none_or(|port| url.port_or_known_default() == Some(port))
+            }
+        }
+    }
+}
+
+fn literal(url: &Url) -> Option<IpAddr> {
+    match url.host()? {
+        Host::Ipv4(address) => Some(address.into()),
+        Host::Ipv6(address) => Some(address.to_canonical()),
+        Host::Domain(_) => None,
+    }
+}
+
+/// Whether the URL shows by itself, with no DNS query, that its host is not public.
+pub(super) fn names_private_host(url: &Url) -> bool {
+    let name = url.host_str().unwrap_or_default().trim_end_matches('.');
+    literal(url).map_or(name.rsplit('.').next() == Some("localhost"), |address| !is_public(address))
+}
+
+pub(super) fn is_public(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(v4) => {
+            // "This network", carrier-grade NAT, protocol assignments, multicast and reserved.
+            let special =
+                matches!(v4.octets(), [0 | 224.., ..] | [100, 64..128, ..] | [192, 0, 0, _]);
+            !(special || v4.is_loopback() || v4.is_private() || v4.is_link_local())
+        }
+        IpAddr::V6(v6) => match v6.segments() {
+            // An IPv4 address in IPv6 dress: mapped, NAT64 or 6to4.
+            [0, 0, 0, 0, 0, 0xffff, high, low]
+            | [0x64, 0xff9b, 0, 0, 0, 0, high, low]
+            | [0x2002, high, low, ..] => {
+                is_public(Ipv4Addr::from(u32::from(high) << 16 | u32::from(low)).into())
+            }
+            // Only 2000::/3 is global.
+            [first, ..] => first >> 13 == 1,
+        },
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn url(host: &str) -> Url {
+        Url::parse(&format!("https://{host}/")).unwrap()
+    }
+
+    #[test]
+    fn private_hosts_are_known_in_every_spelling() {
+        for host in [
+            "127.0.0.1",
+            "0x7f.1",
+            "2130706433",
+            "0.0.0.0",
+            "10.1.2.3",
+            "172.31.0.1",
+            "192.168.0.1",
+            "169.254.169.254",
+            "100.100.100.200",
+            "LOCALHOST.",
+            "a.localhost",
+            "[::1]",
+            "[::]",
+            "[fe80::1]",
+            "[fd00::1]",
+            "[::ffff:10.0.0.1]",
+            "[64:ff9b::7f00:1]",
+            "[2002:a00:1::]",
+        ] {
+            assert!(names_private_host(&url(host)), "{host}");
+        }
+        for host in
+            ["example.com", "172.32.0.1", "100.128.0.1", "[2001:db8::1]", "[::ffff:192.0.2.1]"]
+        {
+            assert!(!names_private_host(&url(host)), "{host}");
+        }
+    }
+
+    #[test]
+    fn patterns_match_whole_hosts() {
+        for (pattern, host, matches) in [
+            ("Example.com", "example.COM.:8", true),
+            ("example.com", "a.example.com", false),
+            ("*.example.com", "a.b.example.com", true),
+            ("*.example.com", "badexample.com", false),
+            ("*.bücher.example", "a.bücher.example", true),
+            ("example.com:443", "example.com", true),
+            ("example.com:8443", "example.com", false),
+            ("127.0.0.*", "[::ffff:127.0.0.2]", true),
+            ("10.0.0.0/8", "10.9.9.9", true),
+            ("::1", "[::1]:8", true),
+            ("[::1]:8", "[::1]:8", true),
+        ] {
+            let parsed: HostPattern = pattern.parse().unwrap();
+            assert_eq!(parsed.matches(&url(host)), matches, "{pattern} on {host}");
+        }
+        for pattern in ["", ".example.com", "https://example.com", "example.com/a", "a:b", "a;b"] {
+            assert!(pattern.parse::<HostPattern>().is_err(), "{pattern}");
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! Traffic counts and speed estimates, for each server and in total.
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::num::NonZeroUsize;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use url::Url;
+
+use crate::policy::{Link, Sample, ServerId};
+
+const MAX_HOSTS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+
+/// Hears of each new estimate, and (`None`) of each server that is forgotten.
+pub(crate) type LinkListener = Box<dyn Fn(ServerId, Option<Link>) + Send + Sync>;
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Traffic {
+    pub requests: u64,
+    pub bytes: u64,
+    pub retries: u64,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Host {
+    pub name: String,
+    pub requests: u64,
+    pub bytes: u64,
+    pub link: Link,
+}
+
+struct Table {
+    hosts: LruCache<ServerId, Host>,
+    total: Traffic,
+}
+
+pub(crate) struct Hosts {
+    table: Mutex<Table>,
+    on_link: LinkListener,
+}
+
+fn server_name(url: &Url) -> &str {
+    &url[..url::Position::BeforePath]
+}
+
+pub(crate) fn server_id(url: &Url) -> ServerId {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(server_name(url))
+}
+
+impl Hosts {
+    pub(super) fn new(on_link: LinkListener) -> Self {
+        let table = Table { hosts: LruCache::new(MAX_HOSTS), total: Traffic::default() };
+        Self { table: Mutex::new(table), on_link }
+    }
+
+    pub fn total(&self) -> Traffic {
+        self.table.lock().total
+    }
+
+    pub fn list(&self) -> Vec<Host> {
+        self.table.lock().hosts.iter().map(|(_, host)| host.clone()).collect()
+    }
+
+    /// Zeroes the counts. The estimates stay, since the policy runs on them.
+    pub fn reset(&self) {
+        let mut table = self.table.lock();
+        table.total = Traffic::default();
+        table.hosts.iter_mut().for_each(|(_, host)| (host.requests, host.bytes) = (0, 0));
+    }
+
+    pub(super) fn count_request(&self, url: &Url) {
+        let id = server_id(url);
+        let mut table = self.table.lock();
+        table.total.requests += 1;
+        if let Some(host) = table.hosts.get_mut(&id) {
+            host.requests += 1;
+            return;
+        }
+        let host = Host { name: server_name(url).to_owned(), requests: 1, ..Host::default() };
+        if let Some((forgotten, _)) = table.hosts.push(id, host) {
+            (self.on_link)(forgotten, None);
+        }
+    }
+
+    pub(super) fn count_retry(&self) {
+        self.table.lock().total.retries += 1;
+    }
+
+    pub(super) fn count_bytes(&self, url: &Url, bytes: u64) {
+        let id = server_id(url);
+        let mut table = self.table.lock();
+        table.total.bytes += bytes;
+        if let Some(host) = table.hosts.peek_mut(&id) {
+            host.bytes += bytes;
+        }
+    }
+
+    pub(super) fn observe(&self, url: &Url, sample: Sample) {
+        let id = server_id(url);
+        // The listener is called under the lock, so that it hears the estimates in order.
+        if let Some(host) = self.table.lock().hosts.peek_mut(&id) {
+            host.link.observe(sample);
+            (self.on_link)(id, Some(host.link));
+        }
+    }
+}

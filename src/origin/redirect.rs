@@ -1,0 +1,138 @@
+//! A request's way along redirects, and what it may take with it.
+
+use std::sync::Arc;
+
+use url::Url;
+
+use super::Head;
+use super::guard::{self, Guard, PrivateTarget};
+use crate::error::{Error, Kind, Result};
+
+const MAX_REDIRECTS: u8 = 10;
+
+/// One URL in a chain of redirects. A hop exists only if the guard allows it.
+#[derive(Clone, Debug)]
+pub(crate) struct Hop {
+    pub url: Arc<Url>,
+    /// The URL that the chain began with.
+    pub asked: Arc<Url>,
+    pub redirects: u8,
+    /// Once the chain has left its first origin, it carries no credentials.
+    pub(super) left_origin: bool,
+    /// Once a public host has redirected, the chain stays on public addresses.
+    pub(super) public_only: bool,
+}
+
+impl Hop {
+    pub fn first(url: &Arc<Url>, guard: &Guard) -> Result<Self> {
+        guard.check(url)?;
+        let (url, asked) = (Arc::clone(url), Arc::clone(url));
+        Ok(Self { url, asked, redirects: 0, left_origin: false, public_only: false })
+    }
+
+    /// Where `head`, the answer to this hop, leads. `None` if it is no redirect.
+    pub fn next(&self, head: &Head, guard: &Guard) -> Result<Option<Self>> {
+        let refuse = |kind: Kind, cause: &str| Err(Error::new(kind, &self.asked, cause));
+        if self.public_only && !head.public {
+            // Only an answer from the cache can get here.
+            return refuse(Kind::NotAllowed, &PrivateTarget.to_string());
+        }
+        if !head.is_redirect() {
+            return Ok(None);
+        }
+        let Some(url) = head.location(&self.url) else {
+            return refuse(Kind::Other, "a redirect names no http or https URL");
+        };
+        if self.redirects == MAX_REDIRECTS {
+            return refuse(Kind::TooManyRedirects, &format!("more than {MAX_REDIRECTS} redirects"));
+        }
+        if self.url.scheme() == "https" && url.scheme() == "http" && !guard.allow_http_redirects {
+            let cause = "redirected from https to http; --allow-http-redirects permits that";
+            return refuse(Kind::NotAllowed, cause);
+        }
+        let public_only = head.public && !guard.allow_private_redirects;
+        if public_only && guard::names_private_host(&url) {
+            return refuse(Kind::NotAllowed, &PrivateTarget.to_string());
+        }
+        if let Err(denied) = guard.check(&url) {
+            return refuse(denied.kind, &format!("redirected to {denied}"));
+        }
+        let is_upgrade = url.scheme() == "https"
+            && url.host() == self.url.host()
+            && (url.port(), self.url.port()) == (None, None);
+        Ok(Some(Self {
+            left_origin: self.left_origin || !(is_upgrade || url.origin() == self.url.origin()),
+            url: Arc::new(url),
+            asked: Arc::clone(&self.asked),
+            redirects: self.redirects + 1,
+            public_only,
+        }))
+    }
+}
+
+impl Head {
+    pub fn is_redirect(&self) -> bool {
+        matches!(self.status, 301..=303 | 307 | 308)
+    }
+
+    /// The target of a redirect that came from `url`.
+    pub fn location(&self, url: &Url) -> Option<Url> {
+        let location = self.headers.get("location").filter(|_| self.is_redirect())?;
+        let mut target =
+            url.join(location).ok().filter(|url| matches!(url.scheme(), "http" | "https"))?;
+        target.set_fragment(None);
+        target.set_username("").and(target.set_password(None)).ok()?;
+        Some(target)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::http::Headers;
+
+    fn redirect(from: &str, public: bool, to: &str, guard: &Guard) -> Result<Hop> {
+        let head = Head { status: 302, headers: Headers::of(&format!("location: {to}")), public };
+        let hop = Hop::first(&Arc::new(Url::parse(from).unwrap()), guard)?;
+        Ok(hop.next(&head, guard)?.unwrap())
+    }
+
+    #[test]
+    fn credentials_stay_with_their_origin() {
+        for (from, to, left) in [
+            ("https://a/", "/x", false),
+            ("http://a/", "https://a/", false),
+            ("https://a/", "https://a:8443/", true),
+            ("https://a/", "https://b.a/", true),
+        ] {
+            assert_eq!(
+                redirect(from, true, to, &Guard::default()).unwrap().left_origin,
+                left,
+                "{to}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_public_host_cannot_lead_to_a_private_one() {
+        let (strict, target) = (Guard::default(), "https://169.254.169.254/");
+        assert_eq!(
+            redirect("https://a/", true, target, &strict).unwrap_err().kind,
+            Kind::NotAllowed
+        );
+        assert!(redirect("https://a/", false, target, &strict).is_ok());
+        let lenient = Guard { allow_private_redirects: true, ..Guard::default() };
+        assert!(redirect("https://a/", true, target, &lenient).is_ok());
+
+        let hop = redirect("https://a/", true, "https://intranet/", &strict).unwrap();
+        let cached = Head { status: 200, headers: Headers::default(), public: false };
+        assert_eq!(hop.next(&cached, &strict).unwrap_err().kind, Kind::NotAllowed);
+    }
+
+    #[test]
+    fn only_web_urls_are_followed() {
+        assert!(redirect("https://a/", true, "file:///etc/passwd", &Guard::default()).is_err());
+        let hop = redirect("https://a/", true, "https://me:pw@b/x#y", &Guard::default()).unwrap();
+        assert_eq!(hop.url.as_str(), "https://b/x");
+    }
+}

@@ -1,0 +1,151 @@
+//! `mount` and `unmount`, for root and for an ordinary user, and the files that ship with them.
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use crate::support::*;
+
+/// Gives the namespace a /dev/fuse with the usual mode, and an ordinary user with a directory.
+const ORDINARY_USER: &str = r#"
+    mknod -m 666 fuse c 10 229; mount --bind fuse /dev/fuse; install -d -o nobody home
+    user() { setpriv --reuid nobody --regid nogroup --clear-groups "$@"; }
+"#;
+
+const DAEMON: &str = r#"
+    daemon() { sed -n 's/.*process \([0-9]*\).*/\1/p' "$1" | tail -1; }
+    has_ended() { while grep -qs 'State:.[^Z]' "/proc/$1/status"; do sleep 0.02; done; }
+"#;
+
+fn hello() -> Origin {
+    Origin::new(|_| Response::ok("hello\n"))
+}
+
+#[test]
+fn mount_returns_once_it_works_and_recovers_a_dead_mount() {
+    let origin = hello();
+    for runner in ["env", "user"] {
+        let script = format!(
+            r#"{ORDINARY_USER} {DAEMON} web="home/new dir/web"; run={runner}
+            start() {{ $run $BIN mount "$web/" --log-file home/log | cat; $run cat "$web/{0}"; }}
+            start
+            ! $run $BIN mount "$web" 2>error; grep -o 'is already mounted' error
+            kill -KILL $(daemon home/log); has_ended $(daemon home/log)
+            ! $run cat "$web/{0}" 2>error; grep -o 'not connected' error
+            start
+            grep -c fuse.webcachefs /proc/self/mounts >before
+            $run $BIN unmount "$web"; has_ended $(daemon home/log)
+            if mountpoint -q "$web"; then exit 1; fi; tail -1 home/log | cut -d' ' -f3
+            ! $run $BIN unmount "$web" 2>error; grep -o 'is not a webcachefs mount' error
+            start; kill -TERM $(daemon home/log); has_ended $(daemon home/log)
+            $run ls -A "$web"; stat -c %a home/log"#,
+            origin.at("a")
+        );
+        let expected = "hello\nis already mounted\nnot connected\nhello\nunmounted\nis not a webcachefs mount\nhello\n600\n";
+        assert_eq!(in_namespaces(&[], &script), expected, "{runner}");
+    }
+}
+
+#[test]
+fn signals_unmount_cleanly_even_with_a_file_open() {
+    let origin = hello();
+    for signal in [Signal::SIGINT, Signal::SIGTERM] {
+        let mut mount = Mount::new(&[]);
+        let _open = mount.open(&origin.at("a"));
+        kill(Pid::from_raw(mount.daemon.id() as i32), signal).unwrap();
+        assert!(mount.daemon.wait().unwrap().success());
+        assert!(!is_mounted(&mount.root));
+    }
+}
+
+#[test]
+fn a_busy_mount_is_unmounted_only_lazily() {
+    let (origin, mount) = (hello(), Mount::new(&[]));
+    let script = r#"exec 3<"$SITE"; ! $BIN unmount "$WEB" 2>error; grep -o 'add --lazy' error
+        $BIN unmount --lazy "$WEB"; ls -A "$WEB"; cat <&3"#;
+    assert_eq!(mount.sh(&origin.at("a"), script), "add --lazy\nhello\n");
+}
+
+#[test]
+fn only_the_mounting_user_sees_the_mount() {
+    let script = format!(
+        "{ORDINARY_USER} $BIN mount roots; user $BIN mount home/web
+         ! user ls roots 2>&1; ! ls home/web 2>&1; user ls -A home/web"
+    );
+    let expected = "ls: cannot access 'roots': Permission denied\nls: cannot access 'home/web': Permission denied\n.ctl\n";
+    assert_eq!(in_namespaces(&[], &script), expected);
+}
+
+#[test]
+fn other_users_get_files_but_no_control_and_no_history() {
+    let origin = Origin::new(|request| match request.target.as_str() {
+        "/" => Response::status(404),
+        _ => Response::ok("hello\n"),
+    });
+    let script = format!(
+        r#"{ORDINARY_USER} $BIN mount web --allow-other; cat web/{0}private; user cat web/{0}a
+        user head -1 web/.ctl/stats; user ls -A web web/{0} | xargs
+        for file in entries errors hosts; do ! user cat web/.ctl/$file 2>&1 | cut -d: -f3; done
+        for file in policy purge prefetch; do ! user tee web/.ctl/$file <<<none 2>&1 >/dev/null | cut -d: -f3; done
+        ! user $BIN mount home/web --allow-other 2>error; grep -o user_allow_other error | uniq"#,
+        origin.at("")
+    );
+    let denied = " Permission denied\n".repeat(6);
+    let expected = format!(
+        "hello\nhello\npolicy lru\nweb: .ctl web/{}:\n{denied}user_allow_other\n",
+        origin.at("")
+    );
+    assert_eq!(in_namespaces(&[], &script), expected);
+}
+
+#[test]
+fn what_stands_in_the_way_is_named_with_its_remedy() {
+    for (obstacle, command, remedy) in [
+        ("mkdir web", "user $BIN mount web", "is not yours to write to; choose one that you own"),
+        (":", "user $BIN mount web", "cannot create the directory web: permission denied; choose"),
+        ("mkdir web; touch web/a", "$BIN mount web", "is not empty"),
+        ("touch web", "$BIN mount web", "is not a directory"),
+        (":", "user env PATH=/nowhere $BIN mount home/web", "install the package fuse3"),
+        ("chmod 600 fuse", "user $BIN mount home/web", "sudo chmod 666 /dev/fuse"),
+        ("mount -t tmpfs empty /dev", "$BIN mount web", "sudo modprobe fuse"),
+        (":", "$BIN mount web --policy lry", "choose one of: none, fifo, lru"),
+        (":", "$BIN mount web --capacity lots", "write 500000, 64M, 64MiB or 64MB"),
+        (":", "$BIN mount web --min-entry-size 0", "must be at least 1"),
+        (":", "$BIN mount web --hyb-wn nan", "from 0 to 10"),
+        (":", "$BIN mount web --timeout 0", "more than 0"),
+        ("echo text >ca", "$BIN mount web --ca-file ca", "holds no certificate"),
+        (":", "$BIN mount web --log-file no/log", "cannot open the log file no/log"),
+    ] {
+        let script = format!("{ORDINARY_USER} {obstacle}; if {command} 2>&1; then exit 1; fi");
+        let message = in_namespaces(&[], &script);
+        assert!(message.contains(remedy), "{command}: {message}");
+    }
+}
+
+#[test]
+fn the_systemd_unit_is_valid_and_its_command_reports_readiness() {
+    let unit = concat!(env!("CARGO_MANIFEST_DIR"), "/mount/webcachefs.service");
+    let script = format!(
+        r#"sed "s|/usr/local/bin/webcachefs|$BIN|; s|/mnt/web|$DIR/web|" {unit} >webcachefs.service
+        systemd-analyze verify ./webcachefs.service 2>&1 | {{ ! grep webcachefs; }}
+        /usr/bin/python3 - <<'END'
+import os, re, socket, subprocess
+systemd = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+systemd.bind("notify")
+command = re.search("ExecStart=(.*)", open("webcachefs.service").read())[1].split()
+daemon = subprocess.Popen(command, env=dict(NOTIFY_SOCKET=os.path.abspath("notify")))
+print(systemd.recv(99).decode().strip(), open("web/.ctl/policy").read().strip())
+daemon.terminate()
+print(daemon.wait(), os.listdir("web"))
+END"#
+    );
+    assert_eq!(in_namespaces(&[], &script), "READY=1 lru\n0 []\n");
+}
+
+#[test]
+fn the_demo_runs() {
+    let output = stdout_of(
+        bash(concat!("WEBCACHEFS=$BIN ", env!("CARGO_MANIFEST_DIR"), "/scripts/demo"))
+            .env("TMPDIR", "/tmp"),
+    );
+    assert!(output.contains("policy lru-min\n") && output.contains("hits 1\n"), "{output}");
+}

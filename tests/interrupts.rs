@@ -1,0 +1,123 @@
+//! A reader whose origin stalls can be stopped, and holds up nobody else.
+
+use std::os::unix::process::ExitStatusExt;
+use std::process::{Child, Stdio};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use crate::support::*;
+
+/// It stalls until the gate opens, in the way that the path's first word names.
+fn stalling(gate: &Gate) -> Origin {
+    let gate = gate.clone();
+    Origin::new(move |request| match request.target.split(['-', '.']).next().unwrap() {
+        "/headers" => {
+            gate.wait();
+            Response::pattern(1, MIB)
+        }
+        "/body" => Response::pattern(1, MIB).stall_after(1000, &gate),
+        "/large" => {
+            Response::pattern(1, 20 * MIB).etag(1).part(request.range()).stall_after(1000, &gate)
+        }
+        "/chunked" => Response::pattern(1, MIB).chunked().stall_after(1000, &gate),
+        _ => Response::ok("prompt"),
+    })
+}
+
+fn start(command: &[&str], mount: &Mount, origin: &Origin, name: &str) -> Child {
+    let before = origin.count();
+    let mut child = isolated(command[0]);
+    child.args(&command[1..]).arg(mount.path(&origin.at(name))).stdout(Stdio::null());
+    let child = child.spawn().unwrap();
+    wait_until("the request has arrived", || origin.count() > before);
+    child
+}
+
+fn signal(child: &Child, signal: Signal) {
+    kill(Pid::from_raw(child.id() as i32), signal).unwrap();
+}
+
+fn end_of(mut child: Child) -> std::process::ExitStatus {
+    wait_until("the reader has ended", || child.try_wait().unwrap().is_some());
+    child.wait().unwrap()
+}
+
+#[test]
+fn a_stalled_reader_can_be_stopped_and_the_fetch_goes_on_for_others() {
+    let gate = Gate::default();
+    let (origin, mount) = (stalling(&gate), Mount::new(&["--timeout", "1h"]));
+    let mut others = vec![];
+    for stall in ["headers", "body", "large", "chunked"] {
+        for stop in [Signal::SIGKILL, Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP] {
+            let name = format!("{stall}-{stop}.bin");
+            let reader = start(&["env", "--default-signal", "cat"], &mount, &origin, &name);
+            let path = mount.path(&origin.at(&name));
+            others.push(std::thread::spawn(move || std::fs::read(path).unwrap()));
+            sleep_ms(100);
+            signal(&reader, stop);
+            assert_eq!(end_of(reader).signal(), Some(stop as i32), "{name}");
+        }
+    }
+    let statting = start(&["stat"], &mount, &origin, "headers-stat");
+    signal(&statting, Signal::SIGKILL);
+    end_of(statting);
+
+    gate.open();
+    for bytes in others.into_iter().map(|other| other.join().unwrap()) {
+        assert!(bytes.len() >= MIB && bytes == pattern(1, 0, bytes.len()));
+    }
+}
+
+#[test]
+fn a_handler_for_ctrl_c_gets_to_run() {
+    let (origin, mount) = (stalling(&Gate::default()), Mount::new(&["--timeout", "1h"]));
+    let program = "import os, signal, sys; signal.signal(2, lambda *_: os._exit(7)); open(sys.argv[1], 'rb').read()";
+    for name in ["headers", "body", "large"] {
+        let reader = start(&["/usr/bin/python3", "-c", program], &mount, &origin, name);
+        sleep_ms(200);
+        signal(&reader, Signal::SIGINT);
+        assert_eq!(end_of(reader).code(), Some(7), "{name}");
+    }
+}
+
+#[test]
+fn timers_and_blocked_signals_do_not_fail_a_read() {
+    let gate = Gate::default();
+    let (origin, mount) = (stalling(&gate), Mount::new(&[]));
+    // Through libc, because Python itself would repeat a call that failed with EINTR.
+    let program = "import ctypes, signal as s, sys
+s.signal(s.SIGALRM, lambda *_: None); s.setitimer(s.ITIMER_REAL, 0.01, 0.01)
+s.pthread_sigmask(s.SIG_BLOCK, [s.SIGTERM])
+opened = ctypes.CDLL(None).open(sys.argv[1].encode(), 0); s.setitimer(s.ITIMER_REAL, 0)
+sys.exit(opened < 0)";
+    let reader = start(&["/usr/bin/python3", "-c", program], &mount, &origin, "headers");
+    signal(&reader, Signal::SIGTERM);
+    sleep_ms(500);
+    gate.open();
+    assert!(end_of(reader).success());
+}
+
+#[test]
+fn many_stalled_readers_delay_no_other_read_even_from_that_host() {
+    let (origin, mount) = (stalling(&Gate::default()), Mount::new(&["--timeout", "1h"]));
+    let stalls = ["headers", "body", "large"].iter().cycle().take(3 * 64).enumerate();
+    let readers: Vec<Child> = stalls
+        .map(|(number, stall)| start(&["cat"], &mount, &origin, &format!("{stall}-{number}.bin")))
+        .collect();
+    assert_eq!(mount.text(&origin.at("other.txt")), "prompt");
+    assert_eq!(mount.text(&origin.at("api")), "prompt");
+    mount.control("purge", "all").unwrap();
+    readers.iter().for_each(|reader| signal(reader, Signal::SIGKILL));
+    readers.into_iter().for_each(|reader| _ = end_of(reader));
+}
+
+#[test]
+fn an_endless_download_stops_with_its_last_reader() {
+    let origin = Origin::new(|_| Response::pattern(1, 1 << 50).chunked());
+    let mount = Mount::new(&["--max-unsized", "1T"]);
+    let reader = start(&["cat"], &mount, &origin, "stream");
+    signal(&reader, Signal::SIGKILL);
+    end_of(reader);
+    wait_until("we have hung up", || origin.open_connections() == 0);
+}

@@ -1,0 +1,22 @@
+//! The real binary on a real mount, one file for each topic. All traffic stays on loopback.
+
+mod support;
+
+mod bodies;
+mod chaos;
+mod commands;
+mod configuration;
+mod control;
+mod engine;
+mod errors;
+mod faults;
+mod freshness;
+mod index_pages;
+mod interrupts;
+mod large_files;
+mod logins;
+mod mirrors;
+mod names;
+mod paths;
+mod policies;
+mod tools;

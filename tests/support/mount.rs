@@ -1,0 +1,153 @@
+//! A mount that is gone when its test ends, however that ends.
+
+use std::fs;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::thread::JoinHandle;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use super::{DEADLINE, bash, isolated, scratch, stdout_of, wait_until};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_webcachefs");
+
+pub fn is_mounted(directory: &Path) -> bool {
+    fs::read_to_string("/proc/self/mounts").unwrap().contains(&format!(" {} ", directory.display()))
+}
+
+pub struct Mount {
+    pub root: PathBuf,
+    pub scratch: tempfile::TempDir,
+    pub daemon: Child,
+    /// Kills the daemon at the deadline, which fails whatever call the test hangs in.
+    watchdog: Option<(Sender<()>, JoinHandle<bool>)>,
+}
+
+impl Mount {
+    pub fn new(flags: &[&str]) -> Self {
+        Self::with_env(flags, &[])
+    }
+
+    pub fn with_env(flags: &[&str], env: &[(&str, &str)]) -> Self {
+        let mut command = isolated(BINARY);
+        command.envs(env.iter().copied());
+        Self::launched_by(command, flags)
+    }
+
+    /// `command` ends in our binary.
+    pub fn launched_by(mut command: Command, flags: &[&str]) -> Self {
+        let scratch = scratch();
+        let root = scratch.path().join("web");
+        let log = fs::File::create(scratch.path().join("log")).unwrap();
+        command.args(["mount", "--foreground"]).arg(&root).args(flags);
+        let daemon =
+            command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn().unwrap();
+
+        let pid = Pid::from_raw(daemon.id() as i32);
+        let (alive, ended) = mpsc::channel();
+        let watchdog = std::thread::spawn(move || {
+            ended.recv_timeout(DEADLINE) == Err(RecvTimeoutError::Timeout)
+                && kill(pid, Signal::SIGKILL).is_ok()
+        });
+        let mut mount = Self { root, scratch, daemon, watchdog: Some((alive, watchdog)) };
+        wait_until("it is mounted", || {
+            assert!(mount.daemon.try_wait().unwrap().is_none(), "cannot mount: {}", mount.log());
+            is_mounted(&mount.root)
+        });
+        mount
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.scratch.path().join("log")).unwrap()
+    }
+
+    pub fn path(&self, below: &str) -> PathBuf {
+        self.root.join(below)
+    }
+
+    pub fn read(&self, below: &str) -> io::Result<Vec<u8>> {
+        fs::read(self.path(below))
+    }
+
+    #[track_caller]
+    pub fn text(&self, below: &str) -> String {
+        match self.read(below) {
+            Ok(bytes) => String::from_utf8(bytes).unwrap(),
+            Err(error) => panic!("{below}: {error}\n{}", self.log()),
+        }
+    }
+
+    pub fn open(&self, below: &str) -> fs::File {
+        fs::File::open(self.path(below)).unwrap()
+    }
+
+    pub fn stat(&self, below: &str) -> io::Result<fs::Metadata> {
+        fs::metadata(self.path(below))
+    }
+
+    /// The names, sorted.
+    pub fn list(&self, below: &str) -> io::Result<Vec<String>> {
+        let names =
+            fs::read_dir(self.path(below))?.map(|it| Ok(it?.file_name().to_string_lossy().into()));
+        let mut names = names.collect::<io::Result<Vec<String>>>()?;
+        names.sort();
+        Ok(names)
+    }
+
+    pub fn control(&self, file: &str, text: &str) -> io::Result<()> {
+        fs::File::create(self.root.join(".ctl").join(file))?.write_all(text.as_bytes())
+    }
+
+    /// A whole number from `stats`.
+    pub fn count(&self, name: &str) -> u64 {
+        let stats = self.text(".ctl/stats");
+        stats
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(' '))
+            .unwrap()
+            .parse()
+            .unwrap()
+    }
+
+    #[track_caller]
+    pub fn assert_explains(&self, words: &str) {
+        let errors = self.text(".ctl/errors");
+        assert!(errors.contains(words), "no {words:?} in:\n{errors}");
+    }
+
+    /// Runs a script in the scratch directory. `$WEB` is the mount, and `$SITE` is `site` below it.
+    #[track_caller]
+    pub fn sh(&self, site: &str, script: &str) -> String {
+        let mut command = bash(script);
+        stdout_of(
+            command.env("WEB", &self.root).env("SITE", self.path(site)).current_dir(&self.scratch),
+        )
+    }
+
+    pub fn peak_memory(&self) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.daemon.id())).unwrap();
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+        peak.trim_end_matches("kB").trim().parse::<usize>().unwrap() << 10
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        let (alive, watchdog) = self.watchdog.take().unwrap();
+        drop(alive);
+        let timed_out = watchdog.join().unwrap();
+        _ = self.daemon.kill();
+        _ = self.daemon.wait();
+        _ = isolated("fusermount3").arg("-uzq").arg(&self.root).status();
+        let log = self.log();
+        if std::thread::panicking() {
+            eprintln!("the daemon's log:\n{log:.4000}");
+        } else {
+            assert!(!timed_out, "the test passed its deadline");
+            assert!(!log.contains("internal error"), "{log}");
+        }
+    }
+}
