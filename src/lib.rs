@@ -5,6 +5,7 @@
 mod cache;
 mod cli;
 mod control;
+mod digest;
 mod engine;
 mod error;
 mod fs;
@@ -12,6 +13,9 @@ mod http;
 mod origin;
 mod policy;
 mod pool;
+mod shadow;
+mod sim;
+mod spill;
 mod units;
 
 pub use cache::Cache;

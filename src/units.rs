@@ -40,6 +40,15 @@ pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
     bytes.map(|bytes| bytes as u64).ok_or_else(|| format!("{text:?} is too large a size"))
 }
 
+/// About three digits, in a binary unit.
+pub(crate) fn format_size(bytes: u64) -> String {
+    let power = bytes.max(1).ilog2() as usize / 10;
+    let number = bytes as f64 / (1u64 << (10 * power)) as f64;
+    let scale = [100.0, 10.0, 1.0, 1.0][number.max(1.0).log10() as usize];
+    let unit = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power];
+    format!("{} {unit}", (number * scale).round() / scale)
+}
+
 /// Reads `30s`, `500ms`, `1h 30m` and so on. A bare number is seconds.
 pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
     let text = text.trim();

@@ -91,7 +91,7 @@ fn other_users_get_files_but_no_control_and_no_history() {
     );
     let denied = " Permission denied\n".repeat(6);
     let expected = format!(
-        "hello\nhello\npolicy lru\nweb: .ctl web/{}:\n{denied}user_allow_other\n",
+        "hello\nhello\npolicy auto\nweb: .ctl web/{}:\n{denied}user_allow_other\n",
         origin.at("")
     );
     assert_eq!(in_namespaces(&[], &script), expected);
@@ -138,7 +138,7 @@ daemon.terminate()
 print(daemon.wait(), os.listdir("web"))
 END"#
     );
-    assert_eq!(in_namespaces(&[], &script), "READY=1 lru\n0 []\n");
+    assert_eq!(in_namespaces(&[], &script), "READY=1 auto\n0 []\n");
 }
 
 #[test]

@@ -14,7 +14,8 @@ fn rows(table: &str) -> Vec<Vec<&str>> {
 
 #[test]
 fn stats_count_and_reset() {
-    let (origin, mount) = (Origin::new(thousand_bytes), Mount::new(&["--capacity", "2K"]));
+    let (origin, mount) =
+        (Origin::new(thousand_bytes), Mount::new(&["--capacity", "2K", "--policy", "lru"]));
     for name in ["a", "b", "a", "c"] {
         mount.read(&origin.at(name)).unwrap();
     }
@@ -23,13 +24,13 @@ fn stats_count_and_reset() {
         hit_ratio 0.250000\nbyte_hit_ratio 0.250000\nevictions 1\norigin_requests 3\norigin_bytes 3000\nmean_access_ms ";
     assert!(
         stats.starts_with(expected)
-            && stats.ends_with("revalidations 0\nstale_served 0\nretries 0\n"),
+            && stats.ends_with("revalidations 0\nstale_served 0\nretries 0\nauto_choice decay\n"),
         "{stats}"
     );
 
     let json: serde_json::Value = serde_json::from_str(&mount.text(".ctl/stats.json")).unwrap();
     for (name, value) in stats.lines().skip(1).map(|line| line.split_once(' ').unwrap()) {
-        assert_eq!(json[name].as_f64(), value.parse().ok(), "{name}");
+        assert!(json[name] == value || json[name] == value.parse::<f64>().unwrap(), "{name}");
     }
     assert!(json["policy"] == "lru" && json["mean_access_ms"].as_f64() > Some(0.0));
 

@@ -28,8 +28,11 @@ fn workload() -> impl Iterator<Item = u32> {
 
 #[test]
 fn the_mount_misses_exactly_where_the_model_does() {
-    let fixed = ["none", "fifo", "lru", "lfu", "lru-min"].map(|policy| vec![policy]);
-    for policies in fixed.into_iter().chain([vec!["lru", "lfu", "lru-min", "fifo", "lfu", "lru"]]) {
+    let fixed = ["none", "fifo", "lru", "lfu", "lru-min", "sieve", "s3-fifo", "gdsf", "decay"]
+        .map(|policy| vec![policy]);
+    for policies in
+        fixed.into_iter().chain([vec!["lru", "lfu", "lru-min", "sieve", "gdsf", "fifo"]])
+    {
         let flags = [
             "--policy",
             policies[0],
@@ -45,8 +48,9 @@ fn the_mount_misses_exactly_where_the_model_does() {
         let mut misses = 0;
         for (step, key) in workload().enumerate() {
             if step % 100 == 0 {
-                model.policy = policies[step / 100 % policies.len()];
-                mount.control("policy", model.policy).unwrap();
+                let policy = policies[step / 100 % policies.len()];
+                model.switch_to(policy);
+                mount.control("policy", policy).unwrap();
             }
             assert!(
                 mount.read(&origin.at(&name_of(key))).unwrap()

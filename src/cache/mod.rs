@@ -6,14 +6,13 @@ mod model;
 mod tests;
 
 use std::borrow::Borrow;
-use std::collections::HashMap;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 
-use hashbrown::{DefaultHashBuilder, HashTable};
+use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 use slab::Slab;
 
-use crate::policy::{self, Facts, Id, Kind, Link, Policy, ServerId, Tuning, UnknownPolicy};
+use crate::policy::{self, Facts, Id, Kind, Label, Link, Policy, ServerId, Tuning, UnknownPolicy};
 
 struct Entry<K, V> {
     key: K,
@@ -89,9 +88,10 @@ impl<K: Hash + Eq, V> Cache<K, V> {
 
     /// Stores `value` as `size` bytes, in place of any older value of `key`, and evicts what it
     /// must. Returns whether it was stored. One larger than the capacity is not, and evicts
-    /// nothing; the older value is removed all the same.
+    /// nothing; the older value is removed all the same. Under `gdsf` and `decay`, a newcomer that is
+    /// worth less than what it would evict is not stored either.
     pub fn insert(&mut self, key: K, value: V, size: u64) -> bool {
-        self.insert_from(0, key, value, size, |_, _| ())
+        self.insert_evicting(key, value, size, |_, _| ())
     }
 
     /// Removes `key`, and returns its value.
@@ -111,8 +111,14 @@ impl<K: Hash + Eq, V> Cache<K, V> {
 
     /// Switches to the policy of that name, as listed in `docs/policies.md`. The new policy starts
     /// from each entry's real age, last use and count. Only `"none"` empties the cache.
+    /// `"auto"` is refused: it needs the shadows that the mount runs.
     pub fn set_policy(&mut self, name: &str) -> Result<(), UnknownPolicy> {
-        Kind::named(name).map(|kind| self.switch_to(kind))
+        let kind = Kind::named(name)?;
+        if kind.is_auto() {
+            return Err(UnknownPolicy("auto needs a mount; its first choice is decay".to_owned()));
+        }
+        self.switch_to(kind);
+        Ok(())
     }
 
     /// A plain table with a bound, for whatever else we remember.
@@ -125,7 +131,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
             entries: Slab::new(),
             index: HashTable::new(),
             hasher: DefaultHashBuilder::default(),
-            kind,
+            kind: if kind.is_auto() { policy::FIRST_CHOICE } else { kind },
             policy: (kind.build)(&tuning),
             tuning,
             links: HashMap::new(),
@@ -136,6 +142,15 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         };
         cache.set_capacity(capacity, |_, _| ());
         cache
+    }
+
+    /// Puts an empty cache under a policy that is not in the table.
+    pub(crate) fn run_by(self, policy: Box<dyn Policy>) -> Self {
+        Self { policy, ..self }
+    }
+
+    pub(crate) fn link(&self, server: ServerId) -> Link {
+        self.links.get(&server).copied().unwrap_or_default()
     }
 
     pub(crate) fn policy(&self) -> &'static Kind {
@@ -165,32 +180,28 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         Some(&mut self.entries[id as usize].value)
     }
 
-    /// `insert`, naming the entry's server, and handing each victim to `evicted`.
-    pub(crate) fn insert_from(
+    /// `insert`, handing each victim to `evicted`.
+    pub(crate) fn insert_evicting(
         &mut self,
-        server: ServerId,
         key: K,
         value: V,
         size: u64,
         evicted: impl FnMut(K, V),
     ) -> bool {
         let hash = self.hasher.hash_one(&key);
-        if let Some(older) = self.find(hash, &key) {
-            self.take(older);
-        }
-        if size > self.capacity || !self.kind.stores() {
-            return false;
-        }
-        self.evict_down_to(self.capacity - size, self.max_entries - 1, evicted);
+        self.admit(hash, Label { server: 0, key: hash }, key, value, size, evicted)
+    }
 
-        self.ticks += 1;
-        let facts = Facts { size, server, stored_at: self.ticks, used_at: self.ticks, hits: 0 };
-        let id = self.entries.insert(Entry { key, value, hash, facts }) as Id;
-        let entries = &self.entries;
-        self.index.insert_unique(hash, id, |&id| entries[id as usize].hash);
-        self.used_bytes += size;
-        self.policy.insert(id, &facts);
-        true
+    /// `insert_evicting`, saying what the entry is and where it comes from.
+    pub(crate) fn insert_labelled(
+        &mut self,
+        label: Label,
+        key: K,
+        value: V,
+        size: u64,
+        evicted: impl FnMut(K, V),
+    ) -> bool {
+        self.admit(self.hasher.hash_one(&key), label, key, value, size, evicted)
     }
 
     /// Shrinking evicts at once.
@@ -216,8 +227,8 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         }
         let entries = self.entries.iter();
         let mut entries: Vec<_> = entries.map(|(id, entry)| (id as Id, entry.facts)).collect();
-        entries.sort_unstable_by_key(|(_, facts)| facts.used_at);
-        self.policy.adopt(entries);
+        entries.sort_unstable_by_key(|(_, facts)| self.policy.adoption_order(facts));
+        entries.iter().for_each(|(id, facts)| self.policy.insert(*id, facts));
     }
 
     pub(crate) fn set_link(&mut self, server: ServerId, link: Option<Link>) {
@@ -234,6 +245,35 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         for id in unwanted.map(|(id, _)| id as Id).collect::<Vec<Id>>() {
             self.take(id);
         }
+    }
+
+    fn admit(
+        &mut self,
+        hash: u64,
+        label: Label,
+        key: K,
+        value: V,
+        size: u64,
+        mut evicted: impl FnMut(K, V),
+    ) -> bool {
+        if let Some(older) = self.find(hash, &key) {
+            self.take(older);
+        }
+        self.ticks += 1;
+        if size > self.capacity || !self.kind.stores() {
+            return false;
+        }
+        if !self.policy.judges_newcomers() || self.used_bytes.checked_add(size).is_none() {
+            self.evict_down_to(self.capacity - size, self.max_entries - 1, &mut evicted);
+        }
+        let facts = Facts { size, label, stored_at: self.ticks, used_at: self.ticks, hits: 0 };
+        let id = self.entries.insert(Entry { key, value, hash, facts }) as Id;
+        let entries = &self.entries;
+        self.index.insert_unique(hash, id, |&id| entries[id as usize].hash);
+        self.used_bytes += size;
+        self.policy.insert(id, &facts);
+        self.evict_down_to(self.capacity, self.max_entries, evicted);
+        self.entries.contains(id as usize)
     }
 
     fn find<Q>(&self, hash: u64, key: &Q) -> Option<Id>

@@ -6,7 +6,8 @@ use super::model::Model;
 use super::*;
 use crate::policy::Sample;
 
-const MODELLED: &[&str] = &["none", "fifo", "lru", "lfu", "lru-min", "hyb"];
+const MODELLED: &[&str] =
+    &["none", "fifo", "lru", "lfu", "lru-min", "hyb", "sieve", "s3-fifo", "gdsf", "decay"];
 
 fn cache(policy: &str, capacity: u64, tuning: Tuning) -> Cache<u32, ()> {
     Cache::with_policy(capacity, Kind::named(policy).unwrap(), tuning)
@@ -19,7 +20,9 @@ fn by_size_only() -> Tuning {
 /// Inserts, and returns the victims in order.
 fn insert(cache: &mut Cache<u32, ()>, server: ServerId, key: u32, size: u64) -> Vec<u32> {
     let mut victims = vec![];
-    cache.insert_from(server, key, (), size, |key, ()| victims.push(key));
+    cache.insert_labelled(Label { server, key: key.into() }, key, (), size, |key, ()| {
+        victims.push(key)
+    });
     victims
 }
 
@@ -76,7 +79,7 @@ fn check_against_model(policy: &'static str, m: u64, levels: u32, steps: Vec<Ste
             }
             Step::Remove(key) => {
                 cache.remove(&key);
-                model.items.retain(|item| item.key != key);
+                model.remove(key);
             }
             Step::Resize(capacity) => {
                 cache.set_capacity(capacity, |_, _| ());
@@ -85,8 +88,7 @@ fn check_against_model(policy: &'static str, m: u64, levels: u32, steps: Vec<Ste
             }
             Step::Switch(policy) => {
                 cache.set_policy(policy).unwrap();
-                model.policy = policy;
-                model.items.retain(|_| policy != "none");
+                model.switch_to(policy);
             }
             Step::Fetched(server, bytes, millis) => {
                 links[server].observe(sample(bytes, millis));

@@ -8,7 +8,7 @@ use reqwest::header::HeaderValue;
 
 use crate::http::freshness::DefaultTtl;
 use crate::origin::HostPattern;
-use crate::policy::{self, Kind};
+use crate::policy::{self, Goal, Kind, Tuning};
 use crate::units::{parse_duration, parse_size};
 
 const USER_AGENT: &str = concat!("webcachefs/", env!("CARGO_PKG_VERSION"));
@@ -19,27 +19,45 @@ const MAX_COUNT_WEIGHT: f64 = 10.0;
 #[derive(Args)]
 #[command(next_help_heading = "Cache")]
 pub(super) struct CacheFlags {
-    #[arg(long, value_name = "NAME", default_value = "lru", value_parser = Kind::named)]
+    #[arg(long, value_name = "NAME", default_value = "auto", value_parser = Kind::named)]
     #[arg(help = format!("The eviction policy: {}", policy::names()))]
     pub policy: &'static Kind,
     /// How much the cache holds: 500000, 64M or 64MiB (binary), 64MB (decimal)
     #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = parse_size)]
     pub capacity: u64,
+    /// Append a row for each open to this file, which `webcachefs sim` reads
+    #[arg(long, value_name = "FILE")]
+    pub access_log: Option<PathBuf>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Policies")]
+pub(super) struct TuningFlags {
+    /// What "best" means, for the policies auto and decay and for the simulator's winner
+    #[arg(long, value_name = "GOAL", default_value = "requests", ignore_case = true)]
+    pub optimize: Goal,
     /// Bounds the number of entries at capacity / SIZE; smaller objects are still stored
     #[arg(long, value_name = "SIZE", default_value = "1KiB", value_parser = positive_size)]
     pub min_entry_size: u64,
     /// The number of size levels of lru-min [default: enough for the capacity]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=64))]
     pub levels: Option<u32>,
-    /// Makes the policy random repeatable
-    #[arg(long, value_name = "N")]
-    pub seed: Option<u64>,
+    /// Starts the random numbers: the same seed gives the same run
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub seed: u64,
     /// W_B of hyb: how much a server's bandwidth counts beside its latency
     #[arg(long, value_name = "SIZE", default_value = "8KiB", value_parser = parse_size)]
     pub hyb_wb: u64,
     /// W_N of hyb: the power to which an entry's number of requests is raised
     #[arg(long, value_name = "NUMBER", default_value = "0.9", value_parser = count_weight)]
     pub hyb_wn: f64,
+}
+
+impl TuningFlags {
+    pub fn tuning(&self) -> Tuning {
+        let Self { optimize: goal, min_entry_size, levels, seed, hyb_wb, hyb_wn } = *self;
+        Tuning { min_entry_size, levels, seed, hyb_wb, hyb_wn, goal }
+    }
 }
 
 #[derive(Args)]
@@ -109,6 +127,8 @@ pub(super) struct LimitFlags {
 pub(super) struct EngineFlags {
     #[command(flatten)]
     pub cache: CacheFlags,
+    #[command(flatten)]
+    pub tuning: TuningFlags,
     #[command(flatten)]
     pub freshness: FreshnessFlags,
     #[command(flatten)]

@@ -6,6 +6,7 @@ mod flags;
 mod logging;
 mod mount;
 mod settings;
+mod sim;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -25,7 +26,8 @@ const EXAMPLES: &str = "Examples:
   webcachefs mount ~/web
   cat ~/web/example.com/index.html
   cat ~/web/.ctl/help
-  webcachefs unmount ~/web";
+  webcachefs unmount ~/web
+  webcachefs sim --trace access.log --plot policies.svg";
 
 #[derive(Subcommand)]
 enum Command {
@@ -43,6 +45,9 @@ enum Command {
         #[arg(long)]
         lazy: bool,
     },
+
+    /// Show how each policy would do on a trace or a workload
+    Sim(Box<sim::Sim>),
 }
 
 /// Runs the `webcachefs` command with this process's arguments.
@@ -50,6 +55,7 @@ pub fn run() -> ExitCode {
     let result =
         config::arguments_with_file().and_then(|(arguments, hosts)| match arguments.command {
             Command::Mount(mount) => mount.run(hosts),
+            Command::Sim(sim) => sim.run(),
             Command::Unmount { directory, lazy } => {
                 crate::fs::mount_point::unmount(&directory, lazy)
             }

@@ -63,17 +63,17 @@ impl Mount {
         }
         // Before the mount exists, so that no signal can leave it behind.
         let mut signals = Signals::new(stop_signals()).map_err(failed)?;
-        let mounted = Mounted::new(&Engine::new(engine, origin)?, &directory, self.allow_other)
-            .map_err(failed)?;
+        let engine = Engine::new(engine, origin)?;
+        let mounted = Mounted::new(&engine, &directory, self.allow_other).map_err(failed)?;
         let stop = mounted.stopper();
         std::thread::spawn(move || signals.forever().next().map(|_| stop()));
 
         starter.map(daemon::Starter::release).transpose().map_err(failed)?;
         _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
         log::info!("mounted {} (process {})", directory.display(), std::process::id());
-        mounted
-            .serve()
-            .map_err(|error| format!("serving {} failed: {error}", directory.display()))?;
+        let served = mounted.serve();
+        engine.close();
+        served.map_err(|error| format!("serving {} failed: {error}", directory.display()))?;
         log::info!("unmounted {}", directory.display());
         Ok(())
     }

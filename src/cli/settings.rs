@@ -10,7 +10,6 @@ use super::config::Host;
 use super::flags::EngineFlags;
 use crate::http::freshness::Lifetimes;
 use crate::origin::{Credentials, Guard, Netrc};
-use crate::policy::Tuning;
 use crate::{engine, origin};
 
 /// Far above any real certificate bundle or configuration, and it stops at `/dev/zero`.
@@ -45,6 +44,11 @@ pub(super) fn read_identity(
     })
 }
 
+fn open_access_log(path: &Path) -> Result<File, String> {
+    engine::access_log::open(path)
+        .map_err(|error| format!("cannot use --access-log {}: {error}", path.display()))
+}
+
 fn read_roots(path: &Path) -> Result<Vec<Certificate>, String> {
     let roots =
         Certificate::from_pem_bundle(&read_file(path)?).ok().filter(|roots| !roots.is_empty());
@@ -67,7 +71,7 @@ pub(super) fn build(
     flags: EngineFlags,
     hosts: Vec<Host>,
 ) -> Result<(engine::Settings, origin::Settings), String> {
-    let EngineFlags { cache, freshness, network, limits } = flags;
+    let EngineFlags { cache, tuning, freshness, network, limits } = flags;
     let lifetimes = Lifetimes {
         default_ttl: freshness.default_ttl,
         min_ttl: freshness.min_ttl,
@@ -81,13 +85,8 @@ pub(super) fn build(
     let engine = engine::Settings {
         policy: cache.policy,
         capacity: cache.capacity,
-        tuning: Tuning {
-            min_entry_size: cache.min_entry_size,
-            levels: cache.levels,
-            seed: cache.seed.unwrap_or_else(|| fastrand::u64(..)),
-            hyb_wb: cache.hyb_wb,
-            hyb_wn: cache.hyb_wn,
-        },
+        tuning: tuning.tuning(),
+        access_log: cache.access_log.as_deref().map(open_access_log).transpose()?,
         lifetimes,
         lifetimes_by_origin: hosts
             .iter()

@@ -11,6 +11,7 @@ pub(crate) use commands::Selection;
 pub(crate) use lines::Lines;
 
 use crate::engine::{Engine, Interest, Prefetcher};
+use crate::shadow::Score;
 
 /// Carries out all the lines of one write, or none. `Err` explains why.
 type Command = fn(&Control, &[&str], &Interest) -> Result<Effect, String>;
@@ -48,6 +49,7 @@ pub(crate) static FILES: &[File] = &[
     file("policy", |it| format!("{}\n", it.engine.usage().policy), Some(commands::policy)),
     file("prefetch", reports::prefetch, Some(commands::prefetch)),
     file("purge", |_| String::new(), Some(commands::purge)),
+    file("shadow", |it| Score::delimited(&it.engine.shadows().0, "\t"), None),
     file("stats", reports::stats, Some(commands::reset)),
     file("stats.json", reports::stats_json, Some(commands::reset)),
 ];

@@ -51,13 +51,15 @@ pub(super) fn snapshot(control: &Control) -> (&'static str, Vec<Figure>, Stats) 
 pub(super) fn stats(control: &Control) -> String {
     let (policy, figures, _) = snapshot(control);
     let lines = figures.iter().map(|it| format!("{} {}\n", it.name, it.value));
-    format!("policy {policy}\n{}", lines.collect::<String>())
+    let choice = control.engine.shadows().1.name;
+    format!("policy {policy}\n{}auto_choice {choice}\n", lines.collect::<String>())
 }
 
 pub(super) fn stats_json(control: &Control) -> String {
     let (policy, figures, _) = snapshot(control);
     let members = figures.iter().map(|it| format!(",\n  \"{}\": {}", it.name, it.value));
-    format!("{{\n  \"policy\": \"{policy}\"{}\n}}\n", members.collect::<String>())
+    let (members, choice) = (members.collect::<String>(), control.engine.shadows().1.name);
+    format!("{{\n  \"policy\": \"{policy}\"{members},\n  \"auto_choice\": \"{choice}\"\n}}\n")
 }
 
 pub(super) fn policies(_: &Control) -> String {

@@ -12,7 +12,9 @@ use super::download::{CHUNK, Download};
 use super::object::Content;
 use super::source::{Source, Stream};
 use super::{Engine, Object};
+use crate::digest::digest;
 use crate::error::{Error, Kind, Result};
+use crate::policy::Label;
 use crate::units::KIB;
 
 /// The least that a random read fetches.
@@ -79,6 +81,10 @@ impl Ranged {
             whole: OnceLock::new(),
             gone: OnceLock::new(),
         })
+    }
+
+    pub fn label_of(&self, index: u64) -> Label {
+        Label { key: digest((self.first_seen.label.key, index)), ..self.first_seen.label }
     }
 
     pub fn block_count(&self) -> u64 {
@@ -199,6 +205,7 @@ impl Run {
         let mut retries = engine.origin.retries();
         let mut scratch = vec![0; CHUNK];
         let mut filled = 0;
+        engine.steer(None);
         while let Some((index, block)) = self.blocks.front().cloned() {
             let is_wanted = self.blocks.iter().any(|(_, block)| block.strong_count() > 0);
             if !is_wanted || ranged.whole.get().is_some() {

@@ -180,11 +180,7 @@ impl Buffer {
     }
 
     fn spill(&self, in_memory: &[u8]) -> Result<Arc<File>> {
-        // /tmp is often memory, which is what a spill is meant to save.
-        let file = match std::env::var_os("TMPDIR") {
-            Some(_) => tempfile::tempfile(),
-            None => tempfile::tempfile_in("/var/tmp").or_else(|_| tempfile::tempfile()),
-        };
+        let file = crate::spill::file();
         let filled = file.and_then(|file| file.write_all_at(in_memory, 0).map(|()| Arc::new(file)));
         filled.map_err(|error| self.file_error(&error))
     }

@@ -6,6 +6,7 @@ use std::time::SystemTime;
 use reqwest::Method;
 use reqwest::header::HeaderValue;
 
+use super::access_log::logged_name;
 use super::blocks::{BLOCK, Ranged};
 use super::buffer::Buffer;
 use super::download::{self, Download};
@@ -13,11 +14,13 @@ use super::flight::{Fetched, Flight};
 use super::object::{Content, new_version};
 use super::source::{self, Source, Stream};
 use super::{Engine, Interest, MAX_WHOLE, Need, Object, Request};
+use crate::digest::digest;
 use crate::error::{Error, Kind, Result};
 use crate::http::freshness::{self, Exchange, Freshness};
 use crate::http::range::{self, Extent};
 use crate::http::validator;
-use crate::origin::{Call, Head, Hop, Reply};
+use crate::origin::{Call, Head, Hop, Reply, server_id};
+use crate::policy::Label;
 
 /// How to ask. Each but the last falls back to a later one when its answer falls short.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -165,12 +168,7 @@ impl Fetch<'_> {
             }
             Some(extent) => {
                 let buffer = Buffer::new(&self.hop.url, extent.total);
-                let object = self.object(
-                    &reply.head,
-                    reply.exchange,
-                    extent.total,
-                    Content::Whole(Arc::clone(&buffer)),
-                );
+                let object = self.object(&reply, extent.total, Content::Whole(Arc::clone(&buffer)));
                 let object = self.keep(object);
                 Download::start(
                     self.engine,
@@ -184,21 +182,13 @@ impl Fetch<'_> {
             None => {
                 let (buffer, size) =
                     download::to_the_end(self.engine, self.hop, self.flight, &mut reply, &codings)?;
-                Next::Done(
-                    self.keep(self.object(
-                        &reply.head,
-                        reply.exchange,
-                        size,
-                        Content::Whole(buffer),
-                    ))
-                    .into(),
-                )
+                Next::Done(self.keep(self.object(&reply, size, Content::Whole(buffer))).into())
             }
         })
     }
 
     fn in_blocks(&self, reply: Reply, extent: Extent) -> Fetched {
-        let mut object = self.object(&reply.head, reply.exchange, extent.total, Content::None);
+        let mut object = self.object(&reply, extent.total, Content::None);
         let ranged = match self.stored.as_ref().map(|stored| &stored.content) {
             // Readers of the same version go on sharing their blocks.
             Some(Content::Ranged(ranged)) if self.is_stored_version(&reply.head, extent.total) => {
@@ -240,7 +230,7 @@ impl Fetch<'_> {
     }
 
     fn bodiless(&self, reply: &Reply, size: u64) -> Next {
-        Next::Done(self.keep(self.object(&reply.head, reply.exchange, size, Content::None)).into())
+        Next::Done(self.keep(self.object(reply, size, Content::None)).into())
     }
 
     fn freshness(&self, head: &Head, exchange: Exchange) -> Freshness {
@@ -256,11 +246,18 @@ impl Fetch<'_> {
         )
     }
 
-    fn object(&self, head: &Head, exchange: Exchange, size: u64, content: Content) -> Object {
+    fn object(&self, reply: &Reply, size: u64, content: Content) -> Object {
+        let (head, url) = (&reply.head, &self.hop.url);
         Object {
-            url: Arc::clone(&self.hop.url),
+            url: Arc::clone(url),
             head: head.clone(),
-            freshness: self.freshness(head, exchange),
+            freshness: self.freshness(head, reply.exchange),
+            label: Label { server: server_id(url), key: digest(logged_name(url).as_bytes()) },
+            timing: Arc::clone(&reply.body.timing),
+            is_replacement: self
+                .stored
+                .as_ref()
+                .is_some_and(|stored| matches!(stored.content, Content::Whole(_))),
             size,
             version: new_version(),
             content,
@@ -277,6 +274,10 @@ impl Fetch<'_> {
 
     fn keep(&self, object: Object) -> Arc<Object> {
         let object = Arc::new(object);
+        let is_new = self.stored.as_ref().is_none_or(|stored| stored.version != object.version);
+        if is_new && object.freshness.storable && !matches!(object.content, Content::None) {
+            self.engine.steer(Some(&object));
+        }
         let mut store = self.engine.store.lock();
         // A slow HEAD must not displace the body that a GET has brought meanwhile.
         let is_overtaken = self.request.need == Need::Size

@@ -1,5 +1,7 @@
 //! A request's way through the cache to the origin. Every front asks this one engine.
 
+pub(crate) mod access_log;
+mod advisor;
 mod blocks;
 mod buffer;
 mod download;
@@ -15,6 +17,7 @@ mod stats;
 mod store;
 
 use std::collections::HashMap;
+use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
@@ -36,7 +39,10 @@ use crate::http::freshness::Lifetimes;
 use crate::origin::{self, Hop, Hosts, Origin};
 use crate::policy::{self, Tuning};
 use crate::pool::Pool;
+use crate::shadow::{Event, Score, Shadows};
 use crate::units::MIB;
+use access_log::{AccessLog, Outcome, Row};
+use advisor::Advisor;
 use flight::{Fetched, Flights};
 use store::Store;
 
@@ -56,6 +62,7 @@ pub(crate) struct Settings {
     pub max_unranged: u64,
     /// The most that a compressed body may decode to.
     pub max_decoded: u64,
+    pub access_log: Option<File>,
 }
 
 #[derive(Clone)]
@@ -127,15 +134,24 @@ pub(crate) struct Engine {
     transfers: Arc<Pool>,
     read_ahead: Arc<read_ahead::Budget>,
     stats: Mutex<Stats>,
-    pub errors: ErrorLog,
+    advisor: Arc<Advisor>,
+    access_log: Option<AccessLog>,
+    pub errors: Arc<ErrorLog>,
 }
 
 impl Engine {
-    pub fn new(settings: Settings, origin: origin::Settings) -> Result<Arc<Self>, String> {
+    pub fn new(mut settings: Settings, origin: origin::Settings) -> Result<Arc<Self>, String> {
         let store = Arc::new(Mutex::new(Store::new(&settings)));
-        let listener = Arc::clone(&store);
-        let on_link = Box::new(move |server, link| listener.lock().set_link(server, link));
+        let advisor =
+            Advisor::new(Shadows::new(settings.capacity, settings.policy, settings.tuning));
+        let listeners = (Arc::clone(&store), Arc::clone(&advisor));
+        let on_link = Box::new(move |server, link| {
+            listeners.0.lock().set_link(server, link);
+            listeners.1.tell(Event::Link(server, link));
+        });
+        let errors = Arc::<ErrorLog>::default();
         Ok(Arc::new(Self {
+            access_log: settings.access_log.take().map(|file| AccessLog::start(file, &errors)),
             settings,
             origin: Origin::new(origin, on_link)?,
             store,
@@ -143,7 +159,8 @@ impl Engine {
             transfers: Pool::new("transfer", MAX_TRANSFERS),
             read_ahead: Arc::default(),
             stats: Mutex::default(),
-            errors: ErrorLog::default(),
+            advisor,
+            errors,
         }))
     }
 
@@ -252,12 +269,66 @@ impl Engine {
             stats.count_bytes(is_hit, object.size);
         }
         drop(stats);
+        self.publish_open(object, is_hit);
         Reader::new(self, response, true)
     }
 
     /// Counts an open that failed.
-    pub fn count_failed_open(&self, waited: Duration) {
+    pub fn count_failed_open(&self, url: &Arc<Url>, waited: Duration) {
         self.stats.lock().count_open(false, waited);
+        if let Some(log) = &self.access_log {
+            log.add(Row {
+                time: SystemTime::now(),
+                url: Arc::clone(url),
+                size: 0,
+                timing: None,
+                outcome: Outcome::Uncacheable,
+            });
+        }
+    }
+
+    /// Tells the shadows and the access log.
+    fn publish_open(&self, object: &Object, is_hit: bool) {
+        let outcome = match is_hit {
+            _ if !object.freshness.storable => Outcome::Uncacheable,
+            true => Outcome::Hit,
+            false if object.is_replacement => Outcome::Changed,
+            false => Outcome::Miss,
+        };
+        if outcome != Outcome::Uncacheable && !object.is_ranged() {
+            self.advisor.tell(Event::Request { label: object.label, size: object.size });
+        }
+        if let Some(log) = &self.access_log {
+            let timing = (!object.is_ranged()).then(|| Arc::clone(&object.timing));
+            log.add(Row {
+                time: SystemTime::now(),
+                url: Arc::clone(&object.url),
+                size: object.size,
+                timing,
+                outcome,
+            });
+        }
+    }
+
+    /// Puts the cache under the policy that `auto` has chosen by now. It is called before each
+    /// insertion and at no other time, so the moment of a switch depends on the requests alone.
+    fn steer(&self, newcomer: Option<&Object>) {
+        if let Some(replacement) = newcomer.filter(|object| object.is_replacement) {
+            self.advisor.tell(Event::Changed { key: replacement.label.key });
+        }
+        let shadows = self.advisor.shadows();
+        self.store.lock().follow(shadows.choice());
+    }
+
+    /// What each policy would have done, and the one that `auto` follows or would follow.
+    pub fn shadows(&self) -> (Vec<Score>, &'static policy::Kind) {
+        let shadows = self.advisor.shadows();
+        (shadows.scores(), shadows.choice())
+    }
+
+    /// Finishes what is queued for the disk.
+    pub fn close(&self) {
+        self.access_log.as_ref().inspect(|log| log.drain());
     }
 
     /// Starts reading for our own purposes, which is no request.
@@ -295,13 +366,18 @@ impl Engine {
         *self.stats.lock() = Stats::default();
         self.store.lock().reset_evictions();
         self.origin.hosts.reset();
+        self.advisor.shadows().reset();
     }
 
     pub fn set_policy(&self, kind: &'static policy::Kind) {
-        self.store.lock().set_policy(kind);
+        let mut shadows = self.advisor.shadows();
+        shadows.set_policy(kind);
+        self.store.lock().set_policy(kind, shadows.choice());
     }
 
     pub fn set_capacity(&self, capacity: u64) {
+        let mut shadows = self.advisor.shadows();
+        shadows.set_capacity(capacity);
         self.store.lock().set_capacity(capacity);
     }
 

@@ -10,7 +10,8 @@ use super::blocks::Ranged;
 use super::buffer::Buffer;
 use super::{Need, Request};
 use crate::http::freshness::{self, Freshness};
-use crate::origin::Head;
+use crate::origin::{Head, Timing};
+use crate::policy::Label;
 
 #[derive(Clone)]
 pub(super) enum Content {
@@ -29,6 +30,11 @@ pub(crate) struct Object {
     /// Names the bytes: two objects of one version have the same content.
     pub version: u64,
     pub(super) content: Content,
+    pub(super) label: Label,
+    /// Of the fetch that brought it.
+    pub(super) timing: Timing,
+    /// Whether it took the place of another version.
+    pub(super) is_replacement: bool,
     pub(super) variant: u64,
     /// Whether it was fetched with the user's credentials.
     pub(super) logged_in: bool,
@@ -77,6 +83,7 @@ impl Object {
             head,
             freshness,
             content,
+            timing: Arc::clone(&self.timing),
             unopened: self.unopened.load(Relaxed).into(),
             refreshing: false.into(),
             ..*self

@@ -16,6 +16,7 @@ use super::object::Content;
 use super::read_ahead::ReadAhead;
 use super::{Engine, Object, Response};
 use crate::error::Result;
+use crate::shadow::Event;
 
 /// Keeps its version readable through eviction and refresh. Dropping it stops its read-ahead.
 pub(crate) struct Reader {
@@ -76,7 +77,9 @@ impl Reader {
                 if block.was_cached {
                     self.engine.store.lock().touch_block(ranged.version, index);
                 }
-                self.engine.stats.lock().count_bytes(block.was_cached, span.end - span.start);
+                let size = span.end - span.start;
+                self.engine.stats.lock().count_bytes(block.was_cached, size);
+                self.engine.advisor.tell(Event::Request { label: ranged.label_of(index), size });
             }
             let within =
                 bytes.start.max(span.start) - span.start..bytes.end.min(span.end) - span.start;

@@ -14,8 +14,7 @@ use super::object::Content;
 use super::{MAX_WHOLE, Object, Settings};
 use crate::cache::Cache;
 use crate::http::freshness::Freshness;
-use crate::origin::server_id;
-use crate::policy::{self, Link, ServerId};
+use crate::policy::{self, Label, Link, ServerId};
 use crate::units::MIB;
 
 const MAX_HEAD_BYTES: u64 = 64 * MIB;
@@ -62,6 +61,8 @@ pub(crate) struct EntryRow {
 }
 
 pub(super) struct Store {
+    /// The policy that the user set. Under `auto`, the cache runs another.
+    policy: &'static policy::Kind,
     cache: Cache<Key, Value>,
     heads: Cache<Arc<Url>, Arc<Object>>,
     /// Bodies on their way in, so that later readers share them even if the cache has no room.
@@ -72,6 +73,7 @@ pub(super) struct Store {
 impl Store {
     pub fn new(settings: &Settings) -> Self {
         Self {
+            policy: settings.policy,
             cache: Cache::with_policy(settings.capacity, settings.policy, settings.tuning),
             heads: Cache::lru(MAX_HEAD_BYTES),
             arriving: HashMap::new(),
@@ -121,8 +123,7 @@ impl Store {
             Content::None | Content::Ranged(_) => {
                 let size = OBJECT_OVERHEAD + url.as_str().len() + object.head.headers.size();
                 let evicted = |_, head: Arc<Object>| remove_blocks(&mut self.cache, &head);
-                self.heads.insert_from(
-                    0,
+                self.heads.insert_evicting(
                     Arc::clone(url),
                     Arc::clone(object),
                     size as u64,
@@ -167,7 +168,7 @@ impl Store {
         if self.holds_head(&owner.url, owner.version) && self.cache.peek(&key).is_none() {
             let bytes = owner.bytes_of(index..index + 1);
             let block = CachedBlock::new(owner, index, buffer);
-            self.admit(key, Value::Block(block), bytes.end - bytes.start);
+            self.admit(owner.label_of(index), key, Value::Block(block), bytes.end - bytes.start);
         }
     }
 
@@ -191,8 +192,14 @@ impl Store {
         self.cache.retain(|_, value| !matches(value.url()));
     }
 
-    pub fn set_policy(&mut self, kind: &'static policy::Kind) {
-        self.cache.switch_to(kind);
+    /// `choice` is what `auto` follows.
+    pub fn set_policy(&mut self, kind: &'static policy::Kind, choice: &'static policy::Kind) {
+        self.policy = kind;
+        self.cache.switch_to(if kind.is_auto() { choice } else { kind });
+    }
+
+    pub fn follow(&mut self, choice: &'static policy::Kind) {
+        self.set_policy(self.policy, choice);
     }
 
     pub fn set_capacity(&mut self, capacity: u64) {
@@ -209,7 +216,7 @@ impl Store {
 
     pub fn usage(&self) -> Usage {
         Usage {
-            policy: self.cache.policy().name,
+            policy: self.policy.name,
             capacity: self.cache.capacity(),
             used_bytes: self.cache.used_bytes(),
             entries: self.cache.len() as u64,
@@ -238,12 +245,11 @@ impl Store {
 
     fn admit_whole(&mut self, object: Arc<Object>) {
         let (key, size) = (Key::Whole(Arc::clone(&object.url)), object.size);
-        self.admit(key, Value::Whole(object), size);
+        self.admit(object.label, key, Value::Whole(object), size);
     }
 
-    fn admit(&mut self, key: Key, value: Value, size: u64) {
-        let server = server_id(value.url());
-        self.cache.insert_from(server, key, value, size, |_, _| self.evictions += 1);
+    fn admit(&mut self, label: Label, key: Key, value: Value, size: u64) {
+        self.cache.insert_labelled(label, key, value, size, |_, _| self.evictions += 1);
     }
 
     fn remove(&mut self, url: &Arc<Url>) {

@@ -63,7 +63,7 @@ impl Web {
                 (Err(Stop::WouldWait), _) => return Err(Stop::WouldWait),
                 (Ok(Found::Unreadable(error)) | Err(Stop::Failed(error)), _) => error,
             };
-            web.engine.count_failed_open(started.elapsed());
+            web.engine.count_failed_open(&asked_address.url, started.elapsed());
             Err(error.into())
         };
         self.attempt(caller, reply, work, move |web, opened, reply| match opened {

@@ -44,7 +44,7 @@ impl History {
             let url: Arc<str> = url.as_str().into();
             self.read_in_order.insert(Arc::clone(&url));
             let size = ROW_BYTES + url.len() as u64;
-            self.read.insert_from(0, url, (), size, |old, ()| _ = self.read_in_order.remove(&old));
+            self.read.insert_evicting(url, (), size, |old, ()| _ = self.read_in_order.remove(&old));
         }
     }
 

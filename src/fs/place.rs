@@ -1,12 +1,12 @@
 //! What a path means: the names from the root down, turned into a URL.
 
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use fuser::{Errno, INodeNo};
 use url::Url;
 
 use crate::control;
+use crate::digest::digest;
 use crate::http::{address, media};
 
 pub(super) const CONTROL_DIRECTORY: &str = ".ctl";
@@ -40,7 +40,7 @@ pub(super) struct Address {
 /// The same for one URL, whatever its version. Tools compare it to notice a replaced file.
 pub(super) fn inode_number(key: &str) -> INodeNo {
     // Some programs take inode numbers for signed, and 0 and 1 are taken.
-    INodeNo((BuildHasherDefault::<DefaultHasher>::default().hash_one(key) >> 1).max(2))
+    INodeNo((digest(key) >> 1).max(2))
 }
 
 impl Place {

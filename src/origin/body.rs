@@ -1,7 +1,7 @@
 //! A response's body as it comes off the wire, counted and timed.
 
 use std::io::{self, Read};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use reqwest::blocking::Response;
@@ -11,6 +11,9 @@ use super::{Hop, Hosts, failure};
 use crate::error::{Error, Kind, Result};
 use crate::policy::Sample;
 
+/// Set when a body has ended: to `None` if it failed.
+pub(crate) type Timing = Arc<OnceLock<Option<Sample>>>;
+
 pub(crate) struct Body {
     response: Response,
     url: Arc<Url>,
@@ -18,8 +21,7 @@ pub(crate) struct Body {
     timeout: Duration,
     /// Only time spent inside `read` is added, so a slow reader does not count against the server.
     sample: Sample,
-    /// Set once the sample is handed in, or is known to be worthless.
-    sampled: bool,
+    pub timing: Timing,
     length: Option<u64>,
 }
 
@@ -33,7 +35,7 @@ impl Body {
     ) -> Self {
         let sample = Sample { bytes: 0, to_first_byte: waited, to_last_byte: waited };
         let (url, length) = (Arc::clone(&hop.url), response.content_length());
-        Self { response, url, hosts, timeout, sample, sampled: false, length }
+        Self { response, url, hosts, timeout, sample, timing: Timing::default(), length }
     }
 
     /// Reads at least one byte of a body that is known to have more.
@@ -47,7 +49,7 @@ impl Body {
     fn receive(&mut self, buffer: &mut [u8]) -> Result<usize> {
         let started = Instant::now();
         let count = self.response.read(buffer).map_err(|error| {
-            self.sampled = true;
+            _ = self.timing.set(None);
             failure::of(&error, &self.url, self.timeout)
         })?;
         self.sample.to_last_byte += started.elapsed();
@@ -60,7 +62,11 @@ impl Body {
     }
 
     fn hand_in_sample(&mut self) {
-        if !std::mem::replace(&mut self.sampled, true) {
+        // In whole microseconds, as the access log has it, so that a replay gets the same estimates.
+        for time in [&mut self.sample.to_first_byte, &mut self.sample.to_last_byte] {
+            *time = Duration::from_micros(time.as_micros() as u64);
+        }
+        if self.timing.set(Some(self.sample)).is_ok() {
             self.hosts.observe(&self.url, self.sample);
         }
     }

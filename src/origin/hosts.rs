@@ -1,12 +1,12 @@
 //! Traffic counts and speed estimates, for each server and in total.
 
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::num::NonZeroUsize;
 
 use lru::LruCache;
 use parking_lot::Mutex;
 use url::Url;
 
+use crate::digest::digest;
 use crate::policy::{Link, Sample, ServerId};
 
 const MAX_HOSTS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
@@ -44,7 +44,7 @@ fn server_name(url: &Url) -> &str {
 }
 
 pub(crate) fn server_id(url: &Url) -> ServerId {
-    BuildHasherDefault::<DefaultHasher>::default().hash_one(server_name(url))
+    digest(server_name(url))
 }
 
 impl Hosts {

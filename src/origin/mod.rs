@@ -17,7 +17,7 @@ use std::time::{Duration, Instant, SystemTime};
 use reqwest::header::{ACCEPT_ENCODING, HeaderMap, HeaderValue, RANGE, USER_AGENT};
 use reqwest::{Certificate, Method};
 
-pub(crate) use body::Body;
+pub(crate) use body::{Body, Timing};
 pub(crate) use credentials::{Credentials, Login};
 pub(crate) use guard::{Guard, HostPattern};
 pub(crate) use hosts::{Hosts, LinkListener, server_id};

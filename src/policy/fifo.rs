@@ -17,6 +17,8 @@ impl Policy for Fifo {
         self.0.push(0, id);
     }
 
+    fn touch(&mut self, _: Id, _: &Facts) {}
+
     fn remove(&mut self, id: Id, _: &Facts) {
         self.0.unlink(0, id);
     }
@@ -25,8 +27,7 @@ impl Policy for Fifo {
         self.0.oldest(0)
     }
 
-    fn adopt(&mut self, mut entries: Vec<(Id, Facts)>) {
-        entries.sort_unstable_by_key(|(_, facts)| facts.stored_at);
-        entries.iter().for_each(|&(id, _)| self.0.push(0, id));
+    fn adoption_order(&self, facts: &Facts) -> u64 {
+        facts.stored_at
     }
 }

@@ -67,17 +67,12 @@ impl Policy for Hyb {
         let worth = ((facts.hits + 1) as f64).powf(self.count_weight) / facts.size.max(1) as f64;
         let rank = (worth.to_bits(), facts.used_at);
         self.worths[id] = rank;
-        self.update(facts.server, |server| _ = server.by_worth.insert(rank, id));
-    }
-
-    fn touch(&mut self, id: Id, facts: &Facts) {
-        self.remove(id, facts);
-        self.insert(id, facts);
+        self.update(facts.label.server, |server| _ = server.by_worth.insert(rank, id));
     }
 
     fn remove(&mut self, id: Id, facts: &Facts) {
         let rank = self.worths[id];
-        self.update(facts.server, |server| _ = server.by_worth.remove(&rank));
+        self.update(facts.label.server, |server| _ = server.by_worth.remove(&rank));
     }
 
     fn victim(&mut self, _: u64) -> Option<Id> {

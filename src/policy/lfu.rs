@@ -1,8 +1,6 @@
 //! Least frequently used: the fewest hits since it was stored; of equals, the one stored first.
 
-use std::collections::BTreeMap;
-
-use super::{Facts, Id, Kind, Policy};
+use super::{Facts, Id, Kind, Policy, Ranking};
 
 pub(super) const KIND: Kind = Kind {
     name: "lfu",
@@ -10,25 +8,19 @@ pub(super) const KIND: Kind = Kind {
     build: |_| Box::<Lfu>::default(),
 };
 
-/// Keyed by (hits, stored_at).
 #[derive(Default)]
-struct Lfu(BTreeMap<(u64, u64), Id>);
+struct Lfu(Ranking);
 
 impl Policy for Lfu {
     fn insert(&mut self, id: Id, facts: &Facts) {
-        self.0.insert((facts.hits, facts.stored_at), id);
+        self.0.insert(id, facts.hits as f64, facts.stored_at);
     }
 
-    fn touch(&mut self, id: Id, facts: &Facts) {
-        self.0.remove(&(facts.hits - 1, facts.stored_at));
-        self.insert(id, facts);
-    }
-
-    fn remove(&mut self, _: Id, facts: &Facts) {
-        self.0.remove(&(facts.hits, facts.stored_at));
+    fn remove(&mut self, id: Id, _: &Facts) {
+        self.0.remove(id);
     }
 
     fn victim(&mut self, _: u64) -> Option<Id> {
-        self.0.values().next().copied()
+        self.0.lowest()
     }
 }

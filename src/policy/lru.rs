@@ -17,11 +17,6 @@ impl Policy for Lru {
         self.0.push(0, id);
     }
 
-    fn touch(&mut self, id: Id, _: &Facts) {
-        self.0.unlink(0, id);
-        self.0.push(0, id);
-    }
-
     fn remove(&mut self, id: Id, _: &Facts) {
         self.0.unlink(0, id);
     }

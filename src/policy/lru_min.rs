@@ -56,11 +56,6 @@ impl Policy for LruMin {
         self.used_at[id] = facts.used_at;
     }
 
-    fn touch(&mut self, id: Id, facts: &Facts) {
-        self.remove(id, facts);
-        self.insert(id, facts);
-    }
-
     fn remove(&mut self, id: Id, facts: &Facts) {
         self.queues.unlink(self.level(facts.size), id);
     }

@@ -28,6 +28,8 @@ impl Policy for Random {
         self.ids.push(id);
     }
 
+    fn touch(&mut self, _: Id, _: &Facts) {}
+
     fn remove(&mut self, id: Id, _: &Facts) {
         let position = self.positions[id];
         self.ids.swap_remove(position);

@@ -54,6 +54,10 @@ impl<const N: usize> Queues<N> {
         self.ends[queue].oldest
     }
 
+    pub fn newer(&self, id: Id) -> Option<Id> {
+        self.links[id].newer
+    }
+
     pub fn push(&mut self, queue: usize, id: Id) {
         let ends = &mut self.ends[queue];
         let older = ends.newest.replace(id);

@@ -1,0 +1,56 @@
+//! Belady's policy: evict the entry that is needed latest. It takes knowing the future, so only the
+//! simulator has it. With unequal sizes it is not a lower bound.
+
+use std::io;
+use std::sync::Arc;
+
+use super::Recording;
+use crate::policy::{Facts, Id, Policy, Ranking};
+
+pub(super) const NAME: &str = "belady";
+
+/// For each request that reaches the cache, the position of the next one for its object.
+#[derive(Clone, Default)]
+pub(super) struct Future(Arc<Vec<u32>>);
+
+impl Future {
+    pub fn of(recording: &Recording) -> io::Result<Self> {
+        let mut next = Vec::with_capacity(recording.requests as usize);
+        let mut latest = vec![None::<u32>; recording.objects.len()];
+        recording.play(&|_| (), |id, _| {
+            if recording.objects[id as usize].is_cacheable {
+                let position = next.len() as u32;
+                latest[id as usize]
+                    .replace(position)
+                    .inspect(|&earlier| next[earlier as usize] = position);
+                next.push(u32::MAX);
+            }
+        })?;
+        Ok(Self(Arc::new(next)))
+    }
+
+    pub fn policy(&self) -> Box<dyn Policy> {
+        Box::new(Belady { future: self.clone(), ranking: Ranking::default() })
+    }
+}
+
+struct Belady {
+    future: Future,
+    ranking: Ranking,
+}
+
+impl Policy for Belady {
+    fn insert(&mut self, id: Id, facts: &Facts) {
+        // The cache's ticks count its requests, from 1.
+        let next = self.future.0[facts.used_at as usize - 1];
+        self.ranking.insert(id, -f64::from(next), facts.used_at);
+    }
+
+    fn remove(&mut self, id: Id, _: &Facts) {
+        self.ranking.remove(id);
+    }
+
+    fn victim(&mut self, _: u64) -> Option<Id> {
+        self.ranking.lowest()
+    }
+}

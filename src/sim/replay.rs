@@ -1,0 +1,125 @@
+//! Runs each policy at each capacity over a recording.
+
+use std::io;
+use std::str::FromStr;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
+
+use super::Recording;
+use super::belady::{self, Future};
+use crate::cache::Cache;
+use crate::policy::{self, Kind, Tuning};
+use crate::shadow::{Event, Score, Shadows, Tally};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Contender {
+    Live(&'static Kind),
+    Belady,
+}
+
+impl Contender {
+    pub fn all() -> Vec<Self> {
+        policy::ALL.iter().map(|kind| Self::Live(kind)).chain([Self::Belady]).collect()
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Live(kind) => kind.name,
+            Self::Belady => belady::NAME,
+        }
+    }
+}
+
+impl FromStr for Contender {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        if name.trim().eq_ignore_ascii_case(belady::NAME) {
+            return Ok(Self::Belady);
+        }
+        Kind::named(name).map(Self::Live).map_err(|error| format!("{error}, {}", belady::NAME))
+    }
+}
+
+/// Returns the scores by policy and then by capacity. `progress` hears of each batch of requests.
+pub(crate) fn replay_all(
+    recording: &Recording,
+    contenders: &[Contender],
+    capacities: &[u64],
+    tuning: Tuning,
+    progress: &(dyn Fn(u64) + Sync),
+) -> io::Result<Vec<Score>> {
+    let needs_future = contenders.iter().any(|it| matches!(it, Contender::Belady));
+    let future = if needs_future { Future::of(recording)? } else { Future::default() };
+    let runs = contenders
+        .iter()
+        .flat_map(|&it| capacities.iter().map(move |&capacity| (it, capacity, OnceLock::new())));
+    let runs: Vec<(Contender, u64, OnceLock<io::Result<Score>>)> = runs.collect();
+    let next = AtomicUsize::new(0);
+    let work = || {
+        while let Some((contender, capacity, result)) =
+            runs.get(next.fetch_add(1, Ordering::Relaxed))
+        {
+            _ = result.set(replay(recording, *contender, *capacity, tuning, &future, progress));
+        }
+    };
+    thread::scope(|scope| {
+        (0..thread::available_parallelism().map_or(1, usize::from))
+            .for_each(|_| _ = scope.spawn(work))
+    });
+    runs.into_iter().filter_map(|(.., result)| result.into_inner()).collect()
+}
+
+/// The steps, and their order, are the engine's for one reader.
+fn replay(
+    recording: &Recording,
+    contender: Contender,
+    capacity: u64,
+    tuning: Tuning,
+    future: &Future,
+    progress: &dyn Fn(u64),
+) -> io::Result<Score> {
+    let (mut cache, mut shadows) = match contender {
+        Contender::Live(kind) => (
+            Cache::with_policy(capacity, kind, tuning),
+            kind.is_auto().then(|| Shadows::new(capacity, kind, tuning)),
+        ),
+        Contender::Belady => {
+            (Cache::with_policy(capacity, policy::LRU, tuning).run_by(future.policy()), None)
+        }
+    };
+    let (mut all, mut missed) = (Tally::default(), Tally::default());
+    let mut unseen = 0;
+    recording.play(progress, |id, sample| {
+        let object = &recording.objects[id as usize];
+        let (label, size, seconds) = (object.label, object.size, sample.to_last_byte.as_secs_f64());
+        let tell = |shadows: &mut Option<Shadows>, event: Event| {
+            _ = shadows.as_mut().map(|it| it.observe(event))
+        };
+        // Objects are numbered in the order of their first requests.
+        if id == unseen {
+            unseen += 1;
+            if let Some(old) = object.replaces {
+                cache.remove(&old);
+                tell(&mut shadows, Event::Changed { key: label.key });
+            }
+        }
+        all.add(1.0, size, seconds);
+        if cache.get(&id).is_none() {
+            missed.add(1.0, size, seconds);
+            if object.is_cacheable {
+                shadows.as_ref().inspect(|shadows| cache.switch_to(shadows.choice()));
+                cache.insert_labelled(label, id, (), size, |_, ()| ());
+            }
+            let mut link = cache.link(label.server);
+            link.observe(sample);
+            cache.set_link(label.server, Some(link));
+            tell(&mut shadows, Event::Link(label.server, Some(link)));
+        }
+        if object.is_cacheable {
+            tell(&mut shadows, Event::Request { label, size });
+        }
+    })?;
+    Ok(Score { policy: contender.name(), capacity, all, missed })
+}

@@ -1,0 +1,96 @@
+//! The results as text.
+
+use clap::ValueEnum;
+
+use super::recording::MODEL;
+use super::{Recording, belady};
+use crate::policy::{self, Goal};
+use crate::shadow::Score;
+use crate::units::format_size;
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(crate) enum Format {
+    Table,
+    Csv,
+    Json,
+}
+
+/// What the figures rest on, in two lines.
+pub(crate) fn basis(recording: &Recording) -> [String; 2] {
+    let (requests, objects) = (recording.requests, recording.distinct_objects());
+    let timings = match recording.has_timings() {
+        true => "Access times come from the trace's timings; a hit takes none.".to_owned(),
+        false => format!("Access times are a model: {MODEL}."),
+    };
+    [
+        format!(
+            "{requests} requests for {objects} objects of {} in all.",
+            format_size(recording.distinct_bytes())
+        ),
+        timings,
+    ]
+}
+
+pub(super) fn measure(goal: Goal) -> &'static str {
+    match goal {
+        Goal::Requests => "miss ratio",
+        Goal::Bytes => "byte miss ratio",
+        Goal::Latency => "access time",
+    }
+}
+
+pub(crate) fn json(scores: &[Score]) -> String {
+    let object = |score: &Score| {
+        let members = Score::FIELDS
+            .iter()
+            .zip(score.figures())
+            .map(|(name, value)| format!(", \"{name}\": {value}"));
+        format!("  {{\"policy\": \"{}\"{}}}", score.policy, members.collect::<String>())
+    };
+    format!("[\n{}\n]\n", scores.iter().map(object).collect::<Vec<String>>().join(",\n"))
+}
+
+/// By capacity, so that the policies to compare stand together.
+pub(crate) fn table(scores: &[Score], recording: &Recording, goal: Goal) -> String {
+    let row = |policy: &str, [capacity, requests, misses, ratio, bytes, access]: [String; 6]| {
+        format!(
+            "{policy:<8} {capacity:>10} {requests:>10} {misses:>10} {ratio:>11} {bytes:>16} {access:>15}\n"
+        )
+    };
+    let mut by_capacity = scores.to_vec();
+    by_capacity.sort_by_key(|score| score.capacity);
+    let mut text = row("policy", Score::FIELDS.map(str::to_owned));
+    for group in by_capacity.chunk_by(|a, b| a.capacity == b.capacity) {
+        for score in group {
+            let mut figures = score.figures();
+            figures[0] = format_size(score.capacity);
+            text += &row(score.policy, figures);
+        }
+        if group.len() > 1 {
+            text.push('\n');
+        }
+    }
+    format!("{}\n\n{}\n{}\n", text.trim_end(), basis(recording).join("\n"), winner(scores, goal))
+}
+
+/// The policy with the lowest mean over the capacities, of those that a mount can run.
+fn winner(scores: &[Score], goal: Goal) -> String {
+    let mean =
+        |runs: &[Score]| runs.iter().map(|score| score.by(goal)).sum::<f64>() / runs.len() as f64;
+    let mut means: Vec<(&str, f64)> = scores
+        .chunk_by(|a, b| a.policy == b.policy)
+        .map(|runs| (runs[0].policy, mean(runs)))
+        .collect();
+    let is_real = |name: &str| ![belady::NAME, policy::NONE.name].contains(&name);
+    if means.iter().any(|(name, _)| is_real(name)) {
+        means.retain(|(name, _)| is_real(name));
+    }
+    let best = means.iter().map(|(_, mean)| *mean).fold(f64::INFINITY, f64::min);
+    let names: Vec<&str> =
+        means.iter().filter(|(_, mean)| *mean == best).map(|(name, _)| *name).collect();
+    let (tie, unit) = (
+        if names.len() > 1 { " (a tie)" } else { "" },
+        if goal == Goal::Latency { " ms" } else { "" },
+    );
+    format!("Winner: {}{tie}, with a mean {} of {best:.4}{unit}", names.join(", "), measure(goal))
+}
