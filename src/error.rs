@@ -1,6 +1,7 @@
 //! The one error type. Each front maps its kind in one place.
 
 use std::sync::Arc;
+use std::time::Duration;
 use std::{fmt, io};
 
 use url::Url;
@@ -34,13 +35,20 @@ pub(crate) struct Error {
     /// With its secrets masked.
     pub url: Arc<str>,
     pub cause: Arc<str>,
+    /// How long the origin asked to be left alone.
+    pub retry_after: Option<Duration>,
 }
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
 impl Error {
     pub fn new(kind: Kind, url: &Url, cause: impl fmt::Display) -> Self {
-        Self { kind, url: redact::url(url.as_str()).into(), cause: cause.to_string().into() }
+        Self {
+            kind,
+            url: redact::url(url.as_str()).into(),
+            cause: cause.to_string().into(),
+            retry_after: None,
+        }
     }
 
     pub fn status(url: &Url, status: u16) -> Self {

@@ -132,3 +132,49 @@ fn headers_are_taken_up_to_their_limit() {
         mount.assert_explains(&format!("{name}\tthe headers are past the limit"));
     }
 }
+
+#[test]
+fn what_head_alone_is_told_does_not_reach_a_reader() {
+    let origin = Origin::new(|request| match (request.method.as_str(), request.target.as_str()) {
+        (_, "/login") => Response::ok("please log in"),
+        ("HEAD", "/redirected.txt") => Response::redirect("/login"),
+        ("HEAD", _) => Response::status(503),
+        _ => Response::ok("real"),
+    });
+    let mount = Mount::new(&[]);
+    for name in ["redirected.txt", "overloaded.txt"] {
+        assert_eq!(mount.stat(&origin.at(name)).unwrap().len(), 4);
+        assert_eq!(mount.text(&origin.at(name)), "real");
+    }
+}
+
+#[test]
+fn sloppy_responses_that_curl_reads_are_read() {
+    let gzipped = filtered("gzip", b"text");
+    let origin = Origin::new(move |request| match &request.target[1..] {
+        "bad-header" => Response::ok("text").header("X A", "b"),
+        "trailing-newline" => {
+            Response::ok([&gzipped[..], b"\n"].concat()).header("Content-Encoding", "gzip")
+        }
+        "transfer-coding" => {
+            Response::ok(gzipped.clone()).header("Transfer-Encoding", "gzip").chunked()
+        }
+        _ => Response::ok("text")
+            .etag(1)
+            .part(request.range().or(Some(0..4)).map(|it| it.start..it.start + 1)),
+    });
+    let mount = Mount::new(&[]);
+    for name in ["bad-header", "trailing-newline", "transfer-coding", "in-pieces"] {
+        assert_eq!(mount.text(&origin.at(name)), "text", "{name}");
+    }
+}
+
+#[test]
+fn a_body_that_decodes_to_nothing_has_a_limit_too() {
+    let empty_blocks =
+        [&b"\x1f\x8b\x08\0\0\0\0\0\0\x03"[..], &b"\0\0\0\xff\xff".repeat(MIB)].concat();
+    let origin = Origin::new(move |_| {
+        Response::ok(empty_blocks.clone()).header("Content-Encoding", "gzip").chunked()
+    });
+    assert_eq!(errno(Mount::new(&["--max-unsized", "1M"]).read(&origin.at("a"))), libc::EFBIG);
+}

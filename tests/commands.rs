@@ -149,3 +149,10 @@ fn the_demo_runs() {
     );
     assert!(output.contains("policy lru-min\n") && output.contains("hits 1\n"), "{output}");
 }
+
+#[test]
+fn of_several_mounts_at_once_only_one_mounts() {
+    let script = r#"for _ in 1 2 3 4; do $BIN mount web 2>>errors & done; wait
+        grep -c "$DIR/web" /proc/self/mounts; grep -c 'already mounted' errors"#;
+    assert_eq!(in_namespaces(&[], script), "1\n3\n");
+}

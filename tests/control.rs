@@ -232,3 +232,22 @@ END"#;
     assert_eq!(mount.sh(".ctl/metrics", script), "counter 2 histogram True 3\n");
     assert!(!mount.text(".ctl/metrics").contains("hunter2"));
 }
+
+#[test]
+fn a_shell_may_write_comments_and_paste_a_name_with_a_hash() {
+    let (origin, mount) = (Origin::new(thousand_bytes), Mount::new(&[]));
+    mount.read(&origin.at("C#.txt")).unwrap();
+    mount.sh(".ctl/purge", &format!(r#"printf '# why\n\n{}\n' >"$SITE""#, origin.url("C#.txt")));
+    assert_eq!(mount.count("entries"), 0);
+}
+
+#[test]
+fn prefetch_pauses_for_an_origin_that_asks_it_to() {
+    let (origin, mount) =
+        (Origin::new(|_| Response::status(429).header("Retry-After", 600)), Mount::new(&[]));
+    mount.sh(".ctl/prefetch", &format!(r#"seq -f {}%g 100 >"$SITE""#, origin.url("")));
+    sleep_ms(1000);
+    assert!(
+        origin.count() <= 4 && mount.text(".ctl/prefetch").starts_with("queued 96\nactive 4\n")
+    );
+}

@@ -164,3 +164,17 @@ fn https_does_not_redirect_to_http_unless_allowed() {
     strict.assert_explains("redirected from https to http; --allow-http-redirects");
     assert_eq!(Mount::new(&["--ca-file", &ca, "--allow-http-redirects"]).text(&path), "plain");
 }
+
+#[test]
+fn a_remembered_redirect_makes_no_false_loop_and_hides_no_new_document() {
+    let origin = Origin::new(|request| match (request.target.as_str(), request.nth) {
+        ("/bounced", 0) => Response::redirect("/login"),
+        ("/login", _) => Response::redirect("/bounced"),
+        ("/itself", 0) => Response::redirect("/itself"),
+        ("/latest", version) => Response::redirect(&format!("/v{version}")),
+        (target, _) => Response::ok(target).cache("no-store"),
+    });
+    let mount = Mount::new(&[]);
+    let read = ["bounced", "itself", "latest", "latest"].map(|name| mount.text(&origin.at(name)));
+    assert_eq!(read, ["/bounced", "/itself", "/v0", "/v1"]);
+}

@@ -170,3 +170,30 @@ fn a_huge_index_lists_in_memory_that_grows_in_step_and_has_a_limit() {
     assert_eq!(errno(mount.list(&origin.at("1000001"))), libc::EFBIG);
     mount.assert_explains("the index page is past the limit");
 }
+
+#[test]
+fn a_directory_that_redirects_is_followed_to_where_it_leads_now() {
+    let version = Arc::new(AtomicUsize::new(1));
+    let current = Arc::clone(&version);
+    let origin = Origin::new(move |request| match request.target.as_str() {
+        "/latest/" => Response::redirect(&format!("/v{}/", current.load(SeqCst))),
+        target if target.starts_with("/latest") => Response::status(404),
+        target if target.ends_with('/') => Response::index(["a.txt", "sub/"]),
+        target => Response::ok(target),
+    });
+    let mount = Mount::new(&[]);
+    mount.list(&origin.at("latest")).unwrap();
+    mount.list(&origin.at("latest/sub")).unwrap();
+    assert_eq!(mount.text(&origin.at("latest/sub/a.txt")), "/v1/sub/a.txt");
+    version.store(2, SeqCst);
+    mount.control("purge", "all").unwrap();
+    assert_eq!(mount.text(&origin.at("latest/sub/a.txt")), "/v2/sub/a.txt");
+}
+
+#[test]
+fn a_name_that_is_respelled_after_it_was_pinned_still_opens() {
+    let (origin, mount) = (site("<h1>Index of /pub</h1><a href=a%2Bb.txt></a>"), Mount::new(&[]));
+    mount.stat(&origin.at("pub/a+b.txt")).unwrap();
+    mount.stat(&origin.at("pub")).unwrap();
+    assert_eq!(mount.text(&origin.at("pub/a+b.txt")).replace("%2B", "+"), "/pub/a+b.txt");
+}

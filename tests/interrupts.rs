@@ -20,6 +20,7 @@ fn stalling(gate: &Gate) -> Origin {
         "/large" => {
             Response::pattern(1, 20 * MIB).etag(1).part(request.range()).stall_after(1000, &gate)
         }
+        "/midway" => Response::pattern(1, MIB).stall_after(500_000, &gate),
         "/chunked" => Response::pattern(1, MIB).chunked().stall_after(1000, &gate),
         _ => Response::ok("prompt"),
     })
@@ -73,7 +74,7 @@ fn a_stalled_reader_can_be_stopped_and_the_fetch_goes_on_for_others() {
 fn a_handler_for_ctrl_c_gets_to_run() {
     let (origin, mount) = (stalling(&Gate::default()), Mount::new(&["--timeout", "1h"]));
     let program = "import os, signal, sys; signal.signal(2, lambda *_: os._exit(7)); open(sys.argv[1], 'rb').read()";
-    for name in ["headers", "body", "large"] {
+    for name in ["headers", "body", "midway", "large"] {
         let reader = start(&["/usr/bin/python3", "-c", program], &mount, &origin, name);
         sleep_ms(200);
         signal(&reader, Signal::SIGINT);

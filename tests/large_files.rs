@@ -297,3 +297,81 @@ fn a_server_with_no_ranges_streams_only_as_far_as_it_is_read() {
     assert_eq!(errno(read_at(&file, 19 * GIB, 1)), libc::EFBIG);
     mount.assert_explains("does not serve in ranges is past the limit");
 }
+
+#[test]
+fn a_skip_that_the_origin_ignores_leaves_no_shifted_bytes() {
+    let (gate, mount) = (Gate::default(), Mount::new(&[]));
+    let held = gate.clone();
+    let origin = Origin::new(move |request| match request.nth {
+        0 => Response::pattern(1, 80 * MIB).stall_after(100_001, &held),
+        _ => Response::pattern(1, 80 * MIB),
+    });
+    let file = mount.open(&origin.at("a.bin"));
+    wait_until("the start has arrived", || mount.count("origin_bytes") == 100_001);
+    std::thread::scope(|scope| {
+        scope.spawn(|| assert_right(&file, 1, 80 * MIB - 100, 100));
+        sleep_ms(200);
+        gate.open();
+    });
+    assert_right(&file, 1, 0, 80 * MIB);
+    assert_eq!(origin.count(), 2);
+}
+
+#[test]
+fn a_range_with_the_status_200_is_never_taken_for_the_whole() {
+    let origin = Origin::new(|request| {
+        let size = if request.target.contains("small") { 1200 } else { 20 * MIB };
+        let part = Response::pattern(1, size).etag(1).part(request.range()).with_status(200);
+        match request.method.as_str() {
+            "HEAD" if size == 1200 => Response::status(405),
+            _ if request.target.contains("silent") => part.without("Content-Range"),
+            _ => part,
+        }
+    });
+    let mount = Mount::new(&[]);
+    for (name, size) in
+        [("small", 1200), ("small-silent", 1200), ("large", 20 * MIB), ("large-silent", 20 * MIB)]
+    {
+        assert_eq!(mount.stat(&origin.at(name)).unwrap().len(), size as u64, "{name}");
+        for name in [name, &format!("{name}-cold")] {
+            assert!(mount.read(&origin.at(name)).unwrap() == pattern(1, 0, size), "{name}");
+        }
+    }
+}
+
+#[test]
+fn readers_that_share_the_kernels_pages_share_the_read_ahead() {
+    let mount = Mount::new(&[]);
+    let origin = Origin::new(|request| {
+        sleep_ms(50);
+        Response::pattern(1, 60 * MIB).etag(1).part(request.range())
+    });
+    mount.sh(&origin.at("a.bin"), r#"for _ in $(seq 8); do cat "$SITE" >/dev/null & done; wait"#);
+    assert!(origin.count() < 80, "{} requests for 240 blocks", origin.count());
+}
+
+#[test]
+fn readers_that_have_paused_give_up_their_share_of_the_budget() {
+    let (origin, mount) = (ranged(GIB), Mount::new(&["--policy", "none"]));
+    let paused: Vec<File> =
+        (0..10).map(|number| mount.open(&origin.at(&number.to_string()))).collect();
+    paused.iter().for_each(|file| assert_right(file, 1, 0, 17 * MIB));
+    sleep_ms(3500);
+    let before = origin.count();
+    assert_right(&mount.open(&origin.at("busy")), 1, 0, 60 * MIB);
+    assert!(origin.count() - before < 80, "{} requests for 240 blocks", origin.count() - before);
+    assert_right(&paused[0], 1, 17 * MIB, 20 * MIB);
+}
+
+#[test]
+fn a_date_within_the_present_second_proves_nothing() {
+    let origin = Origin::new(|request| {
+        let soon = httpdate::fmt_http_date(
+            std::time::SystemTime::now() + std::time::Duration::from_secs(1),
+        );
+        Response::pattern(request.nth as u64, 20 * MIB)
+            .header("Last-Modified", soon)
+            .part(request.range())
+    });
+    assert_right(&Mount::new(&[]).open(&origin.at("a.bin")), 0, 0, 20 * MIB);
+}

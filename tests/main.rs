@@ -19,4 +19,6 @@ mod mirrors;
 mod names;
 mod paths;
 mod policies;
+mod shadows;
+mod simulator;
 mod tools;

@@ -236,3 +236,13 @@ fn the_kernel_is_made_to_drop_names_past_the_bound() {
     assert_eq!(mount.text(&origin.at("first")), "/first");
     assert_eq!(origin.count(), 1);
 }
+
+#[test]
+fn a_descriptor_is_reopened_at_its_own_version_even_after_a_304() {
+    let origin = Origin::new(|request| match request.nth {
+        1 => Response::status(304),
+        version => Response::ok(version.to_string()).etag(version).cache("no-cache"),
+    });
+    let script = r#"exec 6<"$SITE" 7<"$SITE" 6<&-; sleep 0.1; cat /dev/fd/7 "$SITE""#;
+    assert_eq!(Mount::new(&[]).sh(&origin.at("a.txt"), script), "03");
+}

@@ -51,7 +51,7 @@ impl Mount {
             ));
         }
         logging::start(self.log_file.as_deref())?;
-        let directory = mount_point::prepare(&self.directory)?;
+        let (directory, claim) = mount_point::prepare(&self.directory)?;
         let failed = |error: io::Error| {
             format!("cannot mount {}: {}", directory.display(), error.to_string().trim())
         };
@@ -65,6 +65,7 @@ impl Mount {
         let mut signals = Signals::new(stop_signals()).map_err(failed)?;
         let engine = Engine::new(engine, origin)?;
         let mounted = Mounted::new(&engine, &directory, self.allow_other).map_err(failed)?;
+        _ = claim.unlock();
         let stop = mounted.stopper();
         std::thread::spawn(move || signals.forever().next().map(|_| stop()));
 

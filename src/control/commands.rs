@@ -14,7 +14,7 @@ type Outcome = Result<Effect, String>;
 
 /// What is quoted of a bad line, which may be a secret pasted in the wrong place.
 fn quoted(line: &str) -> String {
-    redact::one_line(&redact::url(line), 200)
+    redact::one_line(&redact::typed(line), 200)
 }
 
 fn only_line(lines: &[&str]) -> Result<String, String> {
@@ -82,10 +82,12 @@ impl Selection {
                     quoted(line)
                 ));
             }
-            let url = url_of(line)?;
-            // The file `about` may have been read from `about/`.
-            self.exact
-                .extend([url.to_string(), format!("{url}/")].map(|url| address::decoded(&url)));
+            // `#` is a fragment in a URL and part of the name in a path, and this could be either.
+            for url in [url_of(line)?, url_of(&line.replace('#', "%23"))?] {
+                // The file `about` may have been read from `about/`.
+                self.exact
+                    .extend([url.to_string(), format!("{url}/")].map(|url| address::decoded(&url)));
+            }
             return Ok(());
         };
         let bare = prefix.trim_end_matches('/');
@@ -93,7 +95,7 @@ impl Selection {
             Some(scheme) => format!("{scheme}:"),
             None if prefix.is_empty() => String::new(),
             None => {
-                let url = url_of(prefix)?;
+                let url = url_of(&prefix.replace('#', "%23"))?;
                 // `https://example.*` ends within the host, where no slash follows yet.
                 let ends_in_host = url[url::Position::BeforePath..] == *"/" && bare == prefix;
                 url[..if ends_in_host {

@@ -83,6 +83,10 @@ impl Control {
         interest: &Interest,
     ) -> Option<Effect> {
         let result = text.and_then(lines::commands).map_err(str::to_owned).and_then(|lines| {
+            // A shell writes a comment by itself, before the command that follows it.
+            if lines.is_empty() && text.is_ok_and(|text| text.contains(&b'#')) {
+                return Ok(Effect::Nothing);
+            }
             file.write.ok_or("this file cannot be written")?(self, &lines, interest)
         });
         result

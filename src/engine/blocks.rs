@@ -10,6 +10,7 @@ use url::Url;
 use super::buffer::Buffer;
 use super::download::{CHUNK, Download};
 use super::object::Content;
+use super::read_ahead::{Budget, ReadAhead};
 use super::source::{Source, Stream};
 use super::{Engine, Object};
 use crate::digest::digest;
@@ -30,6 +31,7 @@ pub(super) struct Ranged {
     source: Arc<Source>,
     /// The object as it was first seen, without content.
     first_seen: Object,
+    read_ahead: Mutex<Weak<Mutex<ReadAhead>>>,
     cached: Mutex<BTreeSet<u64>>,
     arriving: Mutex<HashMap<u64, Weak<Buffer>>>,
     /// Set when the origin turns out to ignore ranges. All reads go there from then on.
@@ -76,11 +78,20 @@ impl Ranged {
             version: object.version,
             source,
             first_seen: object.with(object.head.clone(), object.freshness, Content::None),
+            read_ahead: Mutex::default(),
             cached: Mutex::default(),
             arriving: Mutex::default(),
             whole: OnceLock::new(),
             gone: OnceLock::new(),
         })
+    }
+
+    /// The one that all its present readers share.
+    pub fn read_ahead(&self, budget: &Budget) -> Arc<Mutex<ReadAhead>> {
+        let mut shared = self.read_ahead.lock();
+        let read_ahead = shared.upgrade().unwrap_or_else(|| budget.new_user());
+        *shared = Arc::downgrade(&read_ahead);
+        read_ahead
     }
 
     pub fn label_of(&self, index: u64) -> Label {

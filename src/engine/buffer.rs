@@ -109,11 +109,12 @@ impl Buffer {
 
     /// Drops all that has arrived, unless a reader has seen some of it.
     pub fn start_over(&self) -> bool {
-        let progress = &mut self.state.lock().progress;
-        if !progress.served {
-            progress.readable = 0..0;
+        let mut state = self.state.lock();
+        if !state.progress.served {
+            state.progress.readable = 0..0;
+            state.memory.clear();
         }
-        !progress.served
+        !state.progress.served
     }
 
     /// Takes `data`, which lies at `offset`, from a response that began at `response_start`.
@@ -127,7 +128,8 @@ impl Buffer {
         if !readable.is_empty() && offset > readable.end {
             return Err(Error::new(Kind::Other, &self.url, "the origin sent the wrong range"));
         }
-        if end > MAX_WHOLE && state.file.is_none() {
+        // Memory holds bytes from offset 0 only.
+        if state.file.is_none() && (end > MAX_WHOLE || offset > state.memory.len() as u64) {
             let in_memory = state.memory.clone();
             let file = MutexGuard::unlocked(&mut state, || self.spill(&in_memory))?;
             (state.file, state.memory) = (Some(file), Vec::new());

@@ -1,20 +1,15 @@
 //! Bodies that are taken in one piece: small ones, and large ones that cannot be read by range.
 
-use std::io::{self, Read};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use url::Url;
 
 use super::buffer::{Buffer, Progress};
-use super::flight::Flight;
 use super::source::{RETRIES_RENEWED_AFTER, Source, Stream};
 use super::{Engine, MAX_WHOLE, Object};
 use crate::error::{Error, Kind, Result};
-use crate::http::coding::{self, Coding};
-use crate::http::index::{self, Format};
 use crate::http::{range, validator};
-use crate::origin::{Hop, Reply};
 use crate::units::MIB;
 
 pub(super) const CHUNK: usize = 256 << 10;
@@ -29,50 +24,9 @@ const SKIP_MARGIN: u64 = 4 * MIB;
 /// How soon a resting download notices that its readers have left.
 const REST: Duration = Duration::from_millis(200);
 
-fn too_large(url: &Url, what: &str, flag: &str, limit: u64) -> Error {
+pub(super) fn too_large(url: &Url, what: &str, flag: &str, limit: u64) -> Error {
     let cause = format!("{what} is past the limit of {limit} bytes; {flag} raises it");
     Error::new(Kind::TooLarge, url, cause)
-}
-
-/// Reads a body whose size shows only at its end, and returns it with that size.
-pub(super) fn to_the_end(
-    engine: &Engine,
-    hop: &Hop,
-    flight: &Flight,
-    reply: &mut Reply,
-    codings: &[Coding],
-) -> Result<(Arc<Buffer>, u64)> {
-    let (what, flag, limit) = match codings {
-        [] => ("a body of unknown length", "--max-unsized", engine.settings.max_unsized),
-        _ => ("the decoded body", "--max-decoded", engine.settings.max_decoded),
-    };
-    let failure = |error: io::Error| {
-        let cut = error.kind() == io::ErrorKind::UnexpectedEof;
-        error.downcast::<Error>().unwrap_or_else(|error| {
-            let kind = if cut { Kind::CutOff } else { Kind::Other };
-            Error::new(kind, &hop.url, format!("cannot decode the body: {error}"))
-        })
-    };
-    let may_be_index = Format::of(&hop.url, &reply.head.headers) == Some(Format::Html);
-    let mut body = coding::decoder(codings, Box::new(&mut reply.body)).map_err(failure)?;
-    let buffer = Buffer::new(&hop.url, 0);
-    let mut scratch = vec![0; CHUNK];
-    let mut size = 0;
-    while let count @ 1.. = body.read(&mut scratch).map_err(failure)? {
-        if size + count as u64 > limit {
-            return Err(too_large(&hop.url, what, flag, limit));
-        }
-        if may_be_index && size > index::MAX_BYTES {
-            return Err(index::too_large(&hop.url));
-        }
-        if !flight.is_wanted() {
-            return Err(Error::new(Kind::Other, &hop.url, "all its readers have left"));
-        }
-        buffer.write(0, size, &scratch[..count])?;
-        size += count as u64;
-    }
-    buffer.finish(Ok(()));
-    Ok((buffer, size))
 }
 
 /// Fills the buffer of a body of known size, for as long as the cache or a reader holds it.

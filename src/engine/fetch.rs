@@ -1,5 +1,6 @@
 //! Asking the origin about one URL, and making an object of its answer.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -9,10 +10,11 @@ use reqwest::header::HeaderValue;
 use super::access_log::logged_name;
 use super::blocks::{BLOCK, Ranged};
 use super::buffer::Buffer;
-use super::download::{self, Download};
+use super::download::Download;
 use super::flight::{Fetched, Flight};
 use super::object::{Content, new_version};
 use super::source::{self, Source, Stream};
+use super::unsized_body;
 use super::{Engine, Interest, MAX_WHOLE, Need, Object, Request};
 use crate::digest::digest;
 use crate::error::{Error, Kind, Result};
@@ -31,6 +33,16 @@ enum Ask {
     /// For a file that is known to be large.
     FirstBlock,
     Everything,
+}
+
+impl Ask {
+    fn range(self) -> Option<Range<u64>> {
+        match self {
+            Self::FirstByte => Some(0..1),
+            Self::FirstBlock => Some(0..BLOCK),
+            Self::Head | Self::Everything => None,
+        }
+    }
 }
 
 impl Engine {
@@ -112,17 +124,19 @@ impl Fetch<'_> {
     fn call(&self, ask: Ask) -> Call {
         let mut call = Call { headers: self.request.headers.clone(), ..Call::default() };
         call.headers.extend(self.condition());
-        match ask {
-            Ask::Head => Call { method: Method::HEAD, ..call },
-            Ask::FirstByte => call.for_range(&(0..1)),
-            Ask::FirstBlock => call.for_range(&(0..BLOCK)),
-            Ask::Everything => call,
+        match ask.range() {
+            Some(bytes) => call.for_range(&bytes),
+            None if ask == Ask::Head => Call { method: Method::HEAD, ..call },
+            None => call,
         }
     }
 
     fn take(&mut self, ask: Ask, reply: Reply) -> Result<Next> {
         let status = reply.head.status;
-        let failure = || Error::status(&self.hop.asked, status);
+        let failure = || Error {
+            retry_after: reply.head.retry_after(),
+            ..Error::status(&self.hop.asked, status)
+        };
         match (status, ask) {
             (200..300, _) => self.take_success(ask, reply),
             (304, _) if self.condition().is_some() => {
@@ -131,10 +145,10 @@ impl Fetch<'_> {
                 self.stored = None;
                 Ok(refreshed.map_or(Next::Ask(ask), Next::Done))
             }
-            (408 | 429 | 502..=504, _) => Err(failure()),
+            // What a server says to HEAD, it need not say to GET. That goes for redirects too.
+            (_, Ask::Head) if !reply.head.asks_to_wait() => Ok(Next::Ask(Ask::FirstByte)),
+            (408 | 429, _) => Err(failure()),
             _ if reply.head.is_redirect() => Ok(self.bodiless(&reply, 0)),
-            // What a server says to HEAD, it need not say to GET.
-            (_, Ask::Head) => Ok(Next::Ask(Ask::FirstByte)),
             (400 | 405 | 406 | 416 | 501, Ask::FirstByte | Ask::FirstBlock) => {
                 Ok(Next::Ask(Ask::Everything))
             }
@@ -145,13 +159,18 @@ impl Fetch<'_> {
 
     fn take_success(&self, ask: Ask, mut reply: Reply) -> Result<Next> {
         let codings = source::codings(self.hop, &reply.head);
-        let extent =
-            Extent::of(reply.head.status, &reply.head.headers).filter(|_| codings.is_empty());
-        let is_partial = reply.head.status == 206 && !extent.as_ref().is_some_and(Extent::is_whole);
+        let carried = Extent::of(reply.head.status, &reply.head.headers);
+        let is_partial = carried.as_ref().map_or(reply.head.status == 206, |it| !it.is_whole());
+        let extent = carried.filter(|_| codings.is_empty());
+        // A 200 of just the length that was asked for may be a range that does not say so.
+        let is_doubtful = |it: &Extent| {
+            reply.head.status != 206 && it.is_whole() && ask.range() == Some(it.bytes.clone())
+        };
         let wants_size = self.request.need == Need::Size;
         Ok(match extent {
             // Frameworks that drop the body of a HEAD often report its length as 0.
             None | Some(Extent { total: 0, .. }) if ask == Ask::Head => Next::Ask(Ask::FirstByte),
+            Some(extent) if is_doubtful(&extent) => Next::Ask(Ask::Everything),
             Some(extent)
                 if ask == Ask::Head || (wants_size && (is_partial || extent.total > BLOCK)) =>
             {
@@ -163,7 +182,9 @@ impl Fetch<'_> {
                 Next::Done(self.in_blocks(reply, extent))
             }
             _ if is_partial && ask != Ask::Everything => Next::Ask(Ask::Everything),
-            _ if is_partial => {
+            _ if is_partial
+                && !extent.as_ref().is_some_and(|it| can_be_completed(it, &reply.head)) =>
+            {
                 return Err(Error::new(Kind::Other, &self.hop.url, "the origin sent only a part"));
             }
             Some(extent) => {
@@ -180,8 +201,13 @@ impl Fetch<'_> {
                 Next::Done(object.into())
             }
             None => {
-                let (buffer, size) =
-                    download::to_the_end(self.engine, self.hop, self.flight, &mut reply, &codings)?;
+                let (buffer, size) = unsized_body::read(
+                    self.engine,
+                    &self.hop.url,
+                    self.flight,
+                    &mut reply,
+                    &codings,
+                )?;
                 Next::Done(self.keep(self.object(&reply, size, Content::Whole(buffer))).into())
             }
         })
@@ -263,7 +289,7 @@ impl Fetch<'_> {
             content,
             variant: freshness::variant(&head.headers, &self.request.headers),
             logged_in: self.engine.origin.logs_in(self.hop),
-            unopened: true.into(),
+            unopened: (!self.request.is_early).into(),
             refreshing: false.into(),
         }
     }
@@ -288,6 +314,10 @@ impl Fetch<'_> {
         }
         object
     }
+}
+
+fn can_be_completed(part: &Extent, head: &Head) -> bool {
+    part.bytes.start == 0 && validator::is_strong(&head.headers)
 }
 
 enum Next {

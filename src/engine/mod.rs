@@ -15,6 +15,7 @@ mod reader;
 mod source;
 mod stats;
 mod store;
+mod unsized_body;
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -70,11 +71,13 @@ pub(crate) struct Request {
     pub url: Arc<Url>,
     pub headers: HeaderMap,
     pub need: Need,
+    /// Whether it is made ahead of any reader, so that the first open will be a hit.
+    is_early: bool,
 }
 
 impl Request {
     pub fn new(url: Arc<Url>, need: Need) -> Self {
-        Self { url, headers: HeaderMap::new(), need }
+        Self { url, headers: HeaderMap::new(), need, is_early: false }
     }
 }
 
@@ -178,7 +181,8 @@ impl Engine {
         let started = SystemTime::now();
         let mut hop = Hop::first(&request.url, self.origin.guard())?;
         let (mut time_left, mut stale) = (Duration::MAX, false);
-        let mut took_old_redirect = false;
+        let (mut took_old_redirect, mut took_temporary_redirect) = (false, false);
+        let mut visited = Vec::new();
         loop {
             let (Fetched { object, opening_blocks }, was_stale) = self.step(&hop, request, wait)?;
             time_left = time_left.min(object.freshness.time_left(SystemTime::now()));
@@ -186,8 +190,21 @@ impl Engine {
             let is_new = object.freshness.received >= started;
             if let Some(next) = hop.next(&object.head, self.origin.guard())? {
                 took_old_redirect |= !is_new;
-                hop = next;
+                took_temporary_redirect |= !matches!(object.head.status, 301 | 308);
+                visited.push(std::mem::replace(&mut hop, next).url);
+                // A server that sends us back, as after a login, has another answer this time.
+                if visited.contains(&hop.url) {
+                    self.store.lock().forget_redirects(&hop.url);
+                }
                 continue;
+            }
+            // What leads to a document that must always be asked for is asked for too.
+            if took_temporary_redirect
+                && is_new
+                && matches!(object.head.status, 200..300)
+                && time_left.is_zero()
+            {
+                self.store.lock().forget_redirects(&request.url);
             }
             // A remembered redirect may lead to a signed URL that has expired since.
             let is_refusal =
@@ -243,11 +260,10 @@ impl Engine {
         }
         let (engine, stale, hop) = (Arc::clone(self), Arc::clone(stale), hop.clone());
         let need = if stale.meets(Need::Bytes) { Need::Bytes } else { Need::Size };
-        let request = Request { need, ..request.clone() };
+        let request = Request { need, is_early: true, ..request.clone() };
         self.transfers.run(move || {
-            match engine.fetch_once(&hop, &request, &Interest::default()) {
-                Ok(fetched) => fetched.object.mark_opened(),
-                Err(error) => engine.errors.report(&error),
+            if let Err(error) = engine.fetch_once(&hop, &request, &Interest::default()) {
+                engine.errors.report(&error);
             }
             stale.refreshing.store(false, Relaxed);
         });
@@ -324,6 +340,11 @@ impl Engine {
     pub fn shadows(&self) -> (Vec<Score>, &'static policy::Kind) {
         let shadows = self.advisor.shadows();
         (shadows.scores(), shadows.choice())
+    }
+
+    /// Housekeeping, for about twice a second.
+    pub fn tidy(&self) {
+        self.read_ahead.reclaim();
     }
 
     /// Finishes what is queued for the disk.

@@ -71,11 +71,6 @@ impl Object {
         self.unopened.swap(false, Relaxed)
     }
 
-    /// For fetches that nobody waited for: the first open is then a hit.
-    pub(super) fn mark_opened(&self) {
-        self.unopened.store(false, Relaxed);
-    }
-
     /// The same version, with a newer head or held in another way.
     pub(super) fn with(&self, head: Head, freshness: Freshness, content: Content) -> Self {
         Self {

@@ -13,6 +13,8 @@ use super::{Engine, Interest, Need, Request, Stop, Wait};
 use crate::error::{Error, Kind, Result};
 
 const AT_ONCE: u64 = 4;
+const USUAL_PAUSE: Duration = Duration::from_secs(5);
+const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 
 /// Past this much text in the queue, adding more waits for room.
 const MAX_QUEUED_BYTES: usize = 32 << 20;
@@ -76,8 +78,9 @@ impl Prefetcher {
     fn work(&self, first: Url) {
         let mut next = Some(first);
         while let Some(url) = next {
-            let result =
-                self.warm(Arc::new(url)).inspect_err(|error| self.engine.errors.report(error));
+            let result = self
+                .warm_politely(&Arc::new(url))
+                .inspect_err(|error| self.engine.errors.report(error));
             let mut state = self.state.lock();
             state.progress.done += u64::from(result.is_ok());
             state.progress.failed += u64::from(result.is_err());
@@ -91,17 +94,26 @@ impl Prefetcher {
         }
     }
 
+    /// An origin that says we ask too often gets its pause, and then one more try.
+    fn warm_politely(&self, url: &Arc<Url>) -> Result<u64> {
+        self.warm(Arc::clone(url)).or_else(|error| {
+            let pause =
+                error.retry_after.or((error.kind == Kind::Status(429)).then_some(USUAL_PAUSE));
+            std::thread::sleep(pause.ok_or(error)?.min(LONGEST_PAUSE));
+            self.warm(Arc::clone(url))
+        })
+    }
+
     /// Returns the size.
     fn warm(&self, url: Arc<Url>) -> Result<u64> {
         let refuse =
             |cause: &str| Error::new(Kind::Other, &url, format!("not prefetched: {cause}"));
-        let request = Request::new(Arc::clone(&url), Need::Bytes);
+        let request = Request { is_early: true, ..Request::new(Arc::clone(&url), Need::Bytes) };
         let response = match self.engine.get(&request, Wait::While(&Interest::default())) {
             Ok(response) => response.successful(&url)?,
             Err(Stop::Failed(error)) => return Err(error),
             Err(Stop::WouldWait) => return Err(refuse("it was not waited for")),
         };
-        response.object.mark_opened();
         let usage = self.engine.usage();
         if !response.object.freshness.storable {
             return Err(refuse("the origin forbids storing it; --min-ttl overrides that"));

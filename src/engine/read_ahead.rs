@@ -1,11 +1,16 @@
-//! Which blocks of a large file one handle holds: those it is reading, and those it will want next.
+//! Which blocks of a large file its readers hold: those being read, and those wanted next.
+//!
+//! This is kept for each version and not for each handle, because handles share the kernel's pages.
+//! The reads of one pass over a file thus reach us through whichever handle got there first.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::Engine;
 use super::blocks::{BLOCK, Block, Ranged};
@@ -27,7 +32,10 @@ const STREAK_FROM_START: u64 = MIB / 2;
 const STREAK_ELSEWHERE: u64 = 3 * MIB;
 
 /// Threads that share a handle each read in an order of their own.
-const MAX_SCANS: usize = 4;
+const SCANS_PER_READER: usize = 4;
+
+/// When the budget runs low, a reader that has paused for this long gives up its share.
+const IDLE: Duration = Duration::from_secs(2);
 
 /// The kernel repeats a failed read at once. That should not cost the wait a second time.
 const FAILURE_STANDS: Duration = Duration::from_secs(1);
@@ -35,6 +43,7 @@ const FAILURE_STANDS: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub(super) struct Budget {
     taken: AtomicU64,
+    users: Mutex<Vec<Weak<Mutex<ReadAhead>>>>,
 }
 
 /// One block's share of the budget.
@@ -47,6 +56,33 @@ impl Drop for Permit {
 }
 
 impl Budget {
+    /// For the first reader of a version.
+    pub fn new_user(&self) -> Arc<Mutex<ReadAhead>> {
+        let user = Arc::default();
+        self.users.lock().push(Arc::downgrade(&user));
+        user
+    }
+
+    pub fn reclaim(&self) {
+        let mut users = self.users.lock();
+        users.retain(|user| user.strong_count() > 0);
+        if self.taken.load(Relaxed) <= BUDGET / 2 {
+            return;
+        }
+        // Blocks that are still arriving belong to a slow origin, not to an idle reader.
+        let is_idle = |scan: &Scan| {
+            scan.last_read.elapsed() > IDLE
+                && scan.held.values().all(|(block, _)| block.buffer.is_complete())
+        };
+        for user in users.iter().filter_map(Weak::upgrade) {
+            user.lock()
+                .scans
+                .iter_mut()
+                .filter(|scan| is_idle(scan))
+                .for_each(|scan| scan.held.clear());
+        }
+    }
+
     /// Nobody gets more than it leaves for others, so the readers settle at equal shares.
     fn take(self: &Arc<Self>, count: u64, held: u64) -> Option<Vec<Permit>> {
         let leaves_enough =
@@ -67,25 +103,51 @@ struct Scan {
     /// How much was really read, which is less than `covered` if the reader skips.
     streak: u64,
     held: BTreeMap<u64, (Block, Option<Permit>)>,
+    /// Who made the latest read, and when.
+    reader: u64,
+    last_read: Instant,
 }
 
 impl Scan {
+    fn new(reader: u64, offset: u64) -> Self {
+        Self {
+            covered: offset..offset,
+            streak: 0,
+            held: BTreeMap::new(),
+            reader,
+            last_read: Instant::now(),
+        }
+    }
+
     fn window(&self) -> u64 {
         let needed = if self.covered.start == 0 { STREAK_FROM_START } else { STREAK_ELSEWHERE };
         if self.streak < needed { 0 } else { (2 * self.streak / BLOCK).min(MAX_WINDOW) }
     }
 }
 
+#[derive(Default)]
 pub(super) struct ReadAhead {
+    readers: usize,
+    last_reader: u64,
     /// The most recent first.
     scans: VecDeque<Scan>,
 }
 
 impl ReadAhead {
-    /// `opening` are the first blocks of the file, if they came with its headers.
-    pub fn new(opening: Vec<Block>) -> Self {
-        let held = (0..).zip(opening.into_iter().map(|block| (block, None))).collect();
-        Self { scans: [Scan { covered: 0..0, streak: 0, held }].into() }
+    /// Returns the new reader's number. `opening` are the blocks that came with the headers, if any.
+    pub fn join(&mut self, opening: Vec<Block>) -> u64 {
+        self.readers += 1;
+        self.last_reader += 1;
+        if !opening.is_empty() && self.scans.iter().all(|scan| scan.covered.end > 0) {
+            let held = (0..).zip(opening.into_iter().map(|block| (block, None))).collect();
+            self.scans.push_front(Scan { held, ..Scan::new(self.last_reader, 0) });
+        }
+        self.last_reader
+    }
+
+    pub fn leave(&mut self, reader: u64) {
+        self.readers -= 1;
+        self.scans.retain(|scan| scan.reader != reader);
     }
 
     /// The blocks that hold `bytes`, which is not empty. Starts whatever fetches are due.
@@ -93,16 +155,14 @@ impl ReadAhead {
         &mut self,
         engine: &Arc<Engine>,
         ranged: &Arc<Ranged>,
+        reader: u64,
         bytes: &Range<u64>,
     ) -> Vec<Block> {
         let continued =
             self.scans.iter().position(|scan| scan.covered.end.abs_diff(bytes.start) <= SLACK);
-        let mut scan =
-            continued.and_then(|position| self.scans.remove(position)).unwrap_or_else(|| Scan {
-                covered: bytes.start..bytes.start,
-                streak: 0,
-                held: BTreeMap::new(),
-            });
+        let continued = continued.and_then(|position| self.scans.remove(position));
+        let mut scan = continued.unwrap_or_else(|| Scan::new(reader, bytes.start));
+        (scan.reader, scan.last_read) = (reader, Instant::now());
         scan.covered = scan.covered.start.min(bytes.start)..scan.covered.end.max(bytes.end);
         scan.streak =
             (scan.streak + bytes.end - bytes.start).min(scan.covered.end - scan.covered.start);
@@ -138,7 +198,7 @@ impl ReadAhead {
         }
 
         self.scans.push_front(scan);
-        self.scans.truncate(MAX_SCANS);
+        self.scans.truncate(SCANS_PER_READER * self.readers);
         blocks
     }
 }

@@ -24,55 +24,67 @@ pub(crate) struct Reader {
     pub object: Arc<Object>,
     /// Whether the policy and the counters hear of its reads.
     counts: bool,
-    state: Mutex<BlockState>,
+    /// For an object that is read in blocks.
+    blocks: Option<BlockReader>,
 }
 
-struct BlockState {
-    read_ahead: ReadAhead,
+struct BlockReader {
+    ranged: Arc<Ranged>,
+    read_ahead: Arc<Mutex<ReadAhead>>,
+    number: u64,
     /// A bit for each block that has been read: only the first read of one counts.
-    counted: HashMap<u64, u64>,
+    counted: Mutex<HashMap<u64, u64>>,
+}
+
+impl Drop for BlockReader {
+    fn drop(&mut self) {
+        self.read_ahead.lock().leave(self.number);
+    }
 }
 
 impl Reader {
     pub(super) fn new(engine: &Arc<Engine>, response: Response, counts: bool) -> Self {
-        let state = BlockState {
-            read_ahead: ReadAhead::new(response.opening_blocks),
-            counted: HashMap::new(),
+        let blocks = match &response.object.content {
+            Content::Ranged(ranged) => {
+                let read_ahead = ranged.read_ahead(&engine.read_ahead);
+                let number = read_ahead.lock().join(response.opening_blocks);
+                Some(BlockReader {
+                    ranged: Arc::clone(ranged),
+                    read_ahead,
+                    number,
+                    counted: Mutex::default(),
+                })
+            }
+            _ => None,
         };
-        Self {
-            engine: Arc::clone(engine),
-            object: response.object,
-            counts,
-            state: Mutex::new(state),
-        }
+        Self { engine: Arc::clone(engine), object: response.object, counts, blocks }
     }
 
     /// Starts a read. It gives fewer than `length` bytes only at the end of the object.
     pub fn read(&self, offset: u64, length: u64) -> Read {
         let bytes = offset..offset.saturating_add(length).min(self.object.size);
-        let (parts, ranged) = match &self.object.content {
-            Content::Whole(buffer) if !bytes.is_empty() => {
-                (vec![(Arc::clone(buffer), bytes.clone())], None)
-            }
-            Content::Ranged(ranged) if !bytes.is_empty() => {
-                (self.blocks(ranged, &bytes), Some(Arc::clone(ranged)))
-            }
+        let (parts, ranged) = match (&self.object.content, &self.blocks) {
+            _ if bytes.is_empty() => (Vec::new(), None),
+            (_, Some(blocks)) => (self.parts(blocks, &bytes), Some(Arc::clone(&blocks.ranged))),
+            (Content::Whole(buffer), _) => (vec![(Arc::clone(buffer), bytes.clone())], None),
             _ => (Vec::new(), None),
         };
         Read { bytes, parts, ranged }
     }
 
-    fn blocks(&self, ranged: &Arc<Ranged>, bytes: &Range<u64>) -> Vec<(Arc<Buffer>, Range<u64>)> {
+    fn parts(&self, reader: &BlockReader, bytes: &Range<u64>) -> Vec<(Arc<Buffer>, Range<u64>)> {
+        let ranged = &reader.ranged;
         if ranged.fallback().is_some() {
             return Vec::new();
         }
-        let mut state = self.state.lock();
-        let blocks = state.read_ahead.blocks_for(&self.engine, ranged, bytes);
+        let blocks =
+            reader.read_ahead.lock().blocks_for(&self.engine, ranged, reader.number, bytes);
+        let mut counted = reader.counted.lock();
         let mut parts = Vec::new();
         for (index, block) in (bytes.start / BLOCK..).zip(blocks) {
             let span = ranged.bytes_of(index..index + 1);
 
-            let (word, bit) = (state.counted.entry(index / 64).or_default(), 1 << (index % 64));
+            let (word, bit) = (counted.entry(index / 64).or_default(), 1 << (index % 64));
             if self.counts && std::mem::replace(word, *word | bit) & bit == 0 {
                 if block.was_cached {
                     self.engine.store.lock().touch_block(ranged.version, index);

@@ -114,6 +114,12 @@ impl Source {
         }
         match extent.filter(|_| codings(&hop, head).is_empty()) {
             None => Ok(None),
+            // It may be a range that does not say so. A request for the whole will tell.
+            Some(extent)
+                if extent.total != self.size && head.status != 206 && call.is_for_range() =>
+            {
+                Ok(None)
+            }
             Some(extent) if extent.total != self.size || same == Some(false) => {
                 Err(changed(&hop.asked))
             }

@@ -132,23 +132,23 @@ impl Web {
         let Some(address) = Self::undecided(&node) else {
             return reply.attr(&FOR_GOOD, &self.attributes(&node, None));
         };
-        let url = Arc::clone(&address.url);
         let is_directory = matches!(node.form, Form::Directory);
         if is_directory {
-            if self.notes.lock().is_repeat(&url, caller, node.id)
+            let is_repeat = self.notes.lock().is_repeat(&node, caller);
+            if is_repeat
                 || self.is_listed_directory(address, node.name())
                 || Self::is_directory_to(caller, &node)
             {
                 return reply.attr(&Duration::ZERO, &self.attributes(&node, None));
             }
-        } else if let Some((info, time_left)) = self.notes.lock().take_info(&url, caller) {
+        } else if let Some((info, time_left)) = self.notes.lock().take_info(&node.path, caller) {
             return self.stat_file(&node, &info, time_left, reply);
         }
         let asked = Arc::clone(&node);
         let work = move |web: &Arc<Self>, wait: Wait<'_>| web.describe(&asked, wait);
         self.attempt(caller, reply, work, move |web, description, reply| match description {
             Description::File(info, time_left) if is_directory => {
-                web.notes.lock().add(&url, caller, node.id, Finding::Described(info), time_left);
+                web.notes.lock().add(&node, caller, Finding::Described(info), time_left);
                 reply.error(Errno::ESTALE);
             }
             Description::File(info, time_left) => web.stat_file(&node, &info, time_left, reply),

@@ -14,7 +14,7 @@ use super::place::Address;
 use super::resolve::Found;
 use super::waiting::{Refuse, Waiting};
 use super::{Content, Web};
-use crate::engine::{Need, Read, Reader, Response, Stop, Wait};
+use crate::engine::{Need, Object, Read, Reader, Response, Stop, Wait};
 use crate::error::{Kind, Result};
 
 enum Opened {
@@ -32,9 +32,9 @@ impl Web {
         reply: ReplyOpen,
     ) {
         let mut notes = self.notes.lock();
-        let is_repeat = notes.is_repeat(&address.url, caller, node.id);
+        let is_repeat = notes.is_repeat(&node, caller);
         let noted = match &node.form {
-            Form::Version { number, .. } => notes.take_reader(&address.url, caller, *number),
+            Form::Version { number, .. } => notes.take_reader(&node.path, caller, *number),
             _ => None,
         };
         drop(notes);
@@ -42,8 +42,8 @@ impl Web {
             (_, Some(reader)) => return self.hand_over(node, reader, reply),
             (Form::Directory, _) if is_repeat => return self.open_directory(caller, node, reply),
             // A descriptor is being reopened, as by `/dev/stdin`. It keeps its version.
-            (Form::Version { object, .. }, _)
-                if is_repeat && let Some(object) = object.upgrade() =>
+            (Form::Version { .. }, _)
+                if is_repeat && let Some(object) = self.object_open_on(&node) =>
             {
                 return self.hand_over(node, self.engine.reopen(object), reply);
             }
@@ -76,6 +76,13 @@ impl Web {
         });
     }
 
+    fn object_open_on(&self, node: &Node) -> Option<Arc<Object>> {
+        self.handles.lock().values().find_map(|handle| match &handle.content {
+            Content::File(reader) if handle.node.id == node.id => Some(Arc::clone(&reader.object)),
+            _ => None,
+        })
+    }
+
     fn open_file(
         &self,
         caller: Caller,
@@ -93,7 +100,7 @@ impl Web {
         self.consider_pinning(address, &response);
         let time_left = response.time_left;
         let finding = Finding::Opened(self.engine.open(response, waited));
-        self.notes.lock().add(&address.url, caller, node.id, finding, time_left);
+        self.notes.lock().add(&node, caller, finding, time_left);
         reply.error(Errno::ESTALE);
     }
 
@@ -113,7 +120,10 @@ impl Web {
         if let Poll::Ready(result) = read.poll(Waker::noop()) {
             return self.answer_read(node, result, reply);
         }
-        let waiting = self.watch.add(caller, (read, reply));
+        if self.watch.just_interrupted(caller, node.id) {
+            return reply.error(Errno::EINTR);
+        }
+        let waiting = self.watch.add_read(caller, Some(node.id), (read, reply));
         Arc::new(PendingRead { web: Arc::clone(self), node: Arc::clone(node), waiting }).wake();
     }
 

@@ -30,8 +30,10 @@ const SAMPLE_BYTES: u64 = 64 * KIB;
 
 pub(super) struct Listing {
     pub page: Arc<Page>,
-    /// The URL that the links' targets are relative to.
-    pub base: String,
+    /// The directory's URL.
+    base: String,
+    /// Where the page really came from, if that was elsewhere.
+    pub moved_to: Option<Arc<Url>>,
     /// Of the response that it was read from. `None` if the origin has no page here.
     version: Option<u64>,
     fresh_until: Instant,
@@ -104,11 +106,15 @@ impl Listings {
     pub fn expire(&self, selection: &Selection) {
         let is_selected = |url: &str| Url::parse(url).is_ok_and(|url| selection.matches(&url));
         let selected: Vec<(Arc<str>, Arc<Listing>)> = (self.0.lock().iter())
-            .filter(|(prefix, listing, _)| is_selected(prefix) || is_selected(&listing.base))
+            .filter(|(prefix, listing, _)| {
+                is_selected(prefix)
+                    || listing.moved_to.as_ref().is_some_and(|url| selection.matches(url))
+            })
             .map(|(prefix, listing, _)| (Arc::clone(prefix), Arc::clone(listing)))
             .collect();
         for (prefix, old) in selected {
-            self.put(&prefix, expired(Arc::clone(&old.page), old.base.clone(), old.version));
+            let expired = expired(Arc::clone(&old.page), old.base.clone(), old.version);
+            self.put(&prefix, Listing { moved_to: old.moved_to.clone(), ..expired });
         }
     }
 }
@@ -118,6 +124,7 @@ fn expired(page: Arc<Page>, base: String, version: Option<u64>) -> Listing {
     Listing {
         page,
         base,
+        moved_to: None,
         version,
         fresh_until: now,
         trusted_until: now,
@@ -143,15 +150,8 @@ impl Web {
             (None, Some(_)) if matches!(wait, Wait::Never) => return Err(Stop::WouldWait),
             (None, Some(format)) => Arc::new(self.parse(format, response)?),
         };
-        // The names of `latest/` are those of the `v2/` that it redirects to. Another origin is
-        // reached only through its redirects, though, which keep credentials and guards in force.
-        let is_moved = object.url.origin() == address.url.origin();
-        let base = if is_moved {
-            object.url[..url::Position::AfterPath].to_owned()
-        } else {
-            prefix.clone()
-        };
-        let mut listing = expired(page, base, Some(object.version));
+        let mut listing = expired(page, prefix.clone(), Some(object.version));
+        listing.moved_to = Some(Arc::clone(&object.url)).filter(|url| url.as_str() != prefix);
         listing.fresh_until += response.time_left;
         listing.trusted_until += response.time_left.max(SHORTEST_TRUST);
         Ok(self.listings.put(&prefix, listing))

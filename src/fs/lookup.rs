@@ -20,7 +20,7 @@ impl Web {
         };
         let (form, lifetime) = match &place {
             Place::Web(address) if address.role != Role::Host => {
-                self.form_of(caller, address, name)
+                self.form_of(caller, address, name, &parent.path_of(name))
             }
             Place::ControlFile(_) => (Form::File, FOR_GOOD),
             _ => (Form::Directory, FOR_GOOD),
@@ -46,19 +46,32 @@ impl Web {
                 .map(Place::Web);
         }
         let place = parent.place.child(name);
-        if place.is_err() && name.contains(&b'@') && parent.place.address().is_none() {
-            let cause = "a user or password does not belong in a path; put it in ~/.netrc";
+        let cause = match (&place, parent.place.address()) {
+            (Ok(_), _) => None,
+            (_, Some(_)) => Some("no URL can have this name in it"),
+            // Any other name that is no host is simply not there.
+            _ => name
+                .contains(&b'@')
+                .then_some("a user or password does not belong in a path; put it in ~/.netrc"),
+        };
+        if let Some(cause) = cause {
             self.engine
                 .errors
-                .record(&crate::http::redact::url(&String::from_utf8_lossy(name)), cause);
+                .record(&crate::http::redact::typed(&String::from_utf8_lossy(name)), cause);
         }
         place
     }
 
     /// The form to give the name, and how long the kernel may keep it.
-    fn form_of(&self, caller: Caller, address: &Address, name: &[u8]) -> (Form, Duration) {
+    fn form_of(
+        &self,
+        caller: Caller,
+        address: &Address,
+        name: &[u8],
+        path: &[u8],
+    ) -> (Form, Duration) {
         let pinned_for = self.pinned_for(address, name);
-        if let Some((form, time_left)) = self.notes.lock().on_lookup(&address.url, caller) {
+        if let Some((form, time_left)) = self.notes.lock().on_lookup(path, caller) {
             return (form, pinned_for.unwrap_or_default().min(time_left));
         }
         let Some(pinned_for) = pinned_for else { return (Form::Directory, FOR_GOOD) };

@@ -181,6 +181,7 @@ impl Web {
 
     /// Keeps the tables within their bounds.
     fn tidy(&self) {
+        self.engine.tidy();
         let expired = self.notes.lock().take_expired();
         drop(expired);
         let surplus = self.nodes.lock().surplus();

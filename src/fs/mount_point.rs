@@ -1,7 +1,7 @@
 //! The directory that we mount on: checking it, clearing a dead mount off it, and unmounting.
 
 use std::ffi::OsString;
-use std::fs::{self, OpenOptions};
+use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
@@ -18,21 +18,23 @@ const DEVICE: &str = "/dev/fuse";
 const HELPER: &str = "fusermount3";
 
 /// Makes `directory` ready to mount on, and returns its real path. An error says what to do.
-pub(crate) fn prepare(directory: &Path) -> Result<PathBuf, String> {
+///
+/// Until the returned file is unlocked, another `mount` on the same directory waits here.
+pub(crate) fn prepare(directory: &Path) -> Result<(PathBuf, File), String> {
     check_device()?;
     let is_root = geteuid().is_root();
     if !is_root {
         Command::new(HELPER).arg("-V").output().map_err(|error| helper_error(&error))?;
     }
     let shown = directory.display();
+    let already_mounted =
+        || format!("{shown} is already mounted; `webcachefs unmount {shown}` ends that");
     if let Some(mounted) = our_mount(directory) {
         if !matches!(
             nix::sys::statvfs::statvfs(&mounted),
             Err(Errno::ENOTCONN | Errno::ECONNABORTED)
         ) {
-            return Err(format!(
-                "{shown} is already mounted; `webcachefs unmount {shown}` ends that"
-            ));
+            return Err(already_mounted());
         }
         detach(&mounted, true)?;
     }
@@ -57,12 +59,20 @@ pub(crate) fn prepare(directory: &Path) -> Result<PathBuf, String> {
     if !is_root && (is_others_sticky || access(directory, AccessFlags::W_OK).is_err()) {
         return Err(format!("the directory {shown} is not yours to write to; {advice}"));
     }
+    let claim = File::open(directory).map_err(unusable)?;
+    // Not for ever: the lock may be somebody else's, as under flock(1).
+    for _ in (0..250).take_while(|_| matches!(claim.try_lock(), Err(TryLockError::WouldBlock))) {
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    if our_mount(directory).is_some() {
+        return Err(already_mounted());
+    }
     if fs::read_dir(directory).map_err(unusable)?.next().is_some() {
         return Err(format!(
             "{shown} is not empty, and a mount would hide its files; choose an empty directory"
         ));
     }
-    directory.canonicalize().map_err(unusable)
+    Ok((directory.canonicalize().map_err(unusable)?, claim))
 }
 
 /// With `lazy`, it succeeds even while files are open. They keep working until they are closed.

@@ -1,9 +1,9 @@
 //! The nodes that the kernel knows by number. A node never changes its meaning.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
-use std::sync::{Arc, Weak};
 
 use fuser::INodeNo;
 use lru::LruCache;
@@ -22,16 +22,12 @@ pub(super) enum Form {
     /// A file of no version in particular. It answers `stat`, and never has pages.
     File,
     /// One version of a file, so that its size and pages can never be another's.
-    Version { number: u64, info: FileInfo, object: Weak<Object> },
+    Version { number: u64, info: FileInfo },
 }
 
 impl Form {
-    pub fn version_of(object: &Arc<Object>) -> Self {
-        Self::Version {
-            number: object.version,
-            info: FileInfo::of(object),
-            object: Arc::downgrade(object),
-        }
+    pub fn version_of(object: &Object) -> Self {
+        Self::Version { number: object.version, info: FileInfo::of(object) }
     }
 
     fn key(&self) -> (u8, u64) {
@@ -75,6 +71,10 @@ impl Node {
         self.path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
     }
 
+    pub fn path_of(&self, child: &[u8]) -> Vec<u8> {
+        [&self.path, child].join(&b'/')
+    }
+
     pub fn may_be_held(&self) -> bool {
         self.opens.load(Relaxed) > 0 || self.entered.load(Relaxed)
     }
@@ -113,8 +113,7 @@ impl Nodes {
             *lookups += 1;
             return Arc::clone(node);
         }
-        let node =
-            Node::new(self.next_id, parent.id, [&parent.path, name].join(&b'/'), place, form);
+        let node = Node::new(self.next_id, parent.id, parent.path_of(name), place, form);
         self.next_id += 1;
         self.by_id.put(node.id, (Arc::clone(&node), 1));
         self.by_name.insert(key, Arc::clone(&node));

@@ -1,14 +1,11 @@
 //! What one thread's first walk found, kept for its second.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
-
-use url::Url;
 
 use super::attributes::FileInfo;
 use super::caller::Caller;
-use super::nodes::Form;
+use super::nodes::{Form, Node};
 use crate::engine::Reader;
 
 /// The second walk follows within microseconds, unless its process is stopped or killed.
@@ -36,23 +33,17 @@ pub(super) struct Note {
     lookups_left: u32,
 }
 
+/// By path, and not by URL: a listing that arrives between the walks may spell that differently.
 #[derive(Default)]
-pub(super) struct Notes(HashMap<Arc<Url>, Vec<Note>>);
+pub(super) struct Notes(HashMap<Box<[u8]>, Vec<Note>>);
 
 impl Notes {
-    pub fn add(
-        &mut self,
-        url: &Arc<Url>,
-        caller: Caller,
-        node: u64,
-        finding: Finding,
-        time_left: Duration,
-    ) {
-        let notes = self.0.entry(Arc::clone(url)).or_default();
+    pub fn add(&mut self, node: &Node, caller: Caller, finding: Finding, time_left: Duration) {
+        let notes = self.0.entry(node.path.clone()).or_default();
         notes.retain(|note| note.thread != caller.thread || !caller.is_known());
         notes.push(Note {
             thread: caller.thread,
-            node,
+            node: node.id,
             finding,
             time_left,
             made: Instant::now(),
@@ -62,9 +53,9 @@ impl Notes {
     }
 
     /// Hears of every lookup. Gives the caller the form that it is owed, and how long that holds.
-    pub fn on_lookup(&mut self, url: &Url, caller: Caller) -> Option<(Form, Duration)> {
+    pub fn on_lookup(&mut self, path: &[u8], caller: Caller) -> Option<(Form, Duration)> {
         let mut owed = None;
-        for note in self.0.get_mut(url)?.iter_mut().filter(|note| note.lookups_left > 0) {
+        for note in self.0.get_mut(path)?.iter_mut().filter(|note| note.lookups_left > 0) {
             if note.thread != caller.thread {
                 // This lookup may put an entry in that thread's way, which costs it one more.
                 note.lookups_left += 1;
@@ -83,26 +74,29 @@ impl Notes {
 
     /// Whether the kernel has come back to `node` with no lookup between. It does for `.` and for
     /// `/proc/self/fd/N`, where there is no name to look up, and it will not try a third time.
-    pub fn is_repeat(&mut self, url: &Url, caller: Caller, node: u64) -> bool {
-        let is_repeated = |note: &Note| note.node == node && !note.looked_up;
-        caller.is_known() && self.take(url, caller, is_repeated).is_some()
+    pub fn is_repeat(&mut self, node: &Node, caller: Caller) -> bool {
+        let is_repeated = |note: &Note| note.node == node.id && !note.looked_up;
+        // io_uring leaves such a note too, when it hands the second try to another thread.
+        caller.is_known()
+            && self.take(&node.path, caller, is_repeated).is_some()
+            && caller.holds(&node.path) != Some(false)
     }
 
-    pub fn take_reader(&mut self, url: &Url, caller: Caller, version: u64) -> Option<Reader> {
+    pub fn take_reader(&mut self, path: &[u8], caller: Caller, version: u64) -> Option<Reader> {
         let is_of_version = |note: &Note| {
             note.looked_up
                 && matches!(&note.finding, Finding::Opened(it) if it.object.version == version)
         };
-        match self.take(url, caller, is_of_version)?.finding {
+        match self.take(path, caller, is_of_version)?.finding {
             Finding::Opened(reader) => Some(reader),
             Finding::Described(_) => None,
         }
     }
 
-    pub fn take_info(&mut self, url: &Url, caller: Caller) -> Option<(FileInfo, Duration)> {
+    pub fn take_info(&mut self, path: &[u8], caller: Caller) -> Option<(FileInfo, Duration)> {
         let is_described =
             |note: &Note| note.looked_up && matches!(note.finding, Finding::Described(_));
-        let note = self.take(url, caller, is_described)?;
+        let note = self.take(path, caller, is_described)?;
         match note.finding {
             Finding::Described(info) => {
                 Some((info, note.time_left.saturating_sub(note.made.elapsed())))
@@ -120,12 +114,12 @@ impl Notes {
         expired
     }
 
-    fn take(&mut self, url: &Url, caller: Caller, is_it: impl Fn(&Note) -> bool) -> Option<Note> {
-        let notes = self.0.get_mut(url)?;
+    fn take(&mut self, path: &[u8], caller: Caller, is_it: impl Fn(&Note) -> bool) -> Option<Note> {
+        let notes = self.0.get_mut(path)?;
         let note = notes
             .remove(notes.iter().position(|note| note.thread == caller.thread && is_it(note))?);
         if notes.is_empty() {
-            self.0.remove(url);
+            self.0.remove(path);
         }
         Some(note)
     }

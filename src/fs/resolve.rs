@@ -27,7 +27,51 @@ impl Web {
         need: Need,
         wait: Wait<'_>,
     ) -> Result<Response, Stop> {
-        Ok(self.engine.get(&Request::new(Arc::clone(url), need), wait)?.successful(url)?)
+        let response = self.engine.get(&Request::new(Arc::clone(url), need), wait)?;
+        match response.successful(url) {
+            Err(error)
+                if error.is_missing()
+                    && let Some(moved) = self.relocated(url, wait)? =>
+            {
+                Ok(self.engine.get(&Request::new(moved, need), wait)?.successful(url)?)
+            }
+            result => Ok(result?),
+        }
+    }
+
+    /// A server may redirect `latest/` to `v2/`, and not know `latest/a`. This gives `v2/a` then.
+    fn relocated(&self, url: &Url, wait: Wait<'_>) -> Result<Option<Arc<Url>>, Stop> {
+        let path = url[..url::Position::AfterPath].trim_end_matches('/');
+        let Some((directory, rest)) = path.rfind('/').map(|slash| url.as_str().split_at(slash + 1))
+        else {
+            return Ok(None);
+        };
+        let has_moved = self
+            .listings
+            .get(directory)
+            .is_some_and(|it| it.page.is_index && it.moved_to.is_some());
+        let [Ok(slashed), Ok(bare)] = [directory, directory.trim_end_matches('/')].map(Url::parse)
+        else {
+            return Ok(None);
+        };
+        if !has_moved {
+            return Ok(None);
+        }
+        // Where it leads now, which need not be where it led when it was listed. Another origin is
+        // reached only through redirects, since they keep the rules on credentials in force.
+        let page = match self.fetch(&Arc::new(slashed), Need::Size, wait) {
+            Err(Stop::Failed(error)) if error.is_missing() => {
+                self.fetch(&Arc::new(bare), Need::Size, wait)
+            }
+            page => page,
+        };
+        Ok(page?
+            .object
+            .url
+            .join(&format!("./{rest}"))
+            .ok()
+            .filter(|it| it.origin() == url.origin())
+            .map(Arc::new))
     }
 
     pub(super) fn find(

@@ -94,6 +94,7 @@ pub(crate) fn parse(text: &str) -> Result<Url, String> {
     let (authority, rest) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
     let origin = origin(scheme, authority).ok_or(match authority.contains('@') {
         true => "a password does not belong in a URL; put it in ~/.netrc",
+        false if authority.is_empty() => "give a URL, or a path without the mount's own directory",
         false => "not an http or https URL",
     })?;
     let directory =

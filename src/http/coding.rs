@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Read};
 
-use flate2::bufread::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
+use flate2::bufread::{DeflateDecoder, GzDecoder, ZlibDecoder};
 
 use super::{Headers, media};
 
@@ -47,12 +47,17 @@ pub(crate) fn to_undo(headers: &Headers, names: &[&str]) -> Vec<Coding> {
     let mut codings: Vec<Coding> =
         headers.list("content-encoding").filter_map(Coding::named).collect();
     if let Some(&innermost) = codings.first() {
-        let extensions = names.iter().filter_map(|name| media::extension(name));
+        let offered = headers
+            .list("content-disposition")
+            .flat_map(|it| it.split(';'))
+            .map(|it| it.trim_matches(['"', ' ']));
+        let extensions = names.iter().copied().chain(offered).filter_map(media::extension);
         let mut kinds = extensions.chain(media::essence(headers));
         if kinds.any(|kind| Coding::of_file(&kind) == Some(innermost)) {
             codings.remove(0);
         }
     }
+    codings.extend(headers.list("transfer-encoding").filter_map(Coding::named));
     codings
 }
 
@@ -70,7 +75,7 @@ pub(crate) fn decoder<'a>(
         body = match (coding, first_byte) {
             // An empty body is an empty file, whatever its label.
             (_, None) => Box::new(encoded),
-            (Coding::Gzip, _) => Box::new(MultiGzDecoder::new(encoded)),
+            (Coding::Gzip, _) => Box::new(GzipMembers(Some(GzDecoder::new(encoded)))),
             // "deflate" means zlib's wrapping, but some servers leave it off.
             (Coding::Deflate, Some(byte)) if byte & 0x8f == 8 => {
                 Box::new(ZlibDecoder::new(encoded))
@@ -83,13 +88,36 @@ pub(crate) fn decoder<'a>(
     Ok(body)
 }
 
+/// Any number of gzip members. What follows them is dropped, as by gzip: scripts leave a newline there.
+struct GzipMembers<R>(Option<GzDecoder<R>>);
+
+impl<R: BufRead> Read for GzipMembers<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while let Some(member) = &mut self.0 {
+            if let count @ 1.. = member.read(buffer)? {
+                return Ok(count);
+            }
+            let has_more = member.get_mut().fill_buf()?.first() == Some(&0x1f);
+            self.0 =
+                self.0.take().filter(|_| has_more).map(|ended| GzDecoder::new(ended.into_inner()));
+        }
+        Ok(0)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn an_archives_own_compression_is_not_undone() {
-        let cases: [(&str, &str, &[Coding]); 6] = [
+        let cases: [(&str, &str, &[Coding]); 8] = [
+            (
+                "content-encoding: gzip\ncontent-disposition: attachment; filename=\"a.tgz\"",
+                "dl",
+                &[],
+            ),
+            ("transfer-encoding: gzip, chunked", "a.gz", &[Coding::Gzip]),
             ("content-encoding: GZIP", "a.json", &[Coding::Gzip]),
             ("content-encoding: gzip", "a.tar.gz", &[]),
             ("content-encoding: x-gzip\ncontent-type: application/x-gzip", "download", &[]),

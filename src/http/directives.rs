@@ -54,6 +54,7 @@ fn split_outside_quotes(line: &str) -> impl Iterator<Item = &str> {
     line.split(move |c| {
         quoted ^= c == '"' && !escaped;
         escaped = quoted && c == '\\' && !escaped;
-        c == ',' && !quoted
+        // Only commas are right, but a `no-store` must not be lost to a slip.
+        matches!(c, ',' | ';' | ' ') && !quoted
     })
 }

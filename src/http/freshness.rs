@@ -189,6 +189,8 @@ mod tests {
             ("cache-control: max-age=100\ndate: @ 11:59:00 GMT\nage: 30", 40),
             ("cache-control: max-age=100\nexpires: 0\npragma: no-cache", 100),
             ("pragma: no-cache", 0),
+            ("cache-control: private; no-store", 0),
+            ("cache-control: public max-age=2", 2),
             ("expires: @ 12:05:00 GMT", 300),
             ("expires: @ 13:05:00 GMT\ndate: @ 13:00:00 GMT", 300),
             ("expires: @ 11:00:00 GMT", 0),

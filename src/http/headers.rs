@@ -1,6 +1,9 @@
 //! A response's headers in one allocation, since the cache holds very many of them.
 
+use std::borrow::Cow;
 use std::time::SystemTime;
+
+use percent_encoding::{CONTROLS, percent_encode};
 
 /// Lines of `name:value`, with names in lower case.
 #[derive(Clone, Debug, Default)]
@@ -11,7 +14,10 @@ impl Headers {
     pub fn new<'a>(fields: impl IntoIterator<Item = (&'a str, &'a [u8])>) -> Self {
         let mut text = String::new();
         for (name, value) in fields.into_iter().filter(|&(name, _)| name != "set-cookie") {
-            text.extend([name, ":", String::from_utf8_lossy(value).trim(), "\n"]);
+            // Bytes that are not UTF-8 are kept as `%XX`, which is right for a Location.
+            let value = str::from_utf8(value)
+                .map_or_else(|_| percent_encode(value, CONTROLS).into(), Cow::from);
+            text.extend([name, ":", value.trim(), "\n"]);
         }
         Self(text.into())
     }

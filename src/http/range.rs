@@ -15,11 +15,17 @@ impl Extent {
     /// By the response's own word, never by what was asked. `None` when it does not say.
     pub fn of(status: u16, headers: &Headers) -> Option<Self> {
         let whole = |total: u64| Self { bytes: 0..total, total };
-        match status {
-            206 => parse_content_range(headers.get("content-range")?),
-            204 | 205 => Some(whole(0)),
-            _ if headers.get("transfer-encoding").is_some() => None,
-            _ => offset(headers.list("content-length").next()?).map(whole),
+        let is_framed = headers.get("transfer-encoding").is_none();
+        let length = headers.list("content-length").next().and_then(offset).filter(|_| is_framed);
+        let stated = headers.get("content-range").and_then(parse_content_range);
+        match (status, stated) {
+            (204 | 205, _) => Some(whole(0)),
+            (206, stated) => stated,
+            // Some servers send a range with the status 200.
+            (_, Some(part)) if length.is_none_or(|it| it == part.bytes.end - part.bytes.start) => {
+                Some(part)
+            }
+            _ => length.map(whole),
         }
     }
 
@@ -58,6 +64,7 @@ mod tests {
             (200, "content-length: 9\ncontent-range: bytes 1-2/9", Some((0..9, 9))),
             (200, "content-length: 9\ntransfer-encoding: chunked", None),
             (200, "content-length: 18446744073709551615", None),
+            (200, "content-length: 2\ncontent-range: bytes 1-2/9", Some((1..3, 9))),
             (204, "", Some((0..0, 0))),
             (206, "content-range: bytes 2-5/9", Some((2..6, 9))),
             (206, "content-range: bytes 2-5/*", None),

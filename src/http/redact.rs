@@ -10,8 +10,8 @@ const SECRET_WORDS: &[&str] = &[
     "session", "policy", "ticket",
 ];
 
-/// A value this long without a space or a slash is taken for a token, whatever its name.
-const TOKEN_LENGTH: usize = 20;
+/// A value this long with a digit and no space is taken for a token, whatever its name.
+const TOKEN_LENGTH: usize = 16;
 
 /// Masks the user and password, and the secrets in the query. Any text will do.
 pub(crate) fn url(text: &str) -> String {
@@ -35,8 +35,13 @@ pub(crate) fn url(text: &str) -> String {
     masked
 }
 
+/// For text that may be no URL at all, where a password can have any character in it.
+pub(crate) fn typed(text: &str) -> String {
+    url(&text.rfind('@').map_or(text.to_owned(), |at| [MASK, &text[at..]].concat()))
+}
+
 fn is_secret(name: &str, value: &str) -> bool {
-    let name = name.to_ascii_lowercase();
+    let name = percent_decode_str(name).decode_utf8_lossy().to_ascii_lowercase();
     let value = percent_decode_str(value).decode_utf8_lossy();
     let is_opaque = value.bytes().any(|byte| byte.is_ascii_digit()) && !value.contains(' ');
     name == "code="
@@ -81,6 +86,7 @@ mod tests {
         ] {
             assert_eq!(url(text), masked);
         }
+        assert_eq!(typed("https://me:a?b/c@h/?%74oken=t"), "***@h/?%74oken=***");
     }
 
     proptest! {

@@ -7,7 +7,7 @@ use super::Headers;
 /// Last-Modified, unless the file could have changed again within that same second.
 fn settled_date(headers: &Headers) -> Option<&str> {
     let modified = headers.date("last-modified")?;
-    let settled = headers.date("date").is_none_or(|date| modified < date);
+    let settled = headers.date("date").is_some_and(|date| modified < date);
     headers.get("last-modified").filter(|_| settled)
 }
 
@@ -28,9 +28,6 @@ pub(crate) fn condition(stored: &Headers) -> Option<(HeaderName, &str)> {
 
 /// Whether two responses are of one version. `None` when they have no validator in common.
 pub(crate) fn same_version(a: &Headers, b: &Headers) -> Option<bool> {
-    if let Some((a, b)) = strong_tag(a).zip(strong_tag(b)) {
-        return Some(a == b);
-    }
     let tags = a.get("etag").zip(b.get("etag"));
     // Servers weaken a tag when they compress, and give the plain one in a 304.
     let tags = tags.map(|(a, b)| a.trim_start_matches("W/") == b.trim_start_matches("W/"));
@@ -56,12 +53,12 @@ mod tests {
     }
 
     #[test]
-    fn strong_tags_decide_and_otherwise_all_must_agree() {
+    fn every_shared_validator_must_agree() {
         let stored = Headers::of(&format!("etag: \"1\"\nlast-modified: {NOON}"));
         let compare = |other: &str| same_version(&stored, &Headers::of(other));
         assert_eq!(compare("etag: \"1\""), Some(true));
         assert_eq!(compare("etag: \"2\""), Some(false));
-        assert_eq!(compare(&format!("etag: \"1\"\nlast-modified: {LATER}")), Some(true));
+        assert_eq!(compare(&format!("etag: \"1\"\nlast-modified: {LATER}")), Some(false));
         assert_eq!(compare(&format!("etag: W/\"1\"\nlast-modified: {LATER}")), Some(false));
         assert_eq!(compare(""), None);
     }

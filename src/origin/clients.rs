@@ -69,6 +69,7 @@ fn builder(route: Route, settings: &Settings) -> ClientBuilder {
         .http1_title_case_headers()
         .http1_max_headers(MAX_HEADER_LINES)
         .http1_allow_obsolete_multiline_headers_in_responses(true)
+        .http1_ignore_invalid_headers_in_responses(true)
         .http1_allow_spaces_after_header_name_in_responses(true)
         .http2_max_header_list_size(MAX_HEADER_BYTES as u32)
         // Streams that wait for their readers must not use up the window of the whole connection.

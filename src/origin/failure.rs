@@ -44,9 +44,14 @@ pub(super) fn of(error: &AnyError, url: &Url, timeout: Duration) -> Error {
             (Kind::TimedOut, format!("no answer for {}", humantime::format_duration(timeout)))
         }
         _ if client_says(reqwest::Error::is_dns) => (Kind::NoSuchHost, cause),
-        _ if let Some(tls) = chain(error).find_map(|error| error.downcast_ref()) => {
-            (Kind::Tls, format!("TLS failed: {cause}{}", tls_hint(tls)))
-        }
+        _ if let Some(tls) = chain(error).find_map(|error| error.downcast_ref()) => (
+            Kind::Tls,
+            format!(
+                "TLS failed: {}{}",
+                cause.split(" {").next().unwrap_or_default(),
+                tls_hint(tls)
+            ),
+        ),
         Some(ErrorKind::ConnectionRefused) => (Kind::Refused, "connection refused".to_owned()),
         Some(ErrorKind::HostUnreachable | ErrorKind::NetworkUnreachable) => {
             (Kind::NoSuchHost, cause)
@@ -64,9 +69,7 @@ pub(super) fn of(error: &AnyError, url: &Url, timeout: Duration) -> Error {
 
 fn tls_hint(error: &rustls::Error) -> &'static str {
     match error {
-        rustls::Error::InvalidCertificate(rustls::CertificateError::UnknownIssuer) => {
-            "; to trust a private CA, use --ca-file"
-        }
+        rustls::Error::InvalidCertificate(_) => "; to trust a private CA, use --ca-file",
         rustls::Error::InvalidMessage(_) => "; for a plain HTTP server, start the path with http:/",
         _ => "",
     }

@@ -51,6 +51,10 @@ pub(crate) struct Call {
 }
 
 impl Call {
+    pub fn is_for_range(&self) -> bool {
+        self.headers.contains_key(RANGE)
+    }
+
     /// `bytes` is not empty.
     pub fn for_range(mut self, bytes: &Range<u64>) -> Self {
         let value = format!("bytes={}-{}", bytes.start, bytes.end - 1);
@@ -104,6 +108,8 @@ impl Origin {
         loop {
             let result = self.send_once(hop, call);
             let again = match &result {
+                // Its caller goes on to a GET, which has retries of its own.
+                Ok(reply) if call.method == Method::HEAD && !reply.head.asks_to_wait() => false,
                 Ok(reply) => retries.pause_after_status(&reply.head),
                 Err(error) => retries.pause_after(error),
             };
@@ -147,8 +153,11 @@ impl Origin {
         let response = response.map_err(|error| failure::of(&error, url, self.settings.timeout))?;
         let exchange = Exchange { sent, received: SystemTime::now() };
 
-        let fields = response.headers().iter();
-        let headers = Headers::new(fields.map(|(name, value)| (name.as_str(), value.as_bytes())));
+        let fields =
+            response.headers().iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
+        // Of two dates the first counts, so this is for responses that have none (RFC 9110, 6.6.1).
+        let now = httpdate::fmt_http_date(exchange.received);
+        let headers = Headers::new(fields.chain([("date", now.as_bytes())]));
         if headers.size() > MAX_HEADER_BYTES {
             return Err(failure::headers_too_large(url));
         }

@@ -29,8 +29,17 @@ impl Netrc {
                     entries.push(Entry { machine: words.value(), ..Entry::default() })
                 }
                 (b"default", _) => entries.push(Entry::default()),
-                (b"login" | b"user", Some(entry)) => entry.login = words.value(),
-                (b"password", Some(entry)) => entry.password = words.value(),
+                (b"login" | b"user", Some(entry)) if entry.login.is_empty() => {
+                    entry.login = words.value()
+                }
+                (b"password", Some(entry)) if entry.password.is_empty() => {
+                    entry.password = words.value()
+                }
+                // A second one is for a machine whose own line is commented out or misspelt.
+                (b"login" | b"user" | b"password", _) => {
+                    words.value();
+                    entries.push(Entry::default());
+                }
                 (b"account", _) => _ = words.value(),
                 // A macro runs to the next empty line.
                 (b"macdef", _) => while !words.rest_of_line().trim_ascii().is_empty() {},
@@ -119,6 +128,10 @@ mod tests {
         assert_eq!(login(netrc, "https://a:8443/").as_deref(), Some("me:#1"));
         assert_eq!(login(netrc, "https://a:81/").as_deref(), Some("port:machine"));
         assert_eq!(login(netrc, "https://c/"), None);
+        for lost in ["#machine b", "machin b"] {
+            let netrc = format!("machine a login me\n{lost}\nlogin you\npassword yours");
+            assert_eq!(login(&netrc, "https://a/").as_deref(), Some("me:"));
+        }
     }
 
     proptest! {

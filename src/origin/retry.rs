@@ -1,6 +1,6 @@
 //! When to try again, and how long to pause first.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use super::{Head, Hosts};
 use crate::error::{Error, Kind};
@@ -34,7 +34,7 @@ impl<'a> Retries<'a> {
         if !matches!(head.status, 408 | 429 | 502..=504) {
             return false;
         }
-        let asked = retry_after(head).unwrap_or_default();
+        let asked = head.retry_after().unwrap_or_default();
         let Some(left) = self.patience.checked_sub(asked) else { return false };
         self.patience = left;
         self.pause(self.back_off().max(asked + FIRST_PAUSE.mul_f64(fastrand::f64())))
@@ -55,8 +55,16 @@ impl<'a> Retries<'a> {
     }
 }
 
-fn retry_after(head: &Head) -> Option<Duration> {
-    let seconds = head.headers.get("retry-after")?.parse().ok().map(Duration::from_secs);
-    let now = head.headers.date("date").unwrap_or_else(SystemTime::now);
-    seconds.or_else(|| head.headers.date("retry-after")?.duration_since(now).ok())
+impl Head {
+    pub fn retry_after(&self) -> Option<Duration> {
+        let seconds = self.headers.get("retry-after")?.parse().ok().map(Duration::from_secs);
+        let date =
+            || self.headers.date("retry-after")?.duration_since(self.headers.date("date")?).ok();
+        seconds.or_else(date)
+    }
+
+    /// Whether the server says outright that we ask too often.
+    pub fn asks_to_wait(&self) -> bool {
+        self.status == 429 || (self.status >= 400 && self.retry_after().is_some())
+    }
 }

@@ -102,6 +102,15 @@ impl Response {
         self
     }
 
+    pub fn without(mut self, name: &str) -> Self {
+        self.headers.retain(|header| header.0 != name);
+        self
+    }
+
+    pub fn with_status(self, status: u16) -> Self {
+        Self { status, ..self }
+    }
+
     pub fn cache(self, directives: &str) -> Self {
         self.header("Cache-Control", directives)
     }

@@ -2,7 +2,8 @@
 
 use std::fs;
 use std::net::{TcpListener, TcpStream};
-use std::path::Path;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Stdio};
 
 use nix::sys::signal::{Signal, kill};
@@ -58,6 +59,9 @@ impl Server {
             text.replace("@DIR", directory.path().to_str().unwrap())
         };
         fs::write(directory.path().join("conf"), fill(config)).unwrap();
+        // Squid opens it as an unprivileged user.
+        let log = fs::File::create(directory.path().join("access")).unwrap();
+        log.set_permissions(PermissionsExt::from_mode(0o666)).unwrap();
         let output = directory.path().join("output");
         let mut launch = isolated("timeout");
         launch
@@ -137,6 +141,18 @@ impl Server {
         )
     }
 
+    /// A proxy that talks to nothing but what it is asked for.
+    pub fn squid() -> Self {
+        let config = "http_port 127.0.0.1:@PORT\nhttp_access allow all\naccess_log stdio:@DIR/access\ncache_log /dev/null
+            pid_filename none\nvisible_hostname localhost\ndns_nameservers 127.0.0.1\npinger_enable off
+            netdb_filename none\nshutdown_lifetime 0 seconds";
+        Self::start(Path::new("/"), config, "squid -N -n test@PORT -f @DIR/conf")
+    }
+
+    pub fn access_log(&self) -> PathBuf {
+        self.directory.path().join("access")
+    }
+
     pub fn host(&self) -> String {
         format!("127.0.0.1:{}", self.port)
     }
@@ -147,7 +163,7 @@ impl Server {
         // It logs a request that its client gave up on once it notices.
         super::sleep_ms(300);
         self.stop();
-        let log = fs::read_to_string(self.directory.path().join("access")).unwrap();
+        let log = fs::read_to_string(self.access_log()).unwrap();
         log.lines().map(|line| line.split(' ').map(str::to_owned).collect()).collect()
     }
 

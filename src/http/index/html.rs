@@ -1,10 +1,12 @@
 //! Index pages in HTML.
 
+use std::borrow::Cow;
 use std::io::{self, Read};
 
 use encoding_rs::{Encoding, UTF_8};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use html5gum::{DefaultEmitter, IoReader, StartTag, Token, Tokenizer};
+use percent_encoding::{CONTROLS, percent_encode};
 use url::Url;
 
 use super::{Children, Page};
@@ -18,7 +20,11 @@ pub(super) fn read(url: &Url, headers: &Headers, mut body: impl Read) -> io::Res
     let mut start = Vec::new();
     body.by_ref().take(PRESCAN).read_to_end(&mut start)?;
     let charset = charset(headers, &start);
-    let text = DecodeReaderBytesBuilder::new().encoding(Some(charset)).build(start.chain(body));
+    // Bytes that are not the UTF-8 they should be are a name's own, so they pass through.
+    let text = DecodeReaderBytesBuilder::new()
+        .encoding(Some(charset).filter(|&it| it != UTF_8))
+        .utf8_passthru(true)
+        .build(start.chain(body));
     let mut emitter = DefaultEmitter::default();
     // So that markup quoted in a script is not taken for links.
     emitter.naively_switch_states(true);
@@ -33,7 +39,7 @@ pub(super) fn read(url: &Url, headers: &Headers, mut body: impl Read) -> io::Res
             Token::StartTag(tag) => {
                 is_index |= is_index_markup(&tag);
                 let href = attribute(&tag, "href");
-                let link = href.and_then(|href| base.as_ref().unwrap_or(url).join(href).ok());
+                let link = href.and_then(|href| base.as_ref().unwrap_or(url).join(&href).ok());
                 match (&tag.name[..], link) {
                     (b"base", link) if base.is_none() => base = link,
                     (b"a", Some(link)) if is_same_site(&link, url) => {
@@ -71,8 +77,9 @@ fn charset(headers: &Headers, start: &[u8]) -> &'static Encoding {
     by_mark.or_else(|| named(headers.get("content-type")?)).or_else(in_meta).unwrap_or(UTF_8)
 }
 
-fn attribute<'a>(tag: &'a StartTag<()>, name: &str) -> Option<&'a str> {
-    str::from_utf8(tag.attributes.get(name.as_bytes())?).ok()
+fn attribute<'a>(tag: &'a StartTag<()>, name: &str) -> Option<Cow<'a, str>> {
+    let value = tag.attributes.get(name.as_bytes())?;
+    Some(str::from_utf8(value).map_or_else(|_| percent_encode(value, CONTROLS).into(), Cow::from))
 }
 
 fn is_heading(tag: &[u8]) -> bool {
@@ -83,7 +90,11 @@ fn announces_index(heading: &[u8], url: &Url) -> bool {
     let heading = String::from_utf8_lossy(heading).to_lowercase();
     let heading = heading.split_whitespace().collect::<Vec<&str>>().join(" ");
     // "Index of /pub" is one, and "Index of Economic Freedom" is not.
-    let names_a_path = |rest: &str| rest.contains('/') || !rest.trim().contains(' ');
+    let folder =
+        address::decoded(url.path().trim_end_matches('/').rsplit('/').next().unwrap_or_default());
+    let names_a_path = |rest: &str| {
+        rest.contains('/') || rest.is_empty() || folder.eq_ignore_ascii_case(rest.trim().as_bytes())
+    };
     heading.split_once("index of").is_some_and(|(before, rest)| {
         rest.trim_start().starts_with('/') || (before.is_empty() && names_a_path(rest))
     }) || ["directory listing", "listing directory /", "directory: /"]
@@ -93,7 +104,7 @@ fn announces_index(heading: &[u8], url: &Url) -> bool {
 }
 
 fn is_index_markup(tag: &StartTag<()>) -> bool {
-    let has = |name: &str, value: &str| attribute(tag, name) == Some(value);
+    let has = |name: &str, value: &str| attribute(tag, name).is_some_and(|it| it == value);
     // lighttpd, Apache and Caddy.
     &tag.name[..] == b"table"
         && (has("summary", "Directory Listing")

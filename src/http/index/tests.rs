@@ -33,6 +33,8 @@ fn an_index_says_that_it_is_one() {
         ("<h2>Directory\n listing for /pub/</h2>", true),
         ("<title>h - /pub/</title>", true),
         ("<table aria-describedby=summary>", true),
+        ("<h1>Index of pub</h1>", true),
+        ("<h2>Index of terms</h2>", false),
         ("<title>Index of Economic Freedom</title>", false),
         ("<title>About</title><p>Index of /pub</p><a href=a>a</a>", false),
         ("<script>'<h1>Index of /</h1>'</script>", false),
@@ -96,6 +98,10 @@ fn names_are_read_in_the_pages_character_set() {
     assert_eq!(listed(&read("text/html; charset=shift_jis", b"<a href=%93%FA>")), ["日=%93%FA"]);
     let utf16: Vec<u8> = "\u{feff}<a href=ü>".encode_utf16().flat_map(u16::to_le_bytes).collect();
     assert_eq!(listed(&read("text/html; charset=utf-8", &utf16)), ["ü=%C3%BC"]);
+    assert_eq!(
+        listed(&read("text/html", b"<a href=\xe9><a href=\xe8>")),
+        ["\u{fffd}=%E8", "\u{fffd}=%E9"]
+    );
     assert_eq!(&*read("text/html", b"<a href=caf%E9>").links[0].name, b"caf\xe9");
 }
 
