@@ -14,7 +14,7 @@ use crate::units::format_size;
 const WIDTH: u32 = 980;
 const LEGEND_WIDTH: u32 = 140;
 const TITLE_HEIGHT: u32 = 80;
-const PANEL_HEIGHT: u32 = 380;
+const PANEL_HEIGHT: u32 = 460;
 
 /// More would not be told apart, least of all by colour-blind readers. So lines differ by marker
 /// too, and the markers of different lines stand at different capacities.
@@ -34,7 +34,7 @@ const MARKERS: [&[(i32, i32)]; 5] = [
     &[(0, 6), (5, -4), (-5, -4)],
     &[(-2, -5), (2, -5), (5, -2), (5, 2), (2, 5), (-2, 5), (-5, 2), (-5, -2)],
 ];
-const MARKER_EVERY: usize = 3;
+const MARKER_EVERY: usize = 4;
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 type Drawn = Result<(), Box<dyn Error>>;
