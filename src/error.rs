@@ -14,6 +14,8 @@ pub(crate) enum Kind {
     Status(u16),
     /// Our own rules forbid the request.
     NotAllowed,
+    /// We are offline, and it is not stored.
+    Offline,
     TimedOut,
     Refused,
     NoSuchHost,
@@ -55,6 +57,10 @@ impl Error {
         let code = reqwest::StatusCode::from_u16(status).ok();
         let reason = code.and_then(|code| code.canonical_reason()).unwrap_or_default();
         Self::new(Kind::Status(status), url, format!("HTTP {status} {reason}").trim_end())
+    }
+
+    pub fn offline(url: &Url) -> Self {
+        Self::new(Kind::Offline, url, "offline, and it is not stored")
     }
 
     /// Recovers an error that had to pass through `io::Read`.

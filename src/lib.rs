@@ -6,6 +6,7 @@ mod cache;
 mod cli;
 mod control;
 mod digest;
+mod disk;
 mod engine;
 mod error;
 mod fs;

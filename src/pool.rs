@@ -48,6 +48,11 @@ impl Pool {
         }
     }
 
+    pub fn is_idle(&self) -> bool {
+        let state = self.state.lock();
+        state.queue.is_empty() && state.idle == state.threads
+    }
+
     fn work(&self) {
         let mut state = self.state.lock();
         loop {

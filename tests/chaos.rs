@@ -28,10 +28,6 @@ fn size_of(name: &str, version: u64) -> usize {
     name.split('-').next().unwrap().parse::<usize>().unwrap() * KIB + version as usize / 2
 }
 
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |value| value.parse().unwrap())
-}
-
 fn misbehave(
     request: &Request,
     rng: &mut fastrand::Rng,
@@ -76,6 +72,16 @@ fn misbehave(
 
 #[test]
 fn no_wrong_byte_and_no_hang() {
+    run(&[]);
+}
+
+#[test]
+fn no_wrong_byte_and_no_hang_with_a_disk() {
+    let cache = scratch();
+    run(&["--disk", cache.path().to_str().unwrap(), "--disk-capacity", "100M", "--record"]);
+}
+
+fn run(flags: &[&str]) {
     let seed = setting("CHAOS_SEED", 1);
     let versions = Arc::new([const { AtomicU64::new(0) }; FILES.len()]);
     let (rng, at_origin, never) =
@@ -84,7 +90,7 @@ fn no_wrong_byte_and_no_hang() {
         let mut rng = rng.lock().unwrap().fork();
         misbehave(request, &mut rng, &*at_origin, &never)
     });
-    let mount = Mount::new(&["--capacity", "20M", "--timeout", "1s"]);
+    let mount = Mount::new(&[&["--capacity", "20M", "--timeout", "1s"], flags].concat());
     let policies = mount.text(".ctl/policies");
     let (right, failed) = (AtomicUsize::new(0), AtomicUsize::new(0));
     let fail = |error: std::io::Error| {

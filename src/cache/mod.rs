@@ -144,6 +144,34 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         cache
     }
 
+    /// A cache with these entries and no bound yet. Of their ticks, only the order counts.
+    pub(crate) fn restored(
+        kind: &'static Kind,
+        tuning: Tuning,
+        mut entries: Vec<(K, V, Facts)>,
+    ) -> Self {
+        let mut cache = Self::with_policy(u64::MAX, kind, tuning);
+        entries.sort_by_key(|(.., facts)| facts.stored_at);
+        (1..).zip(&mut entries).for_each(|(tick, (.., facts))| facts.stored_at = tick);
+        cache.ticks = entries.len() as u64;
+        entries.sort_by_key(|(.., facts)| facts.used_at);
+        for (key, value, facts) in entries.into_iter() {
+            cache.ticks += 1;
+            cache.place(
+                cache.hasher.hash_one(&key),
+                key,
+                value,
+                Facts { used_at: cache.ticks, ..facts },
+            );
+        }
+        cache.start_policy();
+        cache
+    }
+
+    pub(crate) fn facts(&self, key: &K) -> Option<Facts> {
+        self.find(self.hasher.hash_one(key), key).map(|id| self.entries[id as usize].facts)
+    }
+
     /// Puts an empty cache under a policy that is not in the table.
     pub(crate) fn run_by(self, policy: Box<dyn Policy>) -> Self {
         Self { policy, ..self }
@@ -221,7 +249,12 @@ impl<K: Hash + Eq, V> Cache<K, V> {
             self.retain(|_, _| false);
         }
         self.kind = kind;
-        self.policy = (kind.build)(&self.tuning);
+        self.start_policy();
+    }
+
+    /// Gives the entries to a new instance of the policy.
+    fn start_policy(&mut self) {
+        self.policy = (self.kind.build)(&self.tuning);
         for (&server, &link) in &self.links {
             self.policy.set_link(server, Some(link));
         }
@@ -267,13 +300,18 @@ impl<K: Hash + Eq, V> Cache<K, V> {
             self.evict_down_to(self.capacity - size, self.max_entries - 1, &mut evicted);
         }
         let facts = Facts { size, label, stored_at: self.ticks, used_at: self.ticks, hits: 0 };
-        let id = self.entries.insert(Entry { key, value, hash, facts }) as Id;
-        let entries = &self.entries;
-        self.index.insert_unique(hash, id, |&id| entries[id as usize].hash);
-        self.used_bytes += size;
+        let id = self.place(hash, key, value, facts);
         self.policy.insert(id, &facts);
         self.evict_down_to(self.capacity, self.max_entries, evicted);
         self.entries.contains(id as usize)
+    }
+
+    fn place(&mut self, hash: u64, key: K, value: V, facts: Facts) -> Id {
+        let id = self.entries.insert(Entry { key, value, hash, facts }) as Id;
+        let entries = &self.entries;
+        self.index.insert_unique(hash, id, |&id| entries[id as usize].hash);
+        self.used_bytes += facts.size;
+        id
     }
 
     fn find<Q>(&self, hash: u64, key: &Q) -> Option<Id>

@@ -135,6 +135,10 @@ impl ConfigFile<'_> {
             definition.find_subcommand(command).into_iter().flat_map(clap::Command::get_arguments);
         let Some(flag) = flags.find(|flag| flag.get_long() == Some(&name) && name != "config")
         else {
+            // One file serves every command.
+            if command != "mount" {
+                return self.flag("mount", &ArgMatches::default(), key, value).map(|_| Vec::new());
+            }
             let message = format!(
                 "unknown key {:?}; the keys are the flags of `webcachefs {command} --help`, and [hosts]",
                 key.get_ref()
@@ -143,7 +147,8 @@ impl ConfigFile<'_> {
         };
         let with_value = |value: &Value<'_>| {
             let text = self.scalar(key, value)?;
-            let is_path = flag.get_value_names().is_some_and(|names| names[0] == "FILE");
+            let is_path =
+                flag.get_value_names().is_some_and(|names| names[0] == "FILE" || names[0] == "DIR");
             let mut argument = OsString::from(format!("--{name}="));
             argument.push(if is_path { self.file_path(&text) } else { text.into() });
             Ok::<OsString, String>(argument)
@@ -166,8 +171,8 @@ impl ConfigFile<'_> {
             ));
         }
         // Lists add up, so that a typed --deny-host does not lift those of the file.
-        let is_overridden = typed.value_source(flag.get_id().as_str())
-            == Some(ValueSource::CommandLine)
+        let is_overridden = typed.ids().any(|id| id == flag.get_id())
+            && typed.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine)
             && !matches!(flag.get_action(), ArgAction::Append);
         Ok(if is_overridden { Vec::new() } else { arguments })
     }

@@ -61,6 +61,26 @@ impl TuningFlags {
 }
 
 #[derive(Args)]
+#[command(next_help_heading = "Disk")]
+pub(super) struct DiskFlags {
+    /// Also keep the cache in this folder, where it survives restarts
+    #[arg(long, value_name = "DIR")]
+    pub disk: Option<PathBuf>,
+    /// How much of the disk it may take
+    #[arg(long, value_name = "SIZE", default_value = "10GiB", value_parser = positive_size)]
+    pub disk_capacity: u64,
+    /// The eviction policy for the disk
+    #[arg(long, value_name = "NAME", default_value = "lru", value_parser = Kind::named)]
+    pub disk_policy: &'static Kind,
+    /// Also store what origins forbid storing, for offline use only
+    #[arg(long)]
+    pub record: bool,
+    /// Make no request: serve what is stored, however old
+    #[arg(long)]
+    pub offline: bool,
+}
+
+#[derive(Args)]
 #[command(next_help_heading = "Freshness")]
 pub(super) struct FreshnessFlags {
     /// The lifetime of a response that names none, or "heuristic" for a tenth of its age
@@ -129,6 +149,8 @@ pub(super) struct EngineFlags {
     pub cache: CacheFlags,
     #[command(flatten)]
     pub tuning: TuningFlags,
+    #[command(flatten)]
+    pub disk: DiskFlags,
     #[command(flatten)]
     pub freshness: FreshnessFlags,
     #[command(flatten)]

@@ -1,18 +1,22 @@
 //! The command line: arguments in, one file for each command.
 
+mod cache;
 mod config;
 mod daemon;
 mod flags;
 mod logging;
 mod mount;
+mod prefetch;
 mod settings;
 mod sim;
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+
+use crate::fs::mount_point;
 
 /// Mounts the web as files.
 #[derive(Parser)]
@@ -48,6 +52,28 @@ enum Command {
 
     /// Show how each policy would do on a trace or a workload
     Sim(Box<sim::Sim>),
+
+    /// Fetch URLs into a cache folder, with no mount
+    #[command(args_override_self = true)]
+    Prefetch(Box<prefetch::Prefetch>),
+
+    /// Look at, check or empty a cache folder
+    #[command(subcommand)]
+    Cache(cache::Cache),
+}
+
+fn remark(line: &str) {
+    _ = writeln!(std::io::stderr(), "webcachefs: {line}");
+}
+
+fn unmount(directory: &Path, lazy: bool) -> Result<(), String> {
+    mount_point::unmount(directory, lazy)?;
+    if !lazy && !mount_point::wait_for_daemon(directory) {
+        remark(
+            "it is unmounted, but its daemon is still writing, or serving another mount namespace",
+        );
+    }
+    Ok(())
 }
 
 /// Runs the `webcachefs` command with this process's arguments.
@@ -56,14 +82,14 @@ pub fn run() -> ExitCode {
         config::arguments_with_file().and_then(|(arguments, hosts)| match arguments.command {
             Command::Mount(mount) => mount.run(hosts),
             Command::Sim(sim) => sim.run(),
-            Command::Unmount { directory, lazy } => {
-                crate::fs::mount_point::unmount(&directory, lazy)
-            }
+            Command::Prefetch(prefetch) => prefetch.run(hosts),
+            Command::Cache(cache) => cache.run(),
+            Command::Unmount { directory, lazy } => unmount(&directory, lazy),
         });
     match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(message) => {
-            _ = writeln!(std::io::stderr(), "webcachefs: {message}");
+            remark(&message);
             ExitCode::FAILURE
         }
     }

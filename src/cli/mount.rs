@@ -50,6 +50,7 @@ impl Mount {
                  what you want, or mount without credentials (--netrc /dev/null ignores ~/.netrc)"
             ));
         }
+        let writes_files = engine.disk.is_some() || engine.access_log.is_some();
         logging::start(self.log_file.as_deref())?;
         let (directory, claim) = mount_point::prepare(&self.directory)?;
         let failed = |error: io::Error| {
@@ -65,7 +66,10 @@ impl Mount {
         let mut signals = Signals::new(stop_signals()).map_err(failed)?;
         let engine = Engine::new(engine, origin)?;
         let mounted = Mounted::new(&engine, &directory, self.allow_other).map_err(failed)?;
-        _ = claim.unlock();
+        // A daemon with files to finish keeps the lock, which makes `unmount` wait for its end.
+        if !writes_files {
+            _ = claim.unlock();
+        }
         let stop = mounted.stopper();
         std::thread::spawn(move || signals.forever().next().map(|_| stop()));
 

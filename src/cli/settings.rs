@@ -7,20 +7,24 @@ use std::path::{Path, PathBuf};
 use reqwest::{Certificate, Identity};
 
 use super::config::Host;
-use super::flags::EngineFlags;
+use super::flags::{DiskFlags, EngineFlags};
 use crate::http::freshness::Lifetimes;
 use crate::origin::{Credentials, Guard, Netrc};
-use crate::{engine, origin};
+use crate::{disk, engine, origin};
 
 /// Far above any real certificate bundle or configuration, and it stops at `/dev/zero`.
 const MAX_FILE: u64 = 16 << 20;
 
-/// Reads a small file of text. If it has a byte-order mark, it comes back as UTF-8 without one.
+/// Text with a byte-order mark comes back as UTF-8 without one.
+pub(super) fn decoded<R: Read>(text: R) -> impl Read + use<R> {
+    encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(text)
+}
+
+/// Reads a small file of text.
 pub(super) fn read_file(path: &Path) -> Result<Vec<u8>, String> {
     let read = || {
-        let mut decoder = encoding_rs_io::DecodeReaderBytesBuilder::new();
         let mut text = Vec::new();
-        let file = decoder.utf8_passthru(true).strip_bom(true).build(File::open(path)?);
+        let file = decoded(File::open(path)?);
         match file.take(MAX_FILE).read_to_end(&mut text)? as u64 {
             MAX_FILE => Err(io::Error::other("it is past the limit of 16 MiB")),
             _ => Ok(text),
@@ -42,6 +46,19 @@ pub(super) fn read_identity(
         let shown = certificate.display();
         format!("{shown} and its client-key must hold a certificate and an unencrypted key, in PEM")
     })
+}
+
+fn claim_disk(flags: &DiskFlags) -> Result<Option<Result<disk::Settings, String>>, String> {
+    let Some(path) = &flags.disk else {
+        return if flags.record { Err("--record needs --disk DIR".to_owned()) } else { Ok(None) };
+    };
+    let (capacity, policy, records) = (flags.disk_capacity, flags.disk_policy, flags.record);
+    Ok(Some(disk::Folder::claim(path)?.map(|folder| disk::Settings {
+        folder,
+        capacity,
+        policy,
+        records,
+    })))
 }
 
 fn open_access_log(path: &Path) -> Result<File, String> {
@@ -71,7 +88,7 @@ pub(super) fn build(
     flags: EngineFlags,
     hosts: Vec<Host>,
 ) -> Result<(engine::Settings, origin::Settings), String> {
-    let EngineFlags { cache, tuning, freshness, network, limits } = flags;
+    let EngineFlags { cache, tuning, disk, freshness, network, limits } = flags;
     let lifetimes = Lifetimes {
         default_ttl: freshness.default_ttl,
         min_ttl: freshness.min_ttl,
@@ -87,6 +104,8 @@ pub(super) fn build(
         capacity: cache.capacity,
         tuning: tuning.tuning(),
         access_log: cache.access_log.as_deref().map(open_access_log).transpose()?,
+        disk: claim_disk(&disk)?,
+        offline: disk.offline,
         lifetimes,
         lifetimes_by_origin: hosts
             .iter()

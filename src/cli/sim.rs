@@ -8,6 +8,7 @@ use clap::{ArgGroup, Args, ValueEnum, value_parser};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::flags::TuningFlags;
+use super::remark;
 use crate::http::redact;
 use crate::shadow::Score;
 use crate::sim::capacities::{self, Capacities};
@@ -59,10 +60,6 @@ fn svg_path(text: &str) -> Result<PathBuf, String> {
         Some(parent) => Err(format!("there is no directory {}", parent.display())),
         None => Ok(path),
     }
-}
-
-fn remark(line: &str) {
-    _ = writeln!(io::stderr(), "webcachefs: {line}");
 }
 
 impl Sim {

@@ -1,6 +1,7 @@
 //! What writing to each control file does. Every line is checked before any takes effect.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use url::Url;
 
@@ -35,6 +36,15 @@ pub(super) fn capacity(control: &Control, lines: &[&str], _: &Interest) -> Outco
     Ok(Effect::Nothing)
 }
 
+pub(super) fn offline(control: &Control, lines: &[&str], _: &Interest) -> Outcome {
+    match only_line(lines)?.to_ascii_lowercase().as_str() {
+        "on" | "1" | "true" | "yes" => control.engine.set_offline(true),
+        "off" | "0" | "false" | "no" => control.engine.set_offline(false),
+        other => return Err(format!("{other:?} is neither \"on\" nor \"off\"")),
+    }
+    Ok(Effect::Nothing)
+}
+
 pub(super) fn reset(control: &Control, lines: &[&str], _: &Interest) -> Outcome {
     let line = only_line(lines)?;
     if !line.eq_ignore_ascii_case("reset") {
@@ -60,7 +70,9 @@ pub(super) fn purge(control: &Control, lines: &[&str], _: &Interest) -> Outcome 
     }
     let mut selection = Selection::default();
     lines.iter().try_for_each(|line| selection.add(line))?;
-    control.engine.purge(&|url| selection.matches(url));
+    let selection = Arc::new(selection);
+    let for_engine = Arc::clone(&selection);
+    control.engine.purge(Arc::new(move |url| for_engine.matches(url)));
     Ok(Effect::Forget(selection))
 }
 
@@ -85,8 +97,11 @@ impl Selection {
             // `#` is a fragment in a URL and part of the name in a path, and this could be either.
             for url in [url_of(line)?, url_of(&line.replace('#', "%23"))?] {
                 // The file `about` may have been read from `about/`.
-                self.exact
-                    .extend([url.to_string(), format!("{url}/")].map(|url| address::decoded(&url)));
+                // The disk knows a URL with its secrets masked.
+                self.exact.extend(
+                    [url.to_string(), format!("{url}/"), redact::url(url.as_str())]
+                        .map(|url| address::decoded(&url)),
+                );
             }
             return Ok(());
         };
@@ -106,7 +121,8 @@ impl Selection {
                     .to_owned()
             }
         };
-        self.prefixes.push(address::decoded(&prefix));
+        self.prefixes
+            .extend([&prefix, &redact::url(&prefix)].map(|prefix| address::decoded(prefix)));
         Ok(())
     }
 

@@ -19,7 +19,7 @@ type Command = fn(&Control, &[&str], &Interest) -> Result<Effect, String>;
 /// What a front that keeps copies of its own must do after a write.
 pub(crate) enum Effect {
     Nothing,
-    Forget(Selection),
+    Forget(Arc<Selection>),
 }
 
 pub(crate) struct File {
@@ -45,6 +45,11 @@ pub(crate) static FILES: &[File] = &[
     file("help", |_| include_str!("help.txt").to_owned(), None),
     private(file("hosts", reports::hosts, None)),
     file("metrics", metrics::render, None),
+    file(
+        "offline",
+        |it| if it.engine.is_offline() { "on\n" } else { "off\n" }.to_owned(),
+        Some(commands::offline),
+    ),
     file("policies", reports::policies, None),
     file("policy", |it| format!("{}\n", it.engine.usage().policy), Some(commands::policy)),
     file("prefetch", reports::prefetch, Some(commands::prefetch)),

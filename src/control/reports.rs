@@ -26,6 +26,7 @@ pub(super) fn snapshot(control: &Control) -> (&'static str, Vec<Figure>, Stats) 
         figure(name, format!("{:.6}", sum / over.max(1.0)), about)
     };
 
+    let disk = engine.disk_usage();
     let requests = stats.requests() as f64;
     let bytes = stats.hit_bytes as f64 + stats.missed_bytes as f64;
     let figures = vec![
@@ -44,6 +45,9 @@ pub(super) fn snapshot(control: &Control) -> (&'static str, Vec<Figure>, Stats) 
         count("revalidations", stats.revalidations, "Expired entries that were found unchanged"),
         count("stale_served", stats.stale_served, "Opens that got an expired copy"),
         count("retries", origin.retries, "HTTP requests repeated after a fault"),
+        count("disk_hits", stats.disk_hits, "Hits that came from the disk"),
+        level("disk_used_bytes", disk.used_bytes, "The room that the entries on disk take"),
+        level("disk_entries", disk.entries, "Responses and blocks on disk"),
     ];
     (usage.policy, figures, stats)
 }

@@ -10,10 +10,12 @@ use url::Url;
 use super::buffer::Buffer;
 use super::download::{CHUNK, Download};
 use super::object::Content;
+use super::persistence::OnDisk;
 use super::read_ahead::{Budget, ReadAhead};
 use super::source::{Source, Stream};
 use super::{Engine, Object};
 use crate::digest::digest;
+use crate::disk::{Body, Key};
 use crate::error::{Error, Kind, Result};
 use crate::policy::Label;
 use crate::units::KIB;
@@ -29,6 +31,7 @@ pub(super) struct Ranged {
     pub url: Arc<Url>,
     pub version: u64,
     source: Arc<Source>,
+    pub on_disk: Option<OnDisk>,
     /// The object as it was first seen, without content.
     first_seen: Object,
     read_ahead: Mutex<Weak<Mutex<ReadAhead>>>,
@@ -69,14 +72,16 @@ impl Drop for CachedBlock {
 pub(super) struct Block {
     pub buffer: Arc<Buffer>,
     pub was_cached: bool,
+    pub was_on_disk: bool,
 }
 
 impl Ranged {
-    pub fn new(source: Arc<Source>, object: &Object) -> Arc<Self> {
+    pub fn new(source: Arc<Source>, object: &Object, on_disk: Option<OnDisk>) -> Arc<Self> {
         Arc::new(Self {
             url: Arc::clone(&object.url),
             version: object.version,
             source,
+            on_disk,
             first_seen: object.with(object.head.clone(), object.freshness, Content::None),
             read_ahead: Mutex::default(),
             cached: Mutex::default(),
@@ -106,8 +111,28 @@ impl Ranged {
         blocks.start * BLOCK..(blocks.end * BLOCK).min(self.source.size)
     }
 
+    pub fn has_blocks_on_disk(&self) -> bool {
+        self.on_disk.as_ref().is_some_and(|it| it.disk.has_blocks(it.head.id, self.version))
+    }
+
+    fn is_on_disk(&self, index: u64) -> bool {
+        self.on_disk.as_ref().is_some_and(|it| it.disk.may_have(&it.key_of(index)))
+    }
+
+    fn load_block(&self, index: u64) -> Option<Vec<u8>> {
+        let (place, bytes) = (self.on_disk.as_ref()?, self.bytes_of(index..index + 1));
+        let entry = place
+            .disk
+            .open(&place.key_of(index))
+            .filter(|it| it.body_length == bytes.end - bytes.start)?;
+        match place.disk.body(entry, BLOCK)? {
+            Body::Memory(data) => Some(data),
+            Body::File(_) => None,
+        }
+    }
+
     /// Whether any block is in the cache or on its way there.
-    pub fn has_blocks(&self) -> bool {
+    pub fn has_blocks_in_memory(&self) -> bool {
         let has_cached = !self.cached.lock().is_empty();
         has_cached || self.arriving.lock().values().any(|block| block.strong_count() > 0)
     }
@@ -149,7 +174,8 @@ impl Ranged {
             } else {
                 None
             };
-            let was_cached = cached.is_some();
+            let (was_cached, was_on_disk) =
+                (cached.is_some(), shared.is_none() && self.is_on_disk(index));
             let buffer = shared.or(cached).unwrap_or_else(|| {
                 let bytes = self.bytes_of(index..index + 1);
                 let buffer = Buffer::new(&self.url, bytes.end - bytes.start);
@@ -165,7 +191,7 @@ impl Ranged {
                 }
                 buffer
             });
-            blocks.push(Block { buffer, was_cached });
+            blocks.push(Block { buffer, was_cached, was_on_disk });
         }
         drop(arriving);
         for mut run in runs {
@@ -216,6 +242,8 @@ impl Run {
         let mut retries = engine.origin.retries();
         let mut scratch = vec![0; CHUNK];
         let mut filled = 0;
+        // A block that has been begun is finished, even if its reader wanted only the start and has left.
+        let mut begun = None;
         engine.steer(None);
         while let Some((index, block)) = self.blocks.front().cloned() {
             let is_wanted = self.blocks.iter().any(|(_, block)| block.strong_count() > 0);
@@ -225,10 +253,25 @@ impl Run {
             let bytes = ranged.bytes_of(index..index + 1);
             let next = bytes.start + filled;
             let Some(open) = stream.as_mut().filter(|stream| !stream.is_used_up()) else {
+                if let Some(data) = (filled == 0).then(|| ranged.load_block(index)).flatten() {
+                    if let Some(buffer) = block.upgrade() {
+                        engine.store.lock().put_block(&ranged, index, Arc::clone(&buffer));
+                        buffer.write(0, 0, &data)?;
+                    }
+                    self.finish_block(Ok(()));
+                    continue;
+                }
+                if engine.is_offline() {
+                    // The blocks that follow may well be stored.
+                    self.finish_block(Err(Error::offline(&ranged.url)));
+                    filled = 0;
+                    continue;
+                }
                 if let Some(gone) = ranged.gone.get() {
                     return Err(gone.clone());
                 }
-                let end = ranged.bytes_of(index..self.end()).end;
+                let stored = (index + 1..self.end()).find(|&later| ranged.is_on_disk(later));
+                let end = ranged.bytes_of(index..stored.unwrap_or(self.end())).end;
                 let new = ranged.source.stream(&engine.origin, next..end)?;
                 if new.extent.is_whole() {
                     ranged.fall_back(&engine, new);
@@ -256,9 +299,15 @@ impl Run {
                 // Before the last byte is readable, so that whoever reads it finds it stored.
                 if is_last {
                     engine.store.lock().put_block(&ranged, index, Arc::clone(buffer));
+                    if let Some(place) =
+                        ranged.on_disk.as_ref().filter(|_| ranged.gone.get().is_none())
+                    {
+                        place.disk.put_block(&place.head, index, filled, buffer.stream(filled));
+                    }
                 }
                 buffer.write(0, offset, data)?;
             }
+            _ = std::mem::replace(&mut begun, buffer.filter(|_| !is_last));
             if is_last {
                 self.finish_block(Ok(()));
                 (filled, retries) = (0, engine.origin.retries());
@@ -282,6 +331,9 @@ impl Run {
     fn fail(&mut self, error: &Error) {
         if error.kind == Kind::Changed {
             _ = self.ranged.gone.set(error.clone());
+            if let Some(place) = &self.ranged.on_disk {
+                place.disk.remove(Key::head(place.head.id), Some(self.ranged.version));
+            }
             self.engine.store.lock().discard(&self.ranged.url, self.ranged.version);
         }
         while !self.blocks.is_empty() {

@@ -15,6 +15,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use url::Url;
 
 use super::MAX_WHOLE;
+use super::blocking::Blocking;
+use crate::disk::Body;
 use crate::error::{Error, Kind, Result};
 
 /// How far the transfer has got, and what the readers want of it.
@@ -56,6 +58,29 @@ impl Buffer {
             state,
             demand_grew: Condvar::new(),
         })
+    }
+
+    /// A body that has been read from the disk.
+    pub fn complete(url: &Arc<Url>, body: Body, size: u64) -> Arc<Self> {
+        let buffer = Self::new(url, 0);
+        let mut state = buffer.state.lock();
+        state.progress.readable = 0..size;
+        match body {
+            Body::Memory(bytes) => state.memory = bytes,
+            Body::File(file) => state.file = Some(Arc::new(file)),
+        }
+        drop(state);
+        buffer.finish(Ok(()));
+        buffer
+    }
+
+    /// Its `size` bytes in order, for a thread that may wait.
+    pub fn stream(self: &Arc<Self>, size: u64) -> Box<dyn io::Read + Send> {
+        let buffer = Arc::clone(self);
+        Box::new(Blocking::new(move |offset: u64, length: u64| {
+            let (buffer, bytes) = (Arc::clone(&buffer), offset..size.min(offset + length));
+            move |waker: &Waker| buffer.poll(bytes.clone(), waker)
+        }))
     }
 
     /// Gives all of `bytes`, or wakes `waker` when there is more to say.

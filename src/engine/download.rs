@@ -6,8 +6,10 @@ use std::time::Duration;
 use url::Url;
 
 use super::buffer::{Buffer, Progress};
+use super::persistence::OnDisk;
 use super::source::{RETRIES_RENEWED_AFTER, Source, Stream};
 use super::{Engine, MAX_WHOLE, Object};
+use crate::disk::Holds;
 use crate::error::{Error, Kind, Result};
 use crate::http::{range, validator};
 use crate::units::MIB;
@@ -37,6 +39,7 @@ pub(super) struct Download {
     version: u64,
     buffer: Weak<Buffer>,
     may_skip: bool,
+    on_disk: Option<OnDisk>,
 }
 
 impl Download {
@@ -53,13 +56,18 @@ impl Download {
             url: Arc::clone(&object.url),
             version: object.version,
             buffer: Arc::downgrade(buffer),
+            on_disk: engine.place_on_disk(object, Holds::Body),
             may_skip: range::may_be_supported(&object.head.headers),
         };
         if object.size == 0 {
-            download.settle();
+            download.settle(buffer);
             return buffer.finish(Ok(()));
         }
+        // A small body goes to disk even if memory has no room and its reader leaves early.
+        let for_disk =
+            (download.on_disk.is_some() && object.size <= MAX_WHOLE).then(|| Arc::clone(buffer));
         engine.transfers.run(move || {
+            let _held = for_disk;
             if let Err(error) = download.run(stream) {
                 download.fail(error);
             }
@@ -103,7 +111,7 @@ impl Download {
                 Ok(data) => {
                     // Before the last byte is readable, so that whoever reads it finds it stored.
                     if stream.position == size && (start == 0 || progress.readable.contains(&0)) {
-                        self.settle();
+                        self.settle(&buffer);
                     }
                     buffer.write(start, offset, data)?;
                 }
@@ -151,8 +159,11 @@ impl Download {
         self.source.stream(&self.engine.origin, start..self.source.size)
     }
 
-    fn settle(&self) {
+    fn settle(&mut self, buffer: &Arc<Buffer>) {
         self.engine.store.lock().settle(&self.url, self.version);
+        if let Some(OnDisk { disk, head }) = self.on_disk.take() {
+            disk.put(head, Some(buffer.stream(self.source.size)), true);
+        }
     }
 
     fn fail(&self, error: Error) {

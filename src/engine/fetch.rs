@@ -7,22 +7,20 @@ use std::time::SystemTime;
 use reqwest::Method;
 use reqwest::header::HeaderValue;
 
-use super::access_log::logged_name;
 use super::blocks::{BLOCK, Ranged};
 use super::buffer::Buffer;
 use super::download::Download;
 use super::flight::{Fetched, Flight};
-use super::object::{Content, new_version};
+use super::object::Content;
 use super::source::{self, Source, Stream};
 use super::unsized_body;
 use super::{Engine, Interest, MAX_WHOLE, Need, Object, Request};
-use crate::digest::digest;
+use crate::disk::Holds;
 use crate::error::{Error, Kind, Result};
 use crate::http::freshness::{self, Exchange, Freshness};
 use crate::http::range::{self, Extent};
 use crate::http::validator;
-use crate::origin::{Call, Head, Hop, Reply, server_id};
-use crate::policy::Label;
+use crate::origin::{Call, Head, Hop, Reply};
 
 /// How to ask. Each but the last falls back to a later one when its answer falls short.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,18 +44,32 @@ impl Ask {
 }
 
 impl Engine {
-    /// Fetches one hop, or shares the fetch that is under way.
+    pub(super) fn freshness(&self, hop: &Hop, head: &Head, exchange: Exchange) -> Freshness {
+        // The user's choice for the URL that they named holds for where it leads, too.
+        let mut urls = [&hop.url, &hop.asked].into_iter();
+        let lifetimes = urls.find_map(|url| self.settings.lifetimes_by_origin.get(&url.origin()));
+        Freshness::of(
+            head.status,
+            &head.headers,
+            exchange,
+            lifetimes.unwrap_or(&self.settings.lifetimes),
+        )
+    }
+
+    /// Fetches one hop, or shares the fetch that is under way. `known` is an older copy, which memory
+    /// may have had no room for.
     pub(super) fn fetch_once(
         self: &Arc<Self>,
         hop: &Hop,
         request: &Request,
+        known: Option<&Arc<Object>>,
         interest: &Interest,
     ) -> Result<Fetched> {
         let logged_in = self.origin.logs_in(hop);
         loop {
             let key = (Arc::clone(&hop.url), request.need, logged_in);
             let fetched = self.flights.share(key, interest, |flight| {
-                let stored = self.stored(hop, request);
+                let stored = self.stored(hop, request).or_else(|| known.cloned());
                 Fetch { engine: self, hop, request, flight, stored, started: SystemTime::now() }
                     .run()
             })?;
@@ -220,7 +232,11 @@ impl Fetch<'_> {
             Some(Content::Ranged(ranged)) if self.is_stored_version(&reply.head, extent.total) => {
                 Arc::clone(ranged)
             }
-            _ => Ranged::new(self.source(&object), &object),
+            _ => Ranged::new(
+                self.source(&object),
+                &object,
+                self.engine.place_on_disk(&object, Holds::Blocks),
+            ),
         };
         (object.version, object.content) = (ranged.version, Content::Ranged(Arc::clone(&ranged)));
         let object = self.keep(object);
@@ -251,7 +267,7 @@ impl Fetch<'_> {
         self.engine.stats.lock().revalidations += 1;
         let head =
             Head { headers: stored.head.headers.updated_by(&reply.head.headers), ..stored.head };
-        let freshness = self.freshness(&head, reply.exchange);
+        let freshness = self.engine.freshness(self.hop, &head, reply.exchange);
         Some(self.keep(stored.with(head, freshness, stored.content.clone())).into())
     }
 
@@ -259,38 +275,19 @@ impl Fetch<'_> {
         Next::Done(self.keep(self.object(reply, size, Content::None)).into())
     }
 
-    fn freshness(&self, head: &Head, exchange: Exchange) -> Freshness {
-        let settings = &self.engine.settings;
-        // The user's choice for the URL that they named holds for where it leads, too.
-        let mut urls = [&self.hop.url, &self.hop.asked].into_iter();
-        let lifetimes = urls.find_map(|url| settings.lifetimes_by_origin.get(&url.origin()));
-        Freshness::of(
-            head.status,
-            &head.headers,
-            exchange,
-            lifetimes.unwrap_or(&settings.lifetimes),
-        )
-    }
-
     fn object(&self, reply: &Reply, size: u64, content: Content) -> Object {
-        let (head, url) = (&reply.head, &self.hop.url);
+        let (head, timing) = (&reply.head, Arc::clone(&reply.body.timing));
+        let freshness = self.engine.freshness(self.hop, head, reply.exchange);
         Object {
-            url: Arc::clone(url),
-            head: head.clone(),
-            freshness: self.freshness(head, reply.exchange),
-            label: Label { server: server_id(url), key: digest(logged_name(url).as_bytes()) },
-            timing: Arc::clone(&reply.body.timing),
+            content,
             is_replacement: self
                 .stored
                 .as_ref()
-                .is_some_and(|stored| matches!(stored.content, Content::Whole(_))),
-            size,
-            version: new_version(),
-            content,
+                .is_some_and(|it| matches!(it.content, Content::Whole(_))),
             variant: freshness::variant(&head.headers, &self.request.headers),
             logged_in: self.engine.origin.logs_in(self.hop),
             unopened: (!self.request.is_early).into(),
-            refreshing: false.into(),
+            ..Object::new(&self.hop.url, head.clone(), freshness, size, timing)
         }
     }
 
@@ -311,6 +308,8 @@ impl Fetch<'_> {
         // Asked under the lock, so that a purge comes wholly before or wholly after.
         if self.flight.may_store() && !is_overtaken {
             store.put(&object);
+            drop(store);
+            self.engine.write_through(&object);
         }
         object
     }

@@ -2,6 +2,7 @@
 
 pub(crate) mod access_log;
 mod advisor;
+mod blocking;
 mod blocks;
 mod buffer;
 mod download;
@@ -9,6 +10,7 @@ mod error_log;
 mod fetch;
 mod flight;
 mod object;
+mod persistence;
 mod prefetch;
 mod read_ahead;
 mod reader;
@@ -21,7 +23,7 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use reqwest::header::HeaderMap;
@@ -35,6 +37,7 @@ pub(crate) use reader::{Read, Reader};
 pub(crate) use stats::{LATENCY_BOUNDS, Stats};
 pub(crate) use store::{EntryRow, Usage};
 
+use crate::disk::{self, Disk, Matcher};
 use crate::error::{Error, Result};
 use crate::http::freshness::Lifetimes;
 use crate::origin::{self, Hop, Hosts, Origin};
@@ -51,6 +54,9 @@ use store::Store;
 const MAX_WHOLE: u64 = 8 * MIB;
 const MAX_TRANSFERS: usize = 2048;
 
+/// How long a stop waits for transfers, for the disk's sake.
+const LAST_TRANSFERS: Duration = Duration::from_secs(3);
+
 pub(crate) struct Settings {
     pub policy: &'static policy::Kind,
     pub capacity: u64,
@@ -64,6 +70,9 @@ pub(crate) struct Settings {
     /// The most that a compressed body may decode to.
     pub max_decoded: u64,
     pub access_log: Option<File>,
+    /// An error is why a disk that was asked for cannot be had.
+    pub disk: Option<Result<disk::Settings, String>>,
+    pub offline: bool,
 }
 
 #[derive(Clone)]
@@ -137,6 +146,7 @@ pub(crate) struct Engine {
     transfers: Arc<Pool>,
     read_ahead: Arc<read_ahead::Budget>,
     stats: Mutex<Stats>,
+    disk: Option<Arc<Disk>>,
     advisor: Arc<Advisor>,
     access_log: Option<AccessLog>,
     pub errors: Arc<ErrorLog>,
@@ -147,16 +157,25 @@ impl Engine {
         let store = Arc::new(Mutex::new(Store::new(&settings)));
         let advisor =
             Advisor::new(Shadows::new(settings.capacity, settings.policy, settings.tuning));
-        let listeners = (Arc::clone(&store), Arc::clone(&advisor));
+        let errors = Arc::<ErrorLog>::default();
+        let disks_errors = Arc::clone(&errors);
+        let report = Box::new(move |cause: &str| disks_errors.record("--disk", cause));
+        let disk =
+            settings.disk.take().and_then(|disk| disk.inspect_err(|cause| report(cause)).ok());
+        let disk = disk.map(|disk| Disk::start(disk, settings.tuning, report));
+        let listeners = (Arc::clone(&store), Arc::clone(&advisor), disk.clone());
         let on_link = Box::new(move |server, link| {
             listeners.0.lock().set_link(server, link);
             listeners.1.tell(Event::Link(server, link));
+            listeners.2.as_ref().inspect(|disk| disk.set_link(server, link));
         });
-        let errors = Arc::<ErrorLog>::default();
+        let origin = Origin::new(origin, on_link)?;
+        origin.offline.store(settings.offline, Relaxed);
         Ok(Arc::new(Self {
+            disk,
             access_log: settings.access_log.take().map(|file| AccessLog::start(file, &errors)),
             settings,
-            origin: Origin::new(origin, on_link)?,
+            origin,
             store,
             flights: Flights::default(),
             transfers: Pool::new("transfer", MAX_TRANSFERS),
@@ -194,7 +213,7 @@ impl Engine {
                 visited.push(std::mem::replace(&mut hop, next).url);
                 // A server that sends us back, as after a login, has another answer this time.
                 if visited.contains(&hop.url) {
-                    self.store.lock().forget_redirects(&hop.url);
+                    self.forget_redirects(&hop.url);
                 }
                 continue;
             }
@@ -204,16 +223,37 @@ impl Engine {
                 && matches!(object.head.status, 200..300)
                 && time_left.is_zero()
             {
-                self.store.lock().forget_redirects(&request.url);
+                self.expire_redirect(&request.url);
             }
             // A remembered redirect may lead to a signed URL that has expired since.
             let is_refusal =
                 matches!(object.head.status, 400..500) && !hop.url.path().ends_with('/');
             if is_refusal && is_new && took_old_redirect && may_forget {
-                self.store.lock().forget_redirects(&request.url);
+                self.forget_redirects(&request.url);
                 return self.follow(request, wait, false);
             }
             return Ok(Response { object, time_left, stale, opening_blocks });
+        }
+    }
+
+    /// `forget_redirects`, but the disk keeps its copy for offline use.
+    fn expire_redirect(&self, url: &Arc<Url>) {
+        let first = self.store.lock().get(url);
+        self.store.lock().forget_redirects(url);
+        if let Some(place) = first.and_then(|it| self.place_on_disk(&it, disk::Holds::Nothing)) {
+            place.disk.put(
+                Arc::new(disk::Record { offline_only: true, ..(*place.head).clone() }),
+                None,
+                true,
+            );
+        }
+    }
+
+    /// Has the chain that starts at `url` asked for anew. Offline there is nobody to ask.
+    fn forget_redirects(&self, url: &Arc<Url>) {
+        if !self.is_offline() {
+            self.store.lock().forget_redirects(url);
+            self.disk.as_ref().inspect(|disk| disk.remove(self.disk_key(url), None));
         }
     }
 
@@ -224,7 +264,22 @@ impl Engine {
         request: &Request,
         wait: Wait<'_>,
     ) -> Result<(Fetched, bool), Stop> {
-        let stored = self.stored(hop, request).filter(|object| object.meets(request.need));
+        let mut known = self.stored(hop, request);
+        // Offline, the head of a large file is all that an open can ask for.
+        let suffices =
+            |it: &Arc<Object>| it.meets(request.need) || (self.is_offline() && it.is_ranged());
+        if !known.as_ref().is_some_and(|it| it.meets_whole(request.need))
+            && self.may_be_on_disk(&hop.url)
+        {
+            let Wait::While(_) = wait else { return Err(Stop::WouldWait) };
+            known = self.load(hop, request).or(known);
+        }
+        let stored = known.clone().filter(suffices);
+        if self.is_offline() {
+            let object = stored.ok_or_else(|| Error::offline(&hop.asked))?;
+            let is_stale = !object.freshness.is_fresh(SystemTime::now());
+            return Ok((object.into(), is_stale));
+        }
         if let Some(object) = &stored {
             let now = SystemTime::now();
             if object.freshness.is_fresh(now) {
@@ -236,7 +291,7 @@ impl Engine {
             }
         }
         let Wait::While(interest) = wait else { return Err(Stop::WouldWait) };
-        match (self.fetch_once(hop, request, interest), stored) {
+        match (self.fetch_once(hop, request, known.as_ref(), interest), stored) {
             (Ok(fetched), _) => Ok((fetched, false)),
             (Err(error), Some(object))
                 if error.is_outage() && object.freshness.may_serve_on_error(SystemTime::now()) =>
@@ -251,7 +306,32 @@ impl Engine {
     /// What the store has for this hop, fresh or not.
     fn stored(&self, hop: &Hop, request: &Request) -> Option<Arc<Object>> {
         let object = self.store.lock().get(&hop.url)?;
-        object.answers(request, self.origin.logs_in(hop)).then_some(object)
+        self.fits(&object, hop, request).then_some(object)
+    }
+
+    /// Offline no login is needed, so that a copied cache works where the secrets are not.
+    fn fits(&self, object: &Object, hop: &Hop, request: &Request) -> bool {
+        object.answers(
+            request,
+            if self.is_offline() { object.logged_in } else { self.origin.logs_in(hop) },
+        )
+    }
+
+    pub fn is_offline(&self) -> bool {
+        self.origin.offline.load(Relaxed)
+    }
+
+    pub fn set_offline(&self, offline: bool) {
+        self.origin.offline.store(offline, Relaxed);
+    }
+
+    pub fn disk_usage(&self) -> disk::Usage {
+        self.disk.as_ref().map(|disk| disk.usage()).unwrap_or_default()
+    }
+
+    /// The URLs that the disk has something for, with their secrets masked.
+    pub fn urls_on_disk(&self) -> Vec<Arc<str>> {
+        self.disk.as_ref().map(|disk| disk.urls()).unwrap_or_default()
     }
 
     fn refresh_in_background(self: &Arc<Self>, stale: &Arc<Object>, hop: &Hop, request: &Request) {
@@ -262,7 +342,9 @@ impl Engine {
         let need = if stale.meets(Need::Bytes) { Need::Bytes } else { Need::Size };
         let request = Request { need, is_early: true, ..request.clone() };
         self.transfers.run(move || {
-            if let Err(error) = engine.fetch_once(&hop, &request, &Interest::default()) {
+            if let Err(error) =
+                engine.fetch_once(&hop, &request, Some(&stale), &Interest::default())
+            {
                 engine.errors.report(&error);
             }
             stale.refreshing.store(false, Relaxed);
@@ -274,10 +356,16 @@ impl Engine {
     pub fn open(self: &Arc<Self>, response: Response, waited: Duration) -> Reader {
         let object = &response.object;
         let is_hit = !object.claim_first_open();
-        if is_hit {
+        let is_disk_hit = object.from_disk.swap(false, Relaxed) || object.has_blocks_only_on_disk();
+        // For memory's policy, what has just come from the disk is a newcomer.
+        if is_hit && !is_disk_hit {
             self.store.lock().touch(object);
         }
+        if let Some(disk) = self.disk.as_ref().filter(|_| is_hit) {
+            disk.touch(&self.disk_key(&object.url));
+        }
         let mut stats = self.stats.lock();
+        stats.disk_hits += u64::from(is_hit && is_disk_hit);
         stats.count_open(is_hit, waited);
         stats.stale_served += u64::from(response.stale);
         // The blocks of a large file are counted as they are read.
@@ -350,6 +438,13 @@ impl Engine {
     /// Finishes what is queued for the disk.
     pub fn close(&self) {
         self.access_log.as_ref().inspect(|log| log.drain());
+        let Some(disk) = &self.disk else { return };
+        // What a reader has had the start of may still be arriving.
+        let started = Instant::now();
+        while !self.transfers.is_idle() && started.elapsed() < LAST_TRANSFERS {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        disk.flush();
     }
 
     /// Starts reading for our own purposes, which is no request.
@@ -403,8 +498,10 @@ impl Engine {
     }
 
     /// Forgets the URLs that match, and what they redirect to. Fetches under way are not stored.
-    pub fn purge(&self, matches: &dyn Fn(&Url) -> bool) {
-        self.flights.disown(matches);
-        self.store.lock().purge(matches);
+    pub fn purge(&self, matches: Matcher) {
+        self.flights.disown(&*matches);
+        // The disk first, or memory could be filled from it again.
+        self.disk.as_ref().inspect(|disk| disk.purge(Arc::clone(&matches)));
+        self.store.lock().purge(&*matches);
     }
 }

@@ -1,16 +1,19 @@
 //! One response, as the cache holds it.
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use url::Url;
 
+use super::access_log::logged_name;
 use super::blocks::Ranged;
 use super::buffer::Buffer;
 use super::{Need, Request};
+use crate::digest::digest;
 use crate::http::freshness::{self, Freshness};
-use crate::origin::{Head, Timing};
+use crate::origin::{Head, Timing, server_id};
 use crate::policy::Label;
 
 #[derive(Clone)]
@@ -40,15 +43,39 @@ pub(crate) struct Object {
     pub(super) logged_in: bool,
     /// Set from the fetch until the open that counts as its miss.
     pub(super) unopened: AtomicBool,
+    /// Set from its loading until the open that counts as a hit of the disk.
+    pub(super) from_disk: AtomicBool,
     pub(super) refreshing: AtomicBool,
 }
 
-pub(super) fn new_version() -> u64 {
-    static NEXT: AtomicU64 = AtomicU64::new(1);
-    NEXT.fetch_add(1, Relaxed)
-}
-
 impl Object {
+    /// A new version, with no content yet.
+    pub(super) fn new(
+        url: &Arc<Url>,
+        head: Head,
+        freshness: Freshness,
+        size: u64,
+        timing: Timing,
+    ) -> Self {
+        Self {
+            url: Arc::clone(url),
+            head,
+            freshness,
+            size,
+            // At random, because versions on disk outlive the process. `RandomState` is seeded by the system.
+            version: RandomState::new().hash_one(()),
+            content: Content::None,
+            label: Label { server: server_id(url), key: digest(logged_name(url).as_bytes()) },
+            timing,
+            is_replacement: false,
+            variant: 0,
+            logged_in: false,
+            unopened: false.into(),
+            from_disk: false.into(),
+            refreshing: false.into(),
+        }
+    }
+
     pub(super) fn answers(&self, request: &Request, logged_in: bool) -> bool {
         self.logged_in == logged_in
             && self.variant == freshness::variant(&self.head.headers, &request.headers)
@@ -58,9 +85,20 @@ impl Object {
     pub(super) fn meets(&self, need: Need) -> bool {
         match (&self.content, need) {
             (_, Need::Size) | (Content::Whole(_), _) => true,
-            (Content::Ranged(ranged), _) => ranged.has_blocks(),
+            (Content::Ranged(ranged), _) => {
+                ranged.has_blocks_in_memory() || ranged.has_blocks_on_disk()
+            }
             (Content::None, _) => !matches!(self.head.status, 200..300),
         }
+    }
+
+    /// `meets`, taking the head of a large file for enough. It takes no lock.
+    pub(super) fn meets_whole(&self, need: Need) -> bool {
+        self.is_ranged() || self.meets(need)
+    }
+
+    pub(super) fn has_blocks_only_on_disk(&self) -> bool {
+        matches!(&self.content, Content::Ranged(it) if it.has_blocks_on_disk() && !it.has_blocks_in_memory())
     }
 
     pub(super) fn is_ranged(&self) -> bool {
@@ -80,6 +118,7 @@ impl Object {
             content,
             timing: Arc::clone(&self.timing),
             unopened: self.unopened.load(Relaxed).into(),
+            from_disk: self.from_disk.load(Relaxed).into(),
             refreshing: false.into(),
             ..*self
         }

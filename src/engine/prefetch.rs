@@ -114,13 +114,22 @@ impl Prefetcher {
             Err(Stop::Failed(error)) => return Err(error),
             Err(Stop::WouldWait) => return Err(refuse("it was not waited for")),
         };
-        let usage = self.engine.usage();
-        if !response.object.freshness.storable {
-            return Err(refuse("the origin forbids storing it; --min-ttl overrides that"));
+        let (object, memory) = (&response.object, self.engine.usage());
+        let fits_memory = object.freshness.storable
+            && object.size <= memory.capacity
+            && memory.policy != crate::policy::NONE.name;
+        let disk = self.engine.disk_for(object);
+        let fits_disk = disk.is_some_and(|disk| object.size <= disk.usage().capacity);
+        if !fits_memory && !fits_disk {
+            return Err(refuse(
+                match (object.freshness.is_forbidden && disk.is_none(), &self.engine.disk) {
+                    (true, Some(_)) => "the origin forbids storing it; --record overrides that",
+                    (true, None) => "the origin forbids storing it; --min-ttl overrides that",
+                    (false, _) => "the cache cannot hold it",
+                },
+            ));
         }
-        if response.object.size > usage.capacity || usage.policy == crate::policy::NONE.name {
-            return Err(refuse("the cache cannot hold it"));
-        }
+        disk.inspect(|disk| disk.touch(&self.engine.disk_key(&object.url)));
         let reader = self.engine.inspect(response);
         io::copy(&mut BufReader::with_capacity(CHUNK, reader.blocking()), &mut io::sink())
             .map_err(|error| Error::from_io(error, &url))

@@ -4,12 +4,12 @@ use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::task::{Poll, Wake, Waker, ready};
-use std::thread::{self, Thread};
+use std::task::{Poll, Waker, ready};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::blocking::Blocking;
 use super::blocks::{BLOCK, Ranged};
 use super::buffer::Buffer;
 use super::object::Content;
@@ -89,8 +89,13 @@ impl Reader {
                 if block.was_cached {
                     self.engine.store.lock().touch_block(ranged.version, index);
                 }
+                if let Some(place) =
+                    ranged.on_disk.as_ref().filter(|_| block.was_cached || block.was_on_disk)
+                {
+                    place.disk.touch(&place.key_of(index));
+                }
                 let size = span.end - span.start;
-                self.engine.stats.lock().count_bytes(block.was_cached, size);
+                self.engine.stats.lock().count_bytes(block.was_cached || block.was_on_disk, size);
                 self.engine.advisor.tell(Event::Request { label: ranged.label_of(index), size });
             }
             let within =
@@ -102,7 +107,10 @@ impl Reader {
 
     /// Reads from the start, on a thread that may wait. A failure is an `Error` inside the `io::Error`.
     pub fn blocking(&self) -> impl io::Read {
-        Blocking { reader: self, position: 0 }
+        Blocking::new(|offset, length| {
+            let read = self.read(offset, length);
+            move |waker: &Waker| read.poll(waker)
+        })
     }
 }
 
@@ -136,34 +144,5 @@ impl Read {
             pieces.push(ready!(buffer.poll(bytes.clone(), waker))?);
         }
         Poll::Ready(Ok(pieces.concat().into()))
-    }
-}
-
-struct Blocking<'a> {
-    reader: &'a Reader,
-    position: u64,
-}
-
-struct Unpark(Thread);
-
-impl Wake for Unpark {
-    fn wake(self: Arc<Self>) {
-        self.0.unpark();
-    }
-}
-
-impl io::Read for Blocking<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let read = self.reader.read(self.position, buffer.len() as u64);
-        let waker = Waker::from(Arc::new(Unpark(thread::current())));
-        let data = loop {
-            match read.poll(&waker) {
-                Poll::Ready(result) => break result.map_err(io::Error::other)?,
-                Poll::Pending => thread::park(),
-            }
-        };
-        buffer[..data.len()].copy_from_slice(&data);
-        self.position += data.len() as u64;
-        Ok(data.len())
     }
 }

@@ -12,6 +12,7 @@ pub(crate) struct Stats {
     pub misses: u64,
     pub hit_bytes: u64,
     pub missed_bytes: u64,
+    pub disk_hits: u64,
     pub revalidations: u64,
     pub stale_served: u64,
     /// The time that all opens together waited for their answers.

@@ -183,7 +183,9 @@ impl Web {
         }
         if matches!(error.kind, Kind::Status(_)) && !error.is_outage() {
             self.listings.put_absent(&prefix);
-        } else if !self.listings.get(&prefix).is_some_and(|last| last.is_absent()) {
+        } else if error.kind != Kind::Offline
+            && !self.listings.get(&prefix).is_some_and(|last| last.is_absent())
+        {
             self.engine.errors.report(&error);
             snapshot.incomplete = Some(error);
         }

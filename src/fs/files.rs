@@ -92,7 +92,7 @@ impl Web {
         waited: Duration,
         reply: ReplyOpen,
     ) {
-        self.history.lock().add_read(&address.url);
+        self.history.lock().add_read(address.url.as_str());
         if matches!(node.form, Form::Version { number, .. } if number == response.object.version) {
             return self.hand_over(node, self.engine.open(response, waited), reply);
         }

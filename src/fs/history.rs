@@ -11,7 +11,7 @@ use crate::cache::Cache;
 use crate::control::Selection;
 use crate::units::MIB;
 
-const TABLE_BYTES: u64 = 16 * MIB;
+const TABLE_BYTES: u64 = 32 * MIB;
 
 /// Roughly what a row of either table takes besides its URL.
 const ROW_BYTES: u64 = 160;
@@ -39,9 +39,9 @@ impl Default for History {
 }
 
 impl History {
-    pub fn add_read(&mut self, url: &Url) {
-        if self.read.get(url.as_str()).is_none() {
-            let url: Arc<str> = url.as_str().into();
+    pub fn add_read(&mut self, url: &str) {
+        if self.read.get(url).is_none() {
+            let url: Arc<str> = url.into();
             self.read_in_order.insert(Arc::clone(&url));
             let size = ROW_BYTES + url.len() as u64;
             self.read.insert_evicting(url, (), size, |old, ()| _ = self.read_in_order.remove(&old));
@@ -79,6 +79,10 @@ impl History {
     fn below<'a>(&'a self, prefix: &'a str) -> impl Iterator<Item = &'a str> {
         let onwards = self.read_in_order.range::<str, _>((Included(prefix), Unbounded));
         onwards.map_while(move |url| url.strip_prefix(prefix))
+    }
+
+    pub fn has_read(&self, url: &Url) -> bool {
+        self.read_in_order.contains(url.as_str())
     }
 
     pub fn has_below(&self, prefix: &str) -> bool {

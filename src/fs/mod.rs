@@ -48,6 +48,7 @@ fn errno(error: &Error) -> Errno {
     match error.kind {
         Kind::Status(404 | 410) => Errno::ENOENT,
         Kind::Status(401 | 403 | 407 | 451) | Kind::NotAllowed => Errno::EACCES,
+        Kind::Offline => Errno::ENETDOWN,
         Kind::TimedOut => Errno::ETIMEDOUT,
         Kind::Refused => Errno::ECONNREFUSED,
         Kind::NoSuchHost => Errno::EHOSTUNREACH,
@@ -90,12 +91,14 @@ struct Web {
 
 impl Web {
     fn new(engine: &Arc<Engine>) -> Arc<Self> {
+        let mut history = history::History::default();
+        engine.urls_on_disk().iter().for_each(|url| history.add_read(url));
         Arc::new(Self {
             engine: Arc::clone(engine),
             control: Control::new(engine),
             nodes: Mutex::default(),
             notes: Mutex::default(),
-            history: Mutex::default(),
+            history: Mutex::new(history),
             listings: listings::Listings::default(),
             handles: Mutex::default(),
             next_handle: AtomicU64::new(1),

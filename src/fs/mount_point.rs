@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
@@ -16,10 +16,13 @@ use nix::unistd::{AccessFlags, access, geteuid};
 pub(super) const SUBTYPE: &str = "webcachefs";
 const DEVICE: &str = "/dev/fuse";
 const HELPER: &str = "fusermount3";
+const CLAIM_WAIT: Duration = Duration::from_secs(5);
+const DAEMON_WAIT: Duration = Duration::from_secs(120);
 
 /// Makes `directory` ready to mount on, and returns its real path. An error says what to do.
 ///
-/// Until the returned file is unlocked, another `mount` on the same directory waits here.
+/// Until the returned file is unlocked, another `mount` on the same directory waits here, and so
+/// does `wait_for_daemon`.
 pub(crate) fn prepare(directory: &Path) -> Result<(PathBuf, File), String> {
     check_device()?;
     let is_root = geteuid().is_root();
@@ -60,10 +63,7 @@ pub(crate) fn prepare(directory: &Path) -> Result<(PathBuf, File), String> {
         return Err(format!("the directory {shown} is not yours to write to; {advice}"));
     }
     let claim = File::open(directory).map_err(unusable)?;
-    // Not for ever: the lock may be somebody else's, as under flock(1).
-    for _ in (0..250).take_while(|_| matches!(claim.try_lock(), Err(TryLockError::WouldBlock))) {
-        std::thread::sleep(Duration::from_millis(20));
-    }
+    wait_for_lock(&claim, CLAIM_WAIT, || our_mount(directory).is_some());
     if our_mount(directory).is_some() {
         return Err(already_mounted());
     }
@@ -87,6 +87,23 @@ pub(crate) fn unmount(directory: &Path, lazy: bool) -> Result<(), String> {
         std::thread::sleep(Duration::from_millis(100));
     }
     detach(&mounted, lazy)
+}
+
+/// Gives up after `patience`, since the lock may be somebody else's, as under flock(1).
+fn wait_for_lock(directory: &File, patience: Duration, is_moot: impl Fn() -> bool) -> bool {
+    let started = Instant::now();
+    while matches!(directory.try_lock(), Err(TryLockError::WouldBlock)) {
+        if started.elapsed() > patience || is_moot() {
+            return false;
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    true
+}
+
+/// After an unmount: waits for a daemon that has something to write. Returns whether it has ended.
+pub(crate) fn wait_for_daemon(directory: &Path) -> bool {
+    File::open(directory).map_or(true, |directory| wait_for_lock(&directory, DAEMON_WAIT, || false))
 }
 
 fn check_device() -> Result<(), String> {

@@ -8,7 +8,7 @@ use url::Url;
 use super::Web;
 use super::place::{Address, Role};
 use crate::engine::{Need, Request, Response, Stop, Wait};
-use crate::error::Error;
+use crate::error::{Error, Kind};
 use crate::http::index::Format;
 use crate::http::{address, media};
 
@@ -98,7 +98,11 @@ impl Web {
             history.remove(&address.url);
         }
         match history.has_below(&address.prefix()) {
-            true if error.is_missing() => Ok(Found::Directory),
+            true if error.is_missing()
+                || (error.kind == Kind::Offline && !history.has_read(&address.url)) =>
+            {
+                Ok(Found::Directory)
+            }
             true => Ok(Found::Unreadable(error)),
             false if error.is_forbidden() && address.is_bare() => Ok(Found::Unreadable(error)),
             false => Err(error.into()),
@@ -115,12 +119,12 @@ impl Web {
         let mut url = Arc::clone(&address.url);
         let mut result = self.fetch(&url, need, wait);
         if let Err(Stop::Failed(error)) = &result
-            && error.is_missing()
-            && address.is_bare()
+            // Offline, a folder may be known only by its URL with the slash.
+            && ((error.is_missing() && address.is_bare()) || (error.kind == Kind::Offline && address.role == Role::Name))
             && let Some(with_slash) = address.directory_url()
         {
             match self.fetch(&with_slash, need, wait) {
-                Err(Stop::Failed(again)) if again.is_missing() => {}
+                Err(Stop::Failed(again)) if again.is_missing() || again.kind == Kind::Offline => {}
                 again => (url, result) = (with_slash, again),
             }
         }

@@ -39,6 +39,9 @@ pub(crate) struct Exchange {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Freshness {
     pub storable: bool,
+    /// Whether the origin forbids storing it, whatever the user says.
+    pub is_forbidden: bool,
+    pub sent: SystemTime,
     pub received: SystemTime,
     initial_age: Duration,
     lifetime: Duration,
@@ -81,11 +84,23 @@ impl Freshness {
         let if_allowed = |time: Duration| if never_stale { Duration::ZERO } else { time };
         Self {
             storable: overridden || (!forbidden && (found || missing)),
+            is_forbidden: forbidden,
+            sent: exchange.sent,
             received: exchange.received,
             initial_age,
             lifetime,
             while_revalidating: if_allowed(directives.stale_while_revalidate.unwrap_or_default()),
             on_error: if_allowed(directives.stale_if_error.unwrap_or(user.max_stale)),
+        }
+    }
+
+    /// The same, but to be confirmed by the origin before any use.
+    pub fn expired(self) -> Self {
+        Self {
+            lifetime: Duration::ZERO,
+            while_revalidating: Duration::ZERO,
+            on_error: Duration::ZERO,
+            ..self
         }
     }
 

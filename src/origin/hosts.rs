@@ -44,7 +44,12 @@ fn server_name(url: &Url) -> &str {
 }
 
 pub(crate) fn server_id(url: &Url) -> ServerId {
-    digest(server_name(url))
+    server_id_of_text(url.as_str())
+}
+
+/// The same, for a canonical URL that has not been parsed.
+pub(crate) fn server_id_of_text(url: &str) -> ServerId {
+    digest(&url[..url.match_indices('/').nth(2).map_or(url.len(), |(slash, _)| slash)])
 }
 
 impl Hosts {

@@ -12,6 +12,7 @@ mod retry;
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
 use reqwest::header::{ACCEPT_ENCODING, HeaderMap, HeaderValue, RANGE, USER_AGENT};
@@ -20,7 +21,7 @@ use reqwest::{Certificate, Method};
 pub(crate) use body::{Body, Timing};
 pub(crate) use credentials::{Credentials, Login};
 pub(crate) use guard::{Guard, HostPattern};
-pub(crate) use hosts::{Hosts, LinkListener, server_id};
+pub(crate) use hosts::{Hosts, LinkListener, server_id, server_id_of_text};
 pub(crate) use netrc::Netrc;
 pub(crate) use redirect::Hop;
 pub(crate) use retry::Retries;
@@ -81,12 +82,14 @@ pub(crate) struct Origin {
     settings: Settings,
     clients: Clients,
     pub hosts: Arc<Hosts>,
+    /// While it is set, no request is made.
+    pub offline: AtomicBool,
 }
 
 impl Origin {
     pub fn new(settings: Settings, on_link: LinkListener) -> Result<Self, String> {
         let clients = Clients::new(&settings)?;
-        Ok(Self { settings, clients, hosts: Arc::new(Hosts::new(on_link)) })
+        Ok(Self { settings, clients, hosts: Arc::new(Hosts::new(on_link)), offline: false.into() })
     }
 
     pub fn guard(&self) -> &Guard {
@@ -132,6 +135,9 @@ impl Origin {
 
     fn send_once(&self, hop: &Hop, call: &Call) -> Result<Reply> {
         let url = &*hop.url;
+        if self.offline.load(Ordering::Relaxed) {
+            return Err(Error::offline(url));
+        }
         let mut headers = call.headers.clone();
         headers.insert(USER_AGENT, self.settings.user_agent.clone());
         let mut identity = None;

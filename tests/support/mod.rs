@@ -48,6 +48,17 @@ pub fn wait_until(what: &str, mut is_done: impl FnMut() -> bool) {
     }
 }
 
+/// A number from the environment, for longer runs.
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap())
+}
+
+/// Runs a script in `directory`, and returns what it printed.
+#[track_caller]
+pub fn sh_in(directory: impl AsRef<Path>, script: &str) -> String {
+    stdout_of(bash(script).current_dir(directory))
+}
+
 pub fn sleep_ms(milliseconds: u64) {
     std::thread::sleep(Duration::from_millis(milliseconds));
 }

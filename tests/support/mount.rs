@@ -60,6 +60,17 @@ impl Mount {
         mount
     }
 
+    /// A mount with `cache` as its disk.
+    pub fn on_disk(cache: impl AsRef<Path>, flags: &[&str]) -> Self {
+        Self::new(&[&["--disk", cache.as_ref().to_str().unwrap()], flags].concat())
+    }
+
+    /// A clean stop. Dropping it is a `kill -9`.
+    pub fn stop(mut self) {
+        kill(Pid::from_raw(self.daemon.id() as i32), Signal::SIGTERM).unwrap();
+        assert!(self.daemon.wait().unwrap().success());
+    }
+
     pub fn log(&self) -> String {
         fs::read_to_string(self.scratch.path().join("log")).unwrap()
     }

@@ -1,0 +1,155 @@
+//! What is on disk, under the same policy code as memory.
+
+use std::collections::{BTreeSet, HashSet};
+use std::sync::Arc;
+
+use super::index::Row;
+use super::{Holds, Id, Key, Record, Usage};
+use crate::cache::Cache;
+use crate::digest::digest;
+use crate::origin::server_id_of_text;
+use crate::policy::{self, Facts, Label, Link, ServerId, Tuning};
+
+/// An entry's share of its folder, and of the index without its URL.
+const OVERHEAD: u64 = 512;
+
+/// The index may have two lines for each entry, and a third while it is being replaced.
+const INDEX_LINES: u64 = 3;
+
+/// What is known of an entry without opening it.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Summary {
+    pub url: Arc<str>,
+    pub version: u64,
+    pub status: u16,
+    pub has_content: bool,
+    pub redirects_to: Option<Id>,
+    pub file_length: u64,
+}
+
+impl Summary {
+    pub fn of(record: &Record, file_length: u64) -> Self {
+        let Record { version, status, redirects_to, .. } = *record;
+        let has_content = record.holds != Holds::Nothing;
+        Self {
+            url: record.url.as_str().into(),
+            version,
+            status,
+            has_content,
+            redirects_to,
+            file_length,
+        }
+    }
+
+    /// All the disk that it takes, in whole blocks.
+    pub fn charge(&self, block_size: u64) -> u64 {
+        self.file_length.next_multiple_of(block_size)
+            + OVERHEAD
+            + INDEX_LINES * self.url.len() as u64
+    }
+
+    fn label(&self, key: &Key) -> Label {
+        Label { server: server_id_of_text(&self.url), key: digest(key) }
+    }
+}
+
+pub(super) struct Catalogue {
+    cache: Cache<Key, Summary>,
+    /// The keys of blocks, so that those of one URL are one range.
+    blocks: BTreeSet<Key>,
+    /// The entries that have not been used since the start.
+    untouched: HashSet<Key>,
+    lost_new_entries: u64,
+}
+
+impl Catalogue {
+    /// Also returns the entries that do not fit.
+    pub fn new(
+        capacity: u64,
+        policy: &'static policy::Kind,
+        tuning: Tuning,
+        rows: Vec<Row>,
+    ) -> (Self, Vec<Key>) {
+        let blocks = rows.iter().map(|row| row.key).filter(|key| key.version().is_some()).collect();
+        let untouched = rows.iter().map(|row| row.key).collect();
+        let entries =
+            rows.into_iter().map(|Row { key, summary, charge, stored_at, used_at, hits }| {
+                let facts =
+                    Facts { size: charge, label: summary.label(&key), stored_at, used_at, hits };
+                (key, summary, facts)
+            });
+        // Every entry takes a block, which bounds their number without a minimum size.
+        let tuning = Tuning { min_entry_size: tuning.min_entry_size.min(OVERHEAD), ..tuning };
+        let cache = Cache::restored(policy, tuning, entries.collect());
+        let (mut catalogue, mut surplus) =
+            (Self { cache, blocks, untouched, lost_new_entries: 0 }, Vec::new());
+        catalogue.cache.set_capacity(capacity, |key, _| surplus.push(key));
+        surplus.iter().for_each(|key| _ = catalogue.blocks.remove(key));
+        (catalogue, surplus)
+    }
+
+    pub fn usage(&self) -> Usage {
+        let (capacity, used_bytes) = (self.cache.capacity(), self.cache.used_bytes());
+        Usage {
+            capacity,
+            used_bytes,
+            entries: self.cache.len() as u64,
+            failed_writes: 0,
+            lost_new_entries: self.lost_new_entries,
+        }
+    }
+
+    pub fn get(&mut self, key: &Key) -> Option<&Summary> {
+        self.cache.peek(key).map(|summary| &*summary)
+    }
+
+    pub fn touch(&mut self, key: &Key) {
+        self.cache.get(key);
+        self.untouched.remove(key);
+    }
+
+    pub fn set_link(&mut self, server: ServerId, link: Option<Link>) {
+        self.cache.set_link(server, link);
+    }
+
+    pub fn blocks_of(&self, id: Id) -> impl Iterator<Item = Key> {
+        self.blocks.range(Key::head(id)..).copied().take_while(move |key| key.id == id)
+    }
+
+    pub fn urls(&self) -> Vec<Arc<str>> {
+        let found = self
+            .cache
+            .iter()
+            .filter(|(key, summary, _)| key.version().is_none() && summary.status < 400);
+        found.map(|(_, summary, _)| Arc::clone(&summary.url)).collect()
+    }
+
+    pub fn rows(&self) -> impl Iterator<Item = Row> {
+        self.cache.iter().map(|(key, summary, facts)| Row::new(*key, summary, facts))
+    }
+
+    /// Returns its row if the policy takes it, and the entries that must go for it.
+    pub fn insert(&mut self, key: Key, summary: Summary, charge: u64) -> (Option<Row>, Vec<Key>) {
+        let mut victims = Vec::new();
+        self.untouched.remove(&key);
+        let label = summary.label(&key);
+        self.cache
+            .insert_labelled(label, key, summary.clone(), charge, |victim, _| victims.push(victim));
+        let row = self.cache.facts(&key).map(|facts| Row::new(key, &summary, &facts));
+        match row {
+            Some(_) => self.blocks.extend(key.version().map(|_| key)),
+            // An older file of that name is not in the cache any more.
+            None => victims.push(key),
+        }
+        for victim in &victims {
+            self.blocks.remove(victim);
+            self.lost_new_entries += u64::from(!self.untouched.remove(victim));
+        }
+        (row, victims)
+    }
+
+    pub fn remove(&mut self, key: &Key) -> Option<Summary> {
+        self.blocks.remove(key);
+        self.cache.remove(key)
+    }
+}

@@ -1,0 +1,140 @@
+//! The index: a line for each entry, so that a start need not open them all. It is only a hint.
+//! The folder says which entries exist, and one with no sound line is read from its own file.
+
+use std::collections::HashMap;
+use std::io::{BufRead, BufReader, Read};
+
+use super::catalogue::Summary;
+use super::entry::{self, Entry};
+use super::folder::INDEX;
+use super::{Folder, Key};
+use crate::policy::Facts;
+
+const MAX_LINE: u64 = 64 << 10;
+
+/// An entry, with what the policy knows of it.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Row {
+    pub key: Key,
+    pub summary: Summary,
+    pub charge: u64,
+    pub stored_at: u64,
+    pub used_at: u64,
+    pub hits: u64,
+}
+
+impl Row {
+    pub fn new(key: Key, summary: &Summary, facts: &Facts) -> Self {
+        let Facts { size: charge, stored_at, used_at, hits, .. } = *facts;
+        Self { key, summary: summary.clone(), charge, stored_at, used_at, hits }
+    }
+
+    pub fn line(&self) -> String {
+        let Self { key, stored_at, used_at, hits, .. } = self;
+        let Summary { url, version, status, has_content, redirects_to, file_length } =
+            &self.summary;
+        let (content, target) =
+            (u8::from(*has_content), redirects_to.map_or("-".into(), String::from));
+        let fields = format!(
+            "{key} {file_length} {version:x} {status} {content} {target} {stored_at} {used_at} {hits} {url}"
+        );
+        format!("{:08x} {fields}\n", crc32fast::hash(fields.as_bytes()))
+    }
+
+    fn parse(line: &[u8], block_size: u64) -> Option<Self> {
+        let (checksum, fields) = str::from_utf8(line).ok()?.trim_end().split_once(' ')?;
+        if u32::from_str_radix(checksum, 16) != Ok(crc32fast::hash(fields.as_bytes())) {
+            return None;
+        }
+        let mut fields = fields.splitn(10, ' ');
+        let [key, length, version, status, content, target, stored_at, used_at, hits, url] =
+            [(); 10].map(|()| fields.next().unwrap_or_default());
+        let summary = Summary {
+            url: url.into(),
+            version: u64::from_str_radix(version, 16).ok()?,
+            status: status.parse().ok()?,
+            has_content: content == "1",
+            redirects_to: target.parse().ok(),
+            file_length: length.parse().ok().filter(|&length| length < 1 << 46)?,
+        };
+        let [stored_at, used_at] = [stored_at.parse().ok()?, used_at.parse().ok()?];
+        let hits = hits.parse::<i64>().ok()?.try_into().ok()?;
+        Some(Self {
+            key: Key::parse(key)?,
+            charge: summary.charge(block_size),
+            summary,
+            stored_at,
+            used_at,
+            hits,
+        })
+    }
+}
+
+pub(super) struct Loaded {
+    pub rows: Vec<Row>,
+    pub damaged: Vec<Key>,
+}
+
+pub(super) fn load(folder: &Folder) -> Loaded {
+    let mut listed = HashMap::new();
+    if let Ok(file) = folder.open(INDEX) {
+        let (mut file, mut line) = (BufReader::with_capacity(1 << 16, file), Vec::new());
+        // Of two lines for one entry, the later counts.
+        while let Ok(1..) = file.by_ref().take(MAX_LINE).read_until(b'\n', &mut line) {
+            listed.extend(Row::parse(&line, folder.block_size).map(|row| (row.key, row)));
+            line.clear();
+        }
+    }
+    let mut loaded = Loaded { rows: Vec::with_capacity(listed.len()), damaged: Vec::new() };
+    for key in folder.keys() {
+        match listed.remove(&key).map_or_else(|| row_from_file(folder, key), Ok) {
+            Ok(row) => loaded.rows.push(row),
+            Err(error) => loaded.damaged.extend(entry::is_damage(&error).then_some(key)),
+        }
+    }
+    loaded
+}
+
+/// Its time of arrival stands for its ticks. That is larger than any, so it counts as recent.
+fn row_from_file(folder: &Folder, key: Key) -> std::io::Result<Row> {
+    let entry = Entry::open(folder, &key)?;
+    let (summary, time) = (Summary::of(&entry.record, entry.file_length), entry.record.received_us);
+    Ok(Row {
+        key,
+        charge: summary.charge(folder.block_size),
+        summary,
+        stored_at: time,
+        used_at: time,
+        hits: 0,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::Id;
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded(256))]
+
+        #[test]
+        fn a_line_reads_back_and_a_damaged_one_is_not_misread(
+            path in "[!-~]{0,20}",
+            numbers in any::<[u32; 5]>(),
+            (position, flipped) in (0..200usize, 1..=255u8),
+        ) {
+            let [version, file_length, stored_at, used_at, hits] = numbers.map(u64::from);
+            let url: url::Url = format!("https://h/{path}").parse().unwrap();
+            let redirects_to = (hits % 2 == 0).then(|| Id::of(&url));
+            let summary = Summary { url: url.as_str().into(), version, status: 200, has_content: true, redirects_to, file_length };
+            let key = Key::block(Id::of(&url), version, hits);
+            let row = Row { key, charge: summary.charge(4096), summary, stored_at, used_at, hits };
+            let mut line = row.line().into_bytes();
+            prop_assert_eq!(Row::parse(&line, 4096), Some(row.clone()));
+            let position = position % line.len();
+            line[position] ^= flipped;
+            prop_assert!(Row::parse(&line, 4096).is_none_or(|read| read == row));
+        }
+    }
+}

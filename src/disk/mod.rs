@@ -1,0 +1,282 @@
+//! The disk tier: one file for each entry, written through a queue. `docs/disk-format.md` has the format.
+
+mod catalogue;
+mod entry;
+mod folder;
+mod index;
+mod key;
+pub(crate) mod maintenance;
+mod writer;
+
+use std::collections::{HashMap, VecDeque};
+use std::io::Read;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::SystemTime;
+
+use parking_lot::{Condvar, Mutex};
+use url::Url;
+
+pub(crate) use entry::{Body, Entry, Holds, Record};
+pub(crate) use folder::Folder;
+pub(crate) use key::{Id, Key};
+
+use crate::policy::{self, Link, ServerId, Tuning};
+use crate::units::{KIB, MIB};
+use catalogue::Catalogue;
+
+/// Past this much in the queue, whoever adds to it waits.
+const MAX_QUEUED_BYTES: u64 = 32 * MIB;
+
+/// A fetch that this many purges overtake may be stored after all.
+const PURGES_REMEMBERED: usize = 256;
+
+pub(crate) type Matcher = Arc<dyn Fn(&Url) -> bool + Send + Sync>;
+
+pub(crate) struct Settings {
+    pub folder: Folder,
+    pub capacity: u64,
+    pub policy: &'static policy::Kind,
+    /// Whether to keep, for offline use, what may not be stored.
+    pub records: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Usage {
+    pub capacity: u64,
+    pub used_bytes: u64,
+    pub entries: u64,
+    pub failed_writes: u64,
+    /// Entries that were stored or used in this run, and that did not fit or have been evicted since.
+    pub lost_new_entries: u64,
+}
+
+/// Every change goes through one queue, so they reach the disk in the order they were made.
+enum Change {
+    /// With no body, one of the same version that is on disk stays.
+    Put {
+        record: Arc<Record>,
+        body: Option<Box<dyn Read + Send>>,
+        renews: bool,
+    },
+    PutBlock {
+        head: Arc<Record>,
+        index: u64,
+        length: u64,
+        body: Box<dyn Read + Send>,
+    },
+    /// Only that version, if one is named.
+    Remove(Key, Option<u64>),
+    Purge(Matcher),
+    SaveIndex,
+}
+
+struct Job {
+    change: Change,
+    key: Option<Key>,
+    weight: u64,
+}
+
+#[derive(Default)]
+struct Queue {
+    jobs: VecDeque<Job>,
+    weight: u64,
+    /// How many jobs are queued or running for each key.
+    pending: HashMap<Key, u32>,
+    added: u64,
+    done: u64,
+}
+
+pub(crate) struct Disk {
+    folder: Folder,
+    pub records: bool,
+    catalogue: Mutex<Catalogue>,
+    queue: Mutex<Queue>,
+    queue_changed: Condvar,
+    purges: Mutex<VecDeque<(SystemTime, Matcher)>>,
+    failed_writes: AtomicU64,
+    report: Box<dyn Fn(&str) + Send + Sync>,
+}
+
+impl Disk {
+    /// Reads the index, and starts the writer. `report` hears of faults, which are never fatal.
+    pub fn start(
+        settings: Settings,
+        tuning: Tuning,
+        report: Box<dyn Fn(&str) + Send + Sync>,
+    ) -> Arc<Self> {
+        let Settings { folder, capacity, policy, records } = settings;
+        folder.sign();
+        let loaded = index::load(&folder);
+        let (catalogue, surplus) = Catalogue::new(capacity, policy, tuning, loaded.rows);
+        surplus.iter().chain(&loaded.damaged).for_each(|key| _ = folder.remove(key));
+        if !loaded.damaged.is_empty() {
+            report(&format!("{} damaged entries were removed", loaded.damaged.len()));
+        }
+        if let Some(fault) = &folder.fault {
+            report(&format!("nothing new is stored on disk: {fault}"));
+        }
+        let disk = Arc::new(Self {
+            folder,
+            records,
+            catalogue: Mutex::new(catalogue),
+            queue: Mutex::default(),
+            queue_changed: Condvar::new(),
+            purges: Mutex::default(),
+            failed_writes: AtomicU64::new(0),
+            report,
+        });
+        let writer = writer::Writer::new(Arc::clone(&disk));
+        std::thread::spawn(move || writer.run());
+        disk.enqueue(Change::SaveIndex, None, 0);
+        disk
+    }
+
+    pub fn usage(&self) -> Usage {
+        Usage {
+            failed_writes: self.failed_writes.load(Ordering::Relaxed),
+            ..self.catalogue.lock().usage()
+        }
+    }
+
+    /// Whether `open` is worth a try. It does no I/O.
+    pub fn may_have(&self, key: &Key) -> bool {
+        // In this order, since an entry is listed before it stops being pending.
+        let is_pending = self.queue.lock().pending.contains_key(key);
+        is_pending || self.catalogue.lock().get(key).is_some()
+    }
+
+    pub fn has_blocks(&self, id: Id, version: u64) -> bool {
+        self.catalogue.lock().blocks_of(id).any(|key| key.version() == Some(version))
+    }
+
+    /// The URLs, with their secrets masked, at which something was found.
+    pub fn urls(&self) -> Vec<Arc<str>> {
+        self.catalogue.lock().urls()
+    }
+
+    /// Counts a use, for the policy.
+    pub fn touch(&self, key: &Key) {
+        self.catalogue.lock().touch(key);
+    }
+
+    pub fn set_link(&self, server: ServerId, link: Option<Link>) {
+        self.catalogue.lock().set_link(server, link);
+    }
+
+    /// Opens an entry, once what is queued for it has been done. One that is damaged is removed.
+    pub fn open(&self, key: &Key) -> Option<Entry> {
+        self.queue_changed
+            .wait_while(&mut self.queue.lock(), |queue| queue.pending.contains_key(key));
+        let version = self.catalogue.lock().get(key)?.version;
+        Entry::open(&self.folder, key)
+            .inspect_err(|error| self.drop_unreadable(key, version, error))
+            .ok()
+    }
+
+    /// The body of an entry, checked. Up to `in_memory` bytes come in memory, and more as a file.
+    pub fn body(&self, entry: Entry, in_memory: u64) -> Option<Body> {
+        let (key, version) = (entry.key, entry.record.version);
+        entry.body(in_memory).inspect_err(|error| self.drop_unreadable(&key, version, error)).ok()
+    }
+
+    fn drop_unreadable(&self, key: &Key, version: u64, error: &std::io::Error) {
+        // It may just have been evicted.
+        if self.catalogue.lock().get(key).is_some() {
+            (self.report)(&format!(
+                "the entry {key} cannot be read, and counts as a miss: {error}"
+            ));
+        }
+        if entry::is_damage(error) {
+            self.remove(*key, Some(version));
+        }
+    }
+
+    /// `renews` is whether it is worth writing even if this version is on disk already.
+    pub fn put(&self, record: Arc<Record>, body: Option<Box<dyn Read + Send>>, renews: bool) {
+        let (key, size) = (Key::head(record.id), if body.is_some() { record.size } else { 0 });
+        self.enqueue(Change::Put { record, body, renews }, Some(key), size + 4 * KIB);
+    }
+
+    pub fn put_block(
+        &self,
+        head: &Arc<Record>,
+        index: u64,
+        length: u64,
+        body: Box<dyn Read + Send>,
+    ) {
+        let key = Key::block(head.id, head.version, index);
+        self.enqueue(
+            Change::PutBlock { head: Arc::clone(head), index, length, body },
+            Some(key),
+            length,
+        );
+    }
+
+    pub fn remove(&self, key: Key, version: Option<u64>) {
+        if self.may_have(&key) {
+            self.enqueue(Change::Remove(key, version), Some(key), 0);
+        }
+    }
+
+    /// Returns when they are gone, along with what they redirect to.
+    pub fn purge(&self, matches: Matcher) {
+        let mut purges = self.purges.lock();
+        purges.push_front((SystemTime::now(), Arc::clone(&matches)));
+        purges.truncate(PURGES_REMEMBERED);
+        drop(purges);
+        self.wait_for(self.enqueue(Change::Purge(matches), None, 0));
+    }
+
+    /// Whether a purge has named this response since it was asked for.
+    pub fn is_purged(&self, record: &Record) -> bool {
+        let purges = self.purges.lock();
+        let mut later = purges.iter().filter(|(time, _)| *time >= record.sent()).peekable();
+        later.peek().is_some()
+            && Url::parse(&record.url).is_ok_and(|url| later.any(|(_, matches)| matches(&url)))
+    }
+
+    /// Finishes the queue, and saves what the policy knows.
+    pub fn flush(&self) {
+        self.wait_for(self.enqueue(Change::SaveIndex, None, 0));
+    }
+
+    /// Returns the job's number. A job with a weight first waits for room.
+    fn enqueue(&self, change: Change, key: Option<Key>, weight: u64) -> u64 {
+        // A larger body is in a file of its own, and takes no memory while it waits.
+        let weight = weight.min(MAX_QUEUED_BYTES / 4);
+        let mut queue = self.queue.lock();
+        self.queue_changed
+            .wait_while(&mut queue, |queue| weight > 0 && queue.weight + weight > MAX_QUEUED_BYTES);
+        queue.weight += weight;
+        key.inspect(|key| *queue.pending.entry(*key).or_default() += 1);
+        queue.jobs.push_back(Job { change, key, weight });
+        queue.added += 1;
+        self.queue_changed.notify_all();
+        queue.added
+    }
+
+    fn wait_for(&self, job: u64) {
+        self.queue_changed.wait_while(&mut self.queue.lock(), |queue| queue.done < job);
+    }
+
+    /// Waits for the next job, and has `work` do it.
+    fn take_job(&self, work: impl FnOnce(Change)) {
+        let mut queue = self.queue.lock();
+        self.queue_changed.wait_while(&mut queue, |queue| queue.jobs.is_empty());
+        let Some(Job { change, key, weight }) = queue.jobs.pop_front() else { return };
+        drop(queue);
+        // Everybody who waits for the queue would hang if its only writer ended.
+        _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| work(change)));
+
+        let mut queue = self.queue.lock();
+        queue.weight -= weight;
+        queue.done += 1;
+        if let Some(key) = key
+            && let Some(count @ 2..) = queue.pending.remove(&key)
+        {
+            queue.pending.insert(key, count - 1);
+        }
+        self.queue_changed.notify_all();
+    }
+}

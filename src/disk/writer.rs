@@ -1,0 +1,222 @@
+//! The one thread that changes the folder.
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::io::{self, Read, Seek, Write};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use url::Url;
+
+use super::catalogue::Summary;
+use super::entry::{Body, Encoded, Entry};
+use super::folder::INDEX;
+use super::index::Row;
+use super::{Change, Disk, Holds, Id, Key, Matcher, Record};
+
+/// A disk that is full fails every write. That is said this often.
+const COMPLAIN_EVERY: Duration = Duration::from_secs(60);
+
+pub(super) struct Writer {
+    disk: Arc<Disk>,
+    /// Open for appending, with how many lines it has.
+    index: Option<(File, u64)>,
+    complained: Option<Instant>,
+}
+
+impl Writer {
+    pub fn new(disk: Arc<Disk>) -> Self {
+        Self { complained: disk.folder.fault.as_ref().map(|_| Instant::now()), disk, index: None }
+    }
+
+    pub fn run(mut self) {
+        let disk = Arc::clone(&self.disk);
+        loop {
+            disk.take_job(|change| {
+                if let Err(error) = self.apply(change) {
+                    self.complain(&error);
+                }
+            });
+        }
+    }
+
+    fn complain(&mut self, error: &io::Error) {
+        // A download that failed at its very end has been reported as such.
+        if error.get_ref().is_some_and(|inner| inner.is::<crate::error::Error>()) {
+            return;
+        }
+        self.disk.failed_writes.fetch_add(1, Ordering::Relaxed);
+        if self.complained.is_none_or(|when| when.elapsed() > COMPLAIN_EVERY) {
+            self.complained = Some(Instant::now());
+            let folder = self.disk.folder.path.display();
+            (self.disk.report)(&format!(
+                "cannot write to {folder}, so new data stays in memory alone: {error}"
+            ));
+        }
+    }
+
+    fn apply(&mut self, change: Change) -> io::Result<()> {
+        match change {
+            Change::Put { record, .. } | Change::PutBlock { head: record, .. }
+                if self.disk.is_purged(&record) =>
+            {
+                Ok(())
+            }
+            Change::Put { record, body, renews } => self.put(&record, body, renews),
+            Change::PutBlock { head, index, length, body } => {
+                self.put_block(&head, index, length, body)
+            }
+            Change::Remove(key, version) => match self.summary(&key) {
+                Some(summary) if version.is_none_or(|it| it == summary.version) => {
+                    self.remove(&[key])
+                }
+                _ => Ok(()),
+            },
+            Change::Purge(matches) => self.purge(&matches),
+            Change::SaveIndex => self.save_index(),
+        }
+    }
+
+    fn summary(&self, key: &Key) -> Option<Summary> {
+        self.disk.catalogue.lock().get(key).cloned()
+    }
+
+    fn put(
+        &mut self,
+        record: &Record,
+        body: Option<Box<dyn Read + Send>>,
+        renews: bool,
+    ) -> io::Result<()> {
+        let key = Key::head(record.id);
+        let old = self.summary(&key);
+        let is_same_version = old.as_ref().is_some_and(|old| old.version == record.version);
+        let is_only_a_size = record.holds == Holds::Nothing && record.status < 300;
+        let has_content = old.is_some_and(|old| old.has_content);
+        if is_same_version && !renews && (has_content || is_only_a_size) {
+            return Ok(());
+        }
+        if is_only_a_size && has_content {
+            // An older body is still what an offline reader wants, so a `stat` does not displace it.
+            return if is_same_version { self.renew(key, record) } else { Ok(()) };
+        }
+        let outdated =
+            |block: &Key| record.holds != Holds::Blocks || block.version() != Some(record.version);
+        let blocks: Vec<Key> =
+            self.disk.catalogue.lock().blocks_of(record.id).filter(outdated).collect();
+        self.remove(&blocks)?;
+        match body {
+            Some(body) => self.write(key, record, record.size, body),
+            None => self.write(key, record, 0, io::empty()),
+        }
+    }
+
+    /// Gives the body on disk new headers.
+    fn renew(&mut self, key: Key, record: &Record) -> io::Result<()> {
+        let opened = Entry::open(&self.disk.folder, &key)
+            .and_then(|old| Ok((old.record.holds, old.body_length, old.body(0)?)));
+        let Ok((holds, length, body)) = opened else { return self.remove(&[key]) };
+        let record = Record { holds, ..record.clone() };
+        match body {
+            Body::File(mut file) => {
+                file.rewind().and_then(|()| self.write(key, &record, length, file))
+            }
+            Body::Memory(bytes) => self.write(key, &record, length, &bytes[..]),
+        }
+    }
+
+    fn put_block(
+        &mut self,
+        head: &Record,
+        index: u64,
+        length: u64,
+        body: impl Read,
+    ) -> io::Result<()> {
+        let (head_key, key) = (Key::head(head.id), Key::block(head.id, head.version, index));
+        if self.summary(&head_key).is_some_and(|it| it.version != head.version)
+            || self.summary(&key).is_some()
+        {
+            return Ok(());
+        }
+        self.write(key, &Record { headers: Vec::new(), ..head.clone() }, length, body)?;
+        // The blocks are of no use without their head, which may just have been evicted.
+        self.disk.touch(&head_key);
+        if self.summary(&head_key).is_none() {
+            self.write(head_key, head, 0, io::empty())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Makes room first, so that the folder never outgrows its capacity.
+    fn write(&mut self, key: Key, record: &Record, length: u64, body: impl Read) -> io::Result<()> {
+        let disk = Arc::clone(&self.disk);
+        let encoded = Encoded::new(key, record, length)?;
+        let summary = Summary::of(record, encoded.file_length());
+        let charge = summary.charge(disk.folder.block_size);
+        let (row, victims) = disk.catalogue.lock().insert(key, summary, charge);
+        let written =
+            victims.iter().try_for_each(|victim| disk.folder.remove(victim)).and_then(|()| {
+                let Some(row) = row else { return Ok(()) };
+                encoded.write(&disk.folder, body)?;
+                self.add_to_index(&row);
+                Ok(())
+            });
+        // What is left under that name is out of date.
+        written.inspect_err(|_| _ = self.remove(&[key]))
+    }
+
+    /// Removes each, and the blocks of those that are heads.
+    fn remove(&self, keys: &[Key]) -> io::Result<()> {
+        let mut catalogue = self.disk.catalogue.lock();
+        let heads = keys.iter().filter(|key| key.version().is_none());
+        let keys: Vec<Key> = heads
+            .flat_map(|head| catalogue.blocks_of(head.id))
+            .chain(keys.iter().copied())
+            .collect();
+        keys.iter().for_each(|key| _ = catalogue.remove(key));
+        drop(catalogue);
+        keys.iter().try_for_each(|key| self.disk.folder.remove(key))
+    }
+
+    fn purge(&mut self, matches: &Matcher) -> io::Result<()> {
+        let rows: Vec<Row> = self.disk.catalogue.lock().rows().collect();
+        let named =
+            rows.iter().filter(|row| Url::parse(&row.summary.url).is_ok_and(|url| matches(&url)));
+        let mut next: Vec<Id> = named.map(|row| row.key.id).collect();
+        let mut purged = HashSet::new();
+        while let Some(head) = next.pop().map(Key::head) {
+            if purged.insert(head) {
+                next.extend(self.summary(&head).and_then(|summary| summary.redirects_to));
+            }
+        }
+        // The index shows URLs too.
+        self.remove(&Vec::from_iter(purged)).and_then(|()| self.save_index())
+    }
+
+    /// A line that is lost costs only time at the next start.
+    fn add_to_index(&mut self, row: &Row) {
+        let entries = self.disk.usage().entries;
+        match &mut self.index {
+            Some((_, lines)) if *lines >= 2 * entries => _ = self.save_index(),
+            Some((file, lines)) => {
+                *lines += 1;
+                _ = file.write_all(row.line().as_bytes());
+            }
+            None => {}
+        }
+    }
+
+    fn save_index(&mut self) -> io::Result<()> {
+        let folder = &self.disk.folder;
+        let rows: Vec<Row> = self.disk.catalogue.lock().rows().collect();
+        self.index = None;
+        folder.replace(INDEX, |file| {
+            let mut file = io::BufWriter::with_capacity(1 << 16, file);
+            rows.iter().try_for_each(|row| file.write_all(row.line().as_bytes()))?;
+            file.flush()
+        })?;
+        self.index = Some((folder.append_to(INDEX)?, rows.len() as u64));
+        Ok(())
+    }
+}

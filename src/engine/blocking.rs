@@ -1,0 +1,46 @@
+//! Turns reads that are polled into `io::Read`, for threads that may wait.
+
+use std::io;
+use std::sync::Arc;
+use std::task::{Poll, Wake, Waker};
+use std::thread::{self, Thread};
+
+use bytes::Bytes;
+
+use crate::error::Result;
+
+/// `start` begins a read of an offset and a length. A failure is an `Error` inside the `io::Error`.
+pub(super) struct Blocking<S> {
+    start: S,
+    position: u64,
+}
+
+impl<S> Blocking<S> {
+    pub fn new(start: S) -> Self {
+        Self { start, position: 0 }
+    }
+}
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+impl<S: Fn(u64, u64) -> P, P: Fn(&Waker) -> Poll<Result<Bytes>>> io::Read for Blocking<S> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let poll = (self.start)(self.position, buffer.len() as u64);
+        let waker = Waker::from(Arc::new(Unpark(thread::current())));
+        let data = loop {
+            match poll(&waker) {
+                Poll::Ready(result) => break result.map_err(io::Error::other)?,
+                Poll::Pending => thread::park(),
+            }
+        };
+        buffer[..data.len()].copy_from_slice(&data);
+        self.position += data.len() as u64;
+        Ok(data.len())
+    }
+}

@@ -1,0 +1,197 @@
+//! Between objects and the disk's records: what may be stored there, and what comes back.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use url::Url;
+
+use super::blocks::Ranged;
+use super::buffer::Buffer;
+use super::object::Content;
+use super::source::Source;
+use super::{Engine, MAX_WHOLE, Need, Object, Request};
+use crate::disk::{Disk, Holds, Id, Key, Record};
+use crate::http::freshness::Exchange;
+use crate::http::{Headers, redact};
+use crate::origin::{Head, Hop, Timing};
+
+/// A redirect to a signed URL is stored with the secrets masked, and this parameter in their place.
+/// It names the target's entry, which is enough to follow it offline.
+const TARGET_PARAMETER: &str = "&webcachefs-entry=";
+
+/// Servers echo credentials in headers with such names, and put signed URLs in those of links.
+const SECRET_HEADERS: [&str; 9] =
+    ["auth", "cookie", "token", "key", "secret", "session", "signature", "link", "location"];
+
+/// A large file's place on disk.
+pub(super) struct OnDisk {
+    pub disk: Arc<Disk>,
+    pub head: Arc<Record>,
+}
+
+impl OnDisk {
+    pub fn key_of(&self, index: u64) -> Key {
+        Key::block(self.head.id, self.head.version, index)
+    }
+}
+
+fn record_of(object: &Object, holds: Holds) -> Record {
+    let fields = object
+        .head
+        .headers
+        .fields()
+        .filter(|(name, _)| !SECRET_HEADERS.iter().any(|it| name.contains(it)));
+    let mut headers: Vec<(String, String)> =
+        fields.map(|(name, value)| (name.into(), value.into())).collect();
+    let mut offline_only = object.freshness.is_forbidden || !object.freshness.storable;
+    let target = object.head.location(&object.url);
+    if let Some(target) = &target {
+        let mut location = redact::url(target.as_str());
+        if location != target.as_str() {
+            location += &format!("{TARGET_PARAMETER}{}", Id::of(target));
+            offline_only = true;
+        }
+        headers.push(("location".into(), location));
+    }
+    Record {
+        id: Id::of(&object.url),
+        url: redact::url(object.url.as_str()),
+        version: object.version,
+        size: object.size,
+        holds,
+        status: object.head.status,
+        headers,
+        sent_us: Record::microseconds(object.freshness.sent),
+        received_us: Record::microseconds(object.freshness.received),
+        public: object.head.public,
+        logged_in: object.logged_in,
+        variant: object.variant,
+        offline_only,
+        redirects_to: target.as_ref().map(Id::of),
+    }
+}
+
+impl Engine {
+    /// The disk, if this object may go there. `--min-ttl` does not lift a `no-store` for the disk.
+    pub(super) fn disk_for(&self, object: &Object) -> Option<&Arc<Disk>> {
+        let is_allowed = object.freshness.storable && !object.freshness.is_forbidden;
+        self.disk.as_ref().filter(|disk| is_allowed || disk.records)
+    }
+
+    /// What to write for this object once its content is here.
+    pub(super) fn place_on_disk(&self, object: &Object, holds: Holds) -> Option<OnDisk> {
+        Some(OnDisk {
+            disk: Arc::clone(self.disk_for(object)?),
+            head: Arc::new(record_of(object, holds)),
+        })
+    }
+
+    /// Queues an object for the disk, and waits if the queue is full. A body that is still arriving
+    /// is queued by its download.
+    pub(super) fn write_through(&self, object: &Object) {
+        let (holds, body) = match &object.content {
+            Content::Whole(buffer) if !buffer.is_complete() && self.disk_for(object).is_some() => {
+                return;
+            }
+            Content::Whole(buffer) => (Holds::Body, Some(buffer.stream(object.size))),
+            Content::Ranged(_) => (Holds::Blocks, None),
+            Content::None => (Holds::Nothing, None),
+        };
+        match (self.place_on_disk(object, holds), &self.disk) {
+            (Some(OnDisk { disk, head }), _) => {
+                disk.put(head, body, object.freshness.is_fresh(SystemTime::now()))
+            }
+            // What was stored before is out of date. What an earlier run recorded stays its word.
+            (None, Some(disk)) if !object.freshness.is_forbidden || object.is_replacement => {
+                disk.remove(Key::head(Id::of(&object.url)), None);
+            }
+            (None, _) => {}
+        }
+    }
+
+    pub(super) fn disk_key(&self, url: &Url) -> Key {
+        let named = url.as_str().rsplit_once(TARGET_PARAMETER).and_then(|(_, id)| id.parse().ok());
+        Key::head(named.filter(|_| self.is_offline()).unwrap_or_else(|| Id::of(url)))
+    }
+
+    pub(super) fn may_be_on_disk(&self, url: &Url) -> bool {
+        self.disk.as_ref().is_some_and(|disk| disk.may_have(&self.disk_key(url)))
+    }
+
+    /// Reads what the disk has for this hop, fresh or not, and offers it to memory.
+    pub(super) fn load(&self, hop: &Hop, request: &Request) -> Option<Arc<Object>> {
+        let (disk, key) = (self.disk.as_ref()?, self.disk_key(&hop.url));
+        let entry = disk.open(&key)?;
+        let record = Arc::new(entry.record.clone());
+        let mut object = self.object_of(&record, hop);
+        let is_usable =
+            self.is_offline() || (!record.offline_only && self.fits(&object, hop, request));
+        if !is_usable
+            || (request.need == Need::Bytes
+                && record.holds == Holds::Nothing
+                && record.status < 300)
+        {
+            return None;
+        }
+        object.content = match record.holds {
+            Holds::Body if request.need == Need::Bytes => Content::Whole(Buffer::complete(
+                &hop.url,
+                disk.body(entry, MAX_WHOLE)?,
+                record.size,
+            )),
+            Holds::Blocks => {
+                let source = Arc::new(Source::new(hop, &request.headers, &object));
+                let on_disk = OnDisk { disk: Arc::clone(disk), head: Arc::clone(&record) };
+                Content::Ranged(Ranged::new(source, &object, Some(on_disk)))
+            }
+            _ => Content::None,
+        };
+        // An open counts for a body. Nothing else tells the policy that the others are in use.
+        if record.holds == Holds::Nothing {
+            disk.touch(&key);
+        }
+
+        let object = Arc::new(object);
+        if matches!(object.content, Content::Whole(_)) {
+            self.steer(None);
+        }
+        let mut store = self.store.lock();
+        if disk.is_purged(&record) {
+            return None;
+        }
+        match store.get(&hop.url) {
+            // Another reader was quicker, or a fetch has brought something newer.
+            Some(held) if held.meets_whole(request.need) && self.fits(&held, hop, request) => {
+                return Some(held);
+            }
+            _ if record.offline_only => {}
+            _ => store.put(&object),
+        }
+        Some(object)
+    }
+
+    fn object_of(&self, record: &Record, hop: &Hop) -> Object {
+        let headers = Headers::new(
+            record.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())),
+        );
+        let head = Head { status: record.status, headers, public: record.public };
+        let mut freshness = self.freshness(
+            hop,
+            &head,
+            Exchange { sent: record.sent(), received: record.received() },
+        );
+        // The login may be another one by now, and the origin has said that this would matter.
+        let depends_on_login = record.logged_in
+            && head.headers.list("vary").any(|it| !it.eq_ignore_ascii_case("accept-encoding"));
+        if record.offline_only || depends_on_login {
+            freshness = freshness.expired();
+        }
+        let mut object =
+            Object::new(&hop.url, head, freshness, record.size, Timing::new(None.into()));
+        (object.version, object.variant, object.logged_in) =
+            (record.version, record.variant, record.logged_in);
+        object.from_disk.store(true, Relaxed);
+        object
+    }
+}
