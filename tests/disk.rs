@@ -273,7 +273,7 @@ fn a_folder_of_format_1_opens() {
                 env!("CARGO_MANIFEST_DIR")
             ),
         );
-        assert_eq!(sh_in(&directory, "$BIN cache verify cache"), "all 10 entries are sound\n");
+        assert_eq!(sh_in(&directory, "$BIN cache verify cache"), "all 11 entries are sound\n");
         let mount = Mount::on_disk(directory.path().join("cache"), &["--offline"]);
         let script = r#"cd "$SITE"; ls pub; cat pub/a.txt moved bounce api; stat -c '%s %Y' pub/sized.txt
             head -c 6 large.bin; stat -c ' %s' large.bin; cat missing.txt 2>&1 || true"#;

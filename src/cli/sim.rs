@@ -10,6 +10,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::flags::TuningFlags;
 use super::remark;
 use crate::http::redact;
+use crate::policy::Goal;
 use crate::shadow::Score;
 use crate::sim::capacities::{self, Capacities};
 use crate::sim::report::{self, Format};
@@ -80,6 +81,13 @@ impl Sim {
             bar.set_style(style);
         }
         let tuning = self.tuning.tuning();
+        if recording.distinct_bytes() / (recording.distinct_objects() as u64)
+            < tuning.min_entry_size
+        {
+            remark(
+                "the objects are so small that --min-entry-size, not their bytes, limits how many fit",
+            );
+        }
         let scores =
             replay_all(&recording, &contenders, &capacities, tuning, &|done| bar.inc(done));
         bar.finish_and_clear();
@@ -96,6 +104,9 @@ impl Sim {
         }
         let printed = io::stdout().write_all(text.as_bytes());
         if let Some(path) = &self.plot {
+            let goal = tuning.goal.to_possible_value().filter(|_| tuning.goal != Goal::Requests);
+            let title = title
+                + &goal.map_or(String::new(), |it| format!(", optimized for {}", it.get_name()));
             let written =
                 plot::svg(&scores, &title, &basis).and_then(|svg| Ok(fs::write(path, svg)?));
             written.map_err(|error| format!("cannot write {}: {error}", path.display()))?;
@@ -130,6 +141,12 @@ impl Sim {
         let shown = path.map_or("standard input".into(), Path::to_string_lossy);
         let (recording, passed_over) = read.map_err(|error| format!("{shown}: {error}"))?;
         passed_over.report().iter().for_each(|line| remark(&format!("{shown}: {line}")));
+        if recording.other_sizes > 0 {
+            remark(&format!(
+                "{shown}: {} of its requests give another size than their key's first, which is used",
+                recording.other_sizes
+            ));
+        }
         let name = path.and_then(Path::file_name).map_or(shown, |name| name.to_string_lossy());
         Ok((recording, format!("Trace {}", redact::one_line(&name, 70))))
     }

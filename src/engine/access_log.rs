@@ -107,8 +107,12 @@ impl AccessLog {
 fn write_batch(
     first: Message,
     messages: &Receiver<Message>,
-    file: &mut impl Write,
+    file: &mut BufWriter<File>,
 ) -> io::Result<()> {
+    // It may have been truncated, as by logrotate.
+    if file.get_ref().metadata().is_ok_and(|it| it.is_file() && it.len() == 0) {
+        file.write_all(HEADER.as_bytes())?;
+    }
     for message in [first].into_iter().chain(messages.try_iter()) {
         match message {
             Message::Row(row) => file.write_all(line(&row).as_bytes())?,

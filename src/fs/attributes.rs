@@ -125,7 +125,7 @@ impl Web {
     /// Whether the caller is using the node as a directory right now. The kernel does not repeat
     /// an `fstat`, so such a caller cannot be sent on a second walk.
     fn is_directory_to(caller: Caller, node: &Node) -> bool {
-        node.may_be_held() && caller.holds(&node.path).unwrap_or(node.opens.load(Relaxed) > 0)
+        node.may_be_held() && caller.holds(node).unwrap_or(node.opens.load(Relaxed) > 0)
     }
 
     pub(super) fn stat(self: &Arc<Self>, caller: Caller, node: Arc<Node>, reply: ReplyAttr) {

@@ -7,6 +7,8 @@ use std::path::PathBuf;
 
 use fuser::Request;
 
+use super::nodes::{Form, Node};
+
 /// The signals that mean "stop". Reacting to others would fail the reads of programs with timers.
 const STOP_SIGNALS: [i32; 5] =
     [libc::SIGKILL, libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT];
@@ -40,27 +42,35 @@ impl Caller {
         }
     }
 
-    /// Whether it has `path`, which is below the mount, open or as its working directory.
-    /// `None` if that cannot be seen.
-    pub fn holds(self, path: &[u8]) -> Option<bool> {
-        let directory = PathBuf::from(format!("/proc/{}", self.thread));
+    /// Whether it has `node` open, or as its working directory. `None` if that cannot be seen.
+    pub fn holds(self, node: &Node) -> Option<bool> {
+        let process = PathBuf::from(format!("/proc/{}", self.thread));
         let is_path = |link: PathBuf| {
             let link = link.as_os_str().as_bytes();
-            link.strip_suffix(b" (deleted)").unwrap_or(link).ends_with(path)
+            link.strip_suffix(b" (deleted)").unwrap_or(link).ends_with(&node.path)
         };
-        if is_path(fs::read_link(directory.join("cwd")).ok()?) {
+        if is_path(fs::read_link(process.join("cwd")).ok()?) {
             return Some(true);
         }
-        let descriptors = fs::read_dir(directory.join("fd")).ok()?.flatten();
-        Some(descriptors.filter_map(|entry| fs::read_link(entry.path()).ok()).any(is_path))
+        // The same path may be open as a file too, which is another node.
+        let is_as_directory = |descriptor: &fs::DirEntry| {
+            let info = fs::read_to_string(process.join("fdinfo").join(descriptor.file_name()));
+            let flags = i32::from_str_radix(field(&info.unwrap_or_default(), "flags:"), 8);
+            flags.is_ok_and(|flags| flags & (libc::O_DIRECTORY | libc::O_PATH) != 0)
+        };
+        let descriptors = fs::read_dir(process.join("fd")).ok()?.flatten();
+        let mut of_path = descriptors.filter(|it| fs::read_link(it.path()).is_ok_and(is_path));
+        Some(of_path.any(|it| !matches!(node.form, Form::Directory) || is_as_directory(&it)))
     }
 }
 
+fn field<'a>(text: &'a str, name: &str) -> &'a str {
+    text.lines().find_map(|line| line.strip_prefix(name)).unwrap_or("").trim()
+}
+
 fn says_stopping(status: &str) -> bool {
-    let field =
-        |name: &str| status.lines().find_map(|line| line.strip_prefix(name)).unwrap_or("").trim();
-    let mask = |name: &str| u128::from_str_radix(field(name), 16).unwrap_or(0);
+    let mask = |name: &str| u128::from_str_radix(field(status, name), 16).unwrap_or(0);
     let deliverable = (mask("SigPnd:") | mask("ShdPnd:")) & !mask("SigBlk:");
-    field("State:").starts_with(['Z', 'X'])
+    field(status, "State:").starts_with(['Z', 'X'])
         || STOP_SIGNALS.iter().any(|signal| deliverable >> (signal - 1) & 1 == 1)
 }

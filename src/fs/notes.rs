@@ -79,7 +79,7 @@ impl Notes {
         // io_uring leaves such a note too, when it hands the second try to another thread.
         caller.is_known()
             && self.take(&node.path, caller, is_repeated).is_some()
-            && caller.holds(&node.path) != Some(false)
+            && caller.holds(node) != Some(false)
     }
 
     pub fn take_reader(&mut self, path: &[u8], caller: Caller, version: u64) -> Option<Reader> {

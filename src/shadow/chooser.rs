@@ -31,7 +31,7 @@ pub(super) struct Chooser {
 
 impl Chooser {
     pub fn new(kinds: impl Iterator<Item = &'static Kind>, goal: Goal) -> Self {
-        // hyb ranks by timings, which would make the choice differ from run to run for no gain.
+        // hyb ranks by timings, which would make the choice differ from run to run.
         let is_eligible = |kind: &Kind| goal == Goal::Latency || kind.name != policy::HYB.name;
         let candidates: Vec<Candidate> = kinds
             .map(|kind| Candidate {
@@ -65,8 +65,10 @@ impl Chooser {
 
         let current = self.candidates[self.choice].cost;
         let clearly_leads = |it: &Candidate| {
-            it.is_eligible
-                && current - it.cost > (MARGIN * current).max(DEVIATIONS * it.variance.sqrt())
+            // The first choice is the best guess for unknown traffic, so going back takes no proof.
+            let is_return = it.kind.name == policy::FIRST_CHOICE.name;
+            let by_chance = if is_return { 0.0 } else { DEVIATIONS * it.variance.sqrt() };
+            it.is_eligible && current - it.cost > (MARGIN * current).max(by_chance)
         };
         let leaders = self.candidates.iter().enumerate().filter(|(_, it)| clearly_leads(it));
         let Some((best, _)) = leaders.min_by(|a, b| a.1.cost.total_cmp(&b.1.cost)) else {

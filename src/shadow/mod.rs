@@ -15,6 +15,9 @@ const MAX_ENTRIES: usize = 8192;
 /// When all are full with fewer than this, the sample is doubled again.
 const MIN_ENTRIES: usize = MAX_ENTRIES / 8;
 
+/// An object is large if fewer than this many of it would fill the cache.
+const LARGE_OBJECTS: u64 = 512;
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Event {
     Request {
@@ -68,7 +71,7 @@ impl Score {
     pub fn figures(&self) -> [String; 6] {
         let [ratio, byte_ratio, access] = Goal::ALL.map(|goal| format!("{:.6}", self.by(goal)));
         let [requests, misses] =
-            [self.all, self.missed].map(|tally| format!("{:.0}", tally.requests));
+            [self.all, self.missed].map(|it| format!("{:.0}", it.requests.min(self.all.requests)));
         [self.capacity.to_string(), requests, misses, ratio, byte_ratio, access]
     }
 
@@ -85,10 +88,18 @@ impl Score {
 }
 
 struct Shadow {
-    cache: Cache<u64, ()>,
+    /// The value says whether the object is a large one.
+    cache: Cache<u64, bool>,
     /// Its capacity, in halves of the real one.
     halves: u64,
+    all: Tally,
     missed: Tally,
+}
+
+impl Shadow {
+    fn reset(&mut self) {
+        (self.all, self.missed) = Default::default();
+    }
 }
 
 pub(crate) struct Shadows {
@@ -98,7 +109,6 @@ pub(crate) struct Shadows {
     goal: Goal,
     /// One key in 2^`level` is followed.
     level: u32,
-    all: Tally,
     chooser: Chooser,
     is_auto: bool,
 }
@@ -118,6 +128,7 @@ impl Shadows {
         let shadow = |(kind, halves)| Shadow {
             cache: Cache::with_policy(0, kind, tuning),
             halves,
+            all: Tally::default(),
             missed: Tally::default(),
         };
         let mut shadows = Self {
@@ -125,7 +136,6 @@ impl Shadows {
             capacity,
             goal: tuning.goal,
             level: 0,
-            all: Tally::default(),
             chooser: Chooser::new(candidates(), tuning.goal),
             is_auto: false,
         };
@@ -152,15 +162,14 @@ impl Shadows {
     }
 
     pub fn reset(&mut self) {
-        self.all = Tally::default();
-        self.shadows.iter_mut().for_each(|shadow| shadow.missed = Tally::default());
+        self.shadows.iter_mut().for_each(Shadow::reset);
     }
 
     pub fn scores(&self) -> Vec<Score> {
         let score = |shadow: &Shadow| Score {
             policy: shadow.cache.policy().name,
             capacity: scaled(self.capacity, shadow.halves, 0),
-            all: self.all,
+            all: shadow.all,
             missed: shadow.missed,
         };
         self.shadows.iter().map(score).collect()
@@ -178,18 +187,23 @@ impl Shadows {
 
     fn request(&mut self, label: Label, size: u64) {
         let seconds = self.shadows[0].cache.link(label.server).cost(size);
-        self.all.add(1.0, size, seconds);
-        if !is_sampled(label.key, self.level) {
+        self.shadows.iter_mut().for_each(|shadow| shadow.all.add(1.0, size, seconds));
+        // Large objects are too few to sample, and might not fit the smaller capacity. So all of them
+        // are followed, each shrunk as the capacity is.
+        let is_large = self.level > 0 && size > self.capacity / LARGE_OBJECTS;
+        if !is_large && !is_sampled(label.key, self.level) {
             return;
         }
-        let weight = f64::from(self.level).exp2();
+        let (weight, room) =
+            if is_large { (1.0, size >> self.level) } else { (f64::from(self.level).exp2(), size) };
         let (mut missed, mut all_evicted) = (0u32, true);
         for (position, shadow) in self.shadows.iter_mut().enumerate() {
             let mut evicted = false;
             if shadow.cache.get(&label.key).is_none() {
-                evicted |= !shadow
-                    .cache
-                    .insert_labelled(label, label.key, (), size, |_, ()| evicted = true);
+                evicted |=
+                    !shadow
+                        .cache
+                        .insert_labelled(label, label.key, is_large, room, |_, _| evicted = true);
                 shadow.missed.add(weight, size, seconds);
                 missed |= 1 << position;
             }
@@ -197,7 +211,7 @@ impl Shadows {
         }
 
         let entries = self.caches().map(|cache| cache.len()).max().unwrap_or(0);
-        let cost = self.goal.cost(size, || seconds);
+        let cost = weight * self.goal.cost(size, || seconds);
         if self.chooser.observe(|position| missed >> position & 1 == 1, cost, entries)
             && self.is_auto
         {
@@ -210,22 +224,27 @@ impl Shadows {
         }
     }
 
-    fn caches(&mut self) -> impl Iterator<Item = &mut Cache<u64, ()>> {
+    fn caches(&mut self) -> impl Iterator<Item = &mut Cache<u64, bool>> {
         self.shadows.iter_mut().map(|shadow| &mut shadow.cache)
     }
 
+    /// The old policy's misses must not stand under the new one's name.
     fn set_policy_in_use(&mut self, kind: &'static Kind) {
-        self.shadows
+        for shadow in self
+            .shadows
             .iter_mut()
-            .filter(|shadow| shadow.halves != 2)
-            .for_each(|shadow| shadow.cache.switch_to(kind));
+            .filter(|it| it.halves != 2 && it.cache.policy().name != kind.name)
+        {
+            shadow.cache.switch_to(kind);
+            shadow.reset();
+        }
     }
 
     fn set_level(&mut self, level: u32) {
         self.level = level;
         for Shadow { cache, halves, .. } in &mut self.shadows {
-            cache.retain(|&key, ()| is_sampled(key, level));
-            cache.set_capacity(scaled(self.capacity, *halves, level), |_, ()| ());
+            cache.retain(|&key, &is_large| is_sampled(key, level) && !is_large);
+            cache.set_capacity(scaled(self.capacity, *halves, level), |_, _| ());
         }
     }
 }

@@ -88,3 +88,20 @@ fn the_choice_does_not_flap_between_equals() {
     let choices = feed(&mut shadows(100), (0..200_000).map(|_| rng.u32(..300)));
     assert!(choices.len() <= 2, "{choices:?}");
 }
+
+#[test]
+fn large_objects_are_followed_in_a_sampled_cache() {
+    let mut shadows = shadows(20_000);
+    feed(&mut shadows, 0..19_000);
+    shadows.set_policy(policy::LRU);
+    shadows.reset();
+    for key in (0..4).flat_map(|key| [key + 50_000; 40]) {
+        shadows.observe(Event::Request { label: label(key), size: 12_000 * SIZE });
+    }
+    let lru = shadows.scores().into_iter().find(|score| score.policy == "lru").unwrap();
+    assert_eq!((shadows.level, lru.missed.requests), (2, 4.0));
+
+    shadows.set_policy(policy::HYB);
+    let twice = shadows.scores().pop().unwrap();
+    assert_eq!((twice.policy, twice.all), ("hyb", Tally::default()), "its counts start again");
+}

@@ -5,6 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::Recording;
+use super::recording::Note;
 use crate::policy::{Facts, Id, Policy, Ranking};
 
 pub(super) const NAME: &str = "belady";
@@ -17,8 +18,8 @@ impl Future {
     pub fn of(recording: &Recording) -> io::Result<Self> {
         let mut next = Vec::with_capacity(recording.requests as usize);
         let mut latest = vec![None::<u32>; recording.objects.len()];
-        recording.play(&|_| (), |id, _| {
-            if recording.objects[id as usize].is_cacheable {
+        recording.play(&|_| (), |id, note, _| {
+            if note != Note::Uncacheable {
                 let position = next.len() as u32;
                 latest[id as usize]
                     .replace(position)

@@ -18,8 +18,13 @@ impl FromStr for Amount {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        if let [b'0', b'0'..=b'9', ..] = text.as_bytes() {
+            return Err("commas separate capacities, so write a number without them".to_owned());
+        }
         let Some(number) = text.trim().strip_suffix('%') else {
-            return parse_size(text).map(Self::Bytes);
+            return parse_size(text)
+                .map(Self::Bytes)
+                .map_err(|cause| format!("{cause}, 10% or 1M..16M"));
         };
         let percent =
             number.trim().parse::<f64>().ok().filter(|percent| (0.0..=1e6).contains(percent));
@@ -90,7 +95,7 @@ mod tests {
     fn shares_round_down_and_ranges_are_log_spaced() {
         assert_eq!(read("1K, 29%,0.5 %,29", 100), [0, 29, 1024]);
         assert_eq!(read("1..512K", 0), (0..20).map(|bits| 1 << bits).collect::<Vec<u64>>());
-        for text in ["-1%", "nan%", "%", "1M..", "1..2..3"] {
+        for text in ["-1%", "nan%", "%", "1M..", "1..2..3", "024K"] {
             assert!(text.parse::<Capacities>().is_err(), "{text}");
         }
     }

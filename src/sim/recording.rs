@@ -10,7 +10,7 @@ use std::time::Duration;
 use crate::digest::digest;
 use crate::policy::{Label, Sample, ServerId};
 
-const RECORD: usize = 12;
+const RECORD: usize = 24;
 
 /// The model's two servers: latency in seconds, and bytes a second.
 const NEAR: (f64, f64) = (0.005, 50e6);
@@ -55,13 +55,11 @@ pub(super) struct Request<'a> {
     pub note: Note,
 }
 
-/// One version of one key. It keeps the size that it was first seen with.
+/// What is kept of one key.
 pub(super) struct Object {
     pub label: Label,
-    pub size: u64,
-    pub is_cacheable: bool,
-    /// The version that its first request displaces.
-    pub replaces: Option<u32>,
+    /// The first that was seen, until a request says that it has changed. `None` before any.
+    size: Option<u64>,
     /// The first one seen, for the requests that have none.
     timing: Option<Timing>,
 }
@@ -71,12 +69,13 @@ pub(super) struct Recorder {
     objects: Vec<Object>,
     file: BufWriter<File>,
     requests: u64,
+    other_sizes: u64,
 }
 
 impl Recorder {
     pub fn new() -> io::Result<Self> {
         let file = BufWriter::with_capacity(1 << 16, crate::spill::file().map_err(spill_error)?);
-        Ok(Self { by_key: HashMap::new(), objects: Vec::new(), file, requests: 0 })
+        Ok(Self { by_key: HashMap::new(), objects: Vec::new(), file, requests: 0, other_sizes: 0 })
     }
 
     pub fn add(&mut self, request: &Request<'_>) -> io::Result<()> {
@@ -84,31 +83,26 @@ impl Recorder {
         if self.requests >= u32::MAX.into() {
             return Err(io::Error::other("there are more than 4 billion requests"));
         }
-        let is_cacheable = request.note != Note::Uncacheable;
-        let known = self.by_key.get(request.key).copied();
-        let is_same = |&id: &u32| {
-            request.note != Note::Changed && self.objects[id as usize].is_cacheable == is_cacheable
-        };
-        let id = known.filter(is_same).unwrap_or_else(|| {
+        let id = self.by_key.get(request.key).copied().unwrap_or_else(|| {
             // 0 stands for "not named" until `finish`.
             let label =
                 Label { server: request.server.map_or(0, digest), key: digest(request.key) };
-            self.objects.push(Object {
-                label,
-                size: request.size,
-                is_cacheable,
-                replaces: known,
-                timing: None,
-            });
+            self.objects.push(Object { label, size: None, timing: None });
             self.by_key.insert(request.key.into(), self.objects.len() as u32 - 1);
             self.objects.len() as u32 - 1
         });
-        let first_timing = &mut self.objects[id as usize].timing;
-        *first_timing = first_timing.or(request.timing);
-        let times = request.timing.map_or([UNTIMED; 2], |it| [it.to_first_byte, it.to_last_byte]);
-        self.file
-            .write_all([id, times[0], times[1]].map(u32::to_le_bytes).as_flattened())
-            .map_err(spill_error)
+        let object = &mut self.objects[id as usize];
+        object.timing = object.timing.or(request.timing);
+        let size = match request.note {
+            Note::Uncacheable => request.size,
+            Note::Changed => *object.size.insert(request.size),
+            Note::Plain => *object.size.get_or_insert(request.size),
+        };
+        self.other_sizes += u64::from(size != request.size);
+        let [first, last] =
+            request.timing.map_or([UNTIMED; 2], |it| [it.to_first_byte, it.to_last_byte]);
+        let record = [id, request.note as u32, (size >> 32) as u32, size as u32, first, last];
+        self.file.write_all(record.map(u32::to_le_bytes).as_flattened()).map_err(spill_error)
     }
 
     pub fn finish(mut self) -> io::Result<Recording> {
@@ -125,6 +119,7 @@ impl Recorder {
             objects: self.objects,
             file: self.file.into_inner()?,
             requests: self.requests,
+            other_sizes: self.other_sizes,
         })
     }
 }
@@ -133,6 +128,8 @@ pub(crate) struct Recording {
     pub(super) objects: Vec<Object>,
     file: File,
     pub requests: u64,
+    /// How many requests gave another size than their object has.
+    pub other_sizes: u64,
     /// For objects that were never timed. `None` if none was.
     mean_timing: Option<Timing>,
 }
@@ -143,19 +140,19 @@ impl Recording {
     }
 
     pub fn distinct_bytes(&self) -> u64 {
-        self.objects.iter().fold(0, |sum, object| sum.saturating_add(object.size))
+        self.objects.iter().fold(0, |sum, object| sum.saturating_add(object.size.unwrap_or(0)))
     }
 
     pub fn has_timings(&self) -> bool {
         self.mean_timing.is_some()
     }
 
-    /// Gives `each` every request in order: its object's number, and what a miss of it would take.
+    /// Gives `each` every request in order: its object's number, its note, and what a miss of it would take.
     /// `progress` hears how many more are done.
     pub(super) fn play(
         &self,
         progress: &dyn Fn(u64),
-        mut each: impl FnMut(u32, Sample),
+        mut each: impl FnMut(u32, Note, Sample),
     ) -> io::Result<()> {
         const BATCH: u64 = 8192;
         let mut buffer = vec![0; BATCH as usize * RECORD];
@@ -163,23 +160,28 @@ impl Recording {
             let count = BATCH.min(self.requests - first);
             let records = &mut buffer[..count as usize * RECORD];
             self.file.read_exact_at(records, first * RECORD as u64)?;
-            for record in records.as_chunks::<4>().0.as_chunks::<3>().0 {
-                let [id, to_first_byte, to_last_byte] = record.map(u32::from_le_bytes);
+            for record in records.as_chunks::<4>().0.as_chunks::<6>().0 {
+                let [id, note, size_high, size_low, to_first_byte, to_last_byte] =
+                    record.map(u32::from_le_bytes);
                 let own =
                     (to_last_byte != UNTIMED).then_some(Timing { to_first_byte, to_last_byte });
-                each(id, self.sample(&self.objects[id as usize], own));
+                let (note, size) = (
+                    [Note::Plain, Note::Changed, Note::Uncacheable][note as usize],
+                    u64::from(size_high) << 32 | u64::from(size_low),
+                );
+                each(id, note, self.sample(&self.objects[id as usize], size, own));
             }
             progress(count);
         }
         Ok(())
     }
 
-    fn sample(&self, object: &Object, own: Option<Timing>) -> Sample {
+    fn sample(&self, object: &Object, size: u64, own: Option<Timing>) -> Sample {
         let timing = own.or(object.timing).or(self.mean_timing);
-        let timing = timing.unwrap_or_else(|| modelled(object.label.server, object.size));
+        let timing = timing.unwrap_or_else(|| modelled(object.label.server, size));
         let [to_first_byte, to_last_byte] = [timing.to_first_byte, timing.to_last_byte]
             .map(|micros| Duration::from_micros(micros.into()));
-        Sample { bytes: object.size, to_first_byte, to_last_byte }
+        Sample { bytes: size, to_first_byte, to_last_byte }
     }
 }
 

@@ -8,6 +8,7 @@ use std::thread;
 
 use super::Recording;
 use super::belady::{self, Future};
+use super::recording::Note;
 use crate::cache::Cache;
 use crate::policy::{self, Kind, Tuning};
 use crate::shadow::{Event, Score, Shadows, Tally};
@@ -90,25 +91,22 @@ fn replay(
         }
     };
     let (mut all, mut missed) = (Tally::default(), Tally::default());
-    let mut unseen = 0;
-    recording.play(progress, |id, sample| {
-        let object = &recording.objects[id as usize];
-        let (label, size, seconds) = (object.label, object.size, sample.to_last_byte.as_secs_f64());
+    recording.play(progress, |id, note, sample| {
+        let label = recording.objects[id as usize].label;
+        let (size, seconds) = (sample.bytes, sample.to_last_byte.as_secs_f64());
         let tell = |shadows: &mut Option<Shadows>, event: Event| {
             _ = shadows.as_mut().map(|it| it.observe(event))
         };
-        // Objects are numbered in the order of their first requests.
-        if id == unseen {
-            unseen += 1;
-            if let Some(old) = object.replaces {
-                cache.remove(&old);
-                tell(&mut shadows, Event::Changed { key: label.key });
-            }
+        if note != Note::Plain {
+            cache.remove(&id);
+        }
+        if note == Note::Changed {
+            tell(&mut shadows, Event::Changed { key: label.key });
         }
         all.add(1.0, size, seconds);
         if cache.get(&id).is_none() {
             missed.add(1.0, size, seconds);
-            if object.is_cacheable {
+            if note != Note::Uncacheable {
                 shadows.as_ref().inspect(|shadows| cache.switch_to(shadows.choice()));
                 cache.insert_labelled(label, id, (), size, |_, ()| ());
             }
@@ -117,7 +115,7 @@ fn replay(
             cache.set_link(label.server, Some(link));
             tell(&mut shadows, Event::Link(label.server, Some(link)));
         }
-        if object.is_cacheable {
+        if note != Note::Uncacheable {
             tell(&mut shadows, Event::Request { label, size });
         }
     })?;

@@ -74,6 +74,9 @@ pub(super) fn squid(line: &[u8]) -> Result<Request<'_>, Reason> {
     }
     // The time of one of Squid's own hits says nothing about the origin.
     let has = |word: &[u8]| result.windows(word.len()).any(|it| it == word);
+    if has(b"ABORTED") {
+        return Err("the client broke it off, so its size is not the object's");
+    }
     let timing =
         (has(b"MISS") || has(b"_MODIFIED")).then(|| Timing::of_milliseconds(elapsed, elapsed));
     Ok(Request { timing, ..request(method, url, &status[1..], size)? })

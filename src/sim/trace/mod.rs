@@ -80,6 +80,10 @@ pub(crate) fn read(input: impl Read) -> io::Result<(Recording, PassedOver)> {
         match format.as_mut().map_or(Err(UNKNOWN), |format| format.read(line)) {
             Ok(Some(request)) => recorder.add(&request)?,
             Ok(None) => {}
+            // Tables that were joined need not have their columns in one order.
+            Err(_) if let Some(table) = Table::with_header(line) => {
+                format = Some(Format::Table(Box::new(table)))
+            }
             Err(reason) => passed_over.0.entry(reason).or_insert((number, 0)).1 += 1,
         }
     }

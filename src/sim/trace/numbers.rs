@@ -27,15 +27,13 @@ pub(super) fn milliseconds(text: &[u8], decimal: char) -> Option<f64> {
     plain.filter(|number| number.is_finite() && *number >= 0.0).or_else(|| read(text, decimal))
 }
 
-/// Bytes have no fractions, so `1.234` can only be a thousand and more.
-pub(super) fn size(text: &[u8], decimal: char) -> Option<u64> {
+/// Bytes have no fractions, so `1.234` and `2,000` are thousands.
+pub(super) fn size(text: &[u8]) -> Option<u64> {
     if let Some(plain) = str::from_utf8(text).ok().and_then(|text| text.parse::<i64>().ok()) {
         return plain.try_into().ok();
     }
     let whole = |mark: char| {
         read(text, mark).filter(|number| number.fract() == 0.0 && *number < i64::MAX as f64)
     };
-    whole(decimal)
-        .or_else(|| whole(if decimal == '.' { ',' } else { '.' }))
-        .map(|number| number as u64)
+    ['.', ','].into_iter().filter_map(whole).map(|number| number as u64).max()
 }

@@ -41,7 +41,7 @@ impl Table {
             let find = |wanted: &str| names.iter().position(|name| name == wanted);
             Some(Self {
                 key: find("key").or(find("url"))?,
-                size: find("size")?,
+                size: find("size").or(find("size_bytes"))?,
                 url: find("url"),
                 elapsed: find("elapsed_ms"),
                 first_byte: find("first_byte_ms"),
@@ -68,7 +68,7 @@ impl Table {
             );
         }
         let key = cell(Some(self.key)).ok_or("it has no key")?;
-        let size = cell(Some(self.size)).and_then(|size| numbers::size(size, self.decimal));
+        let size = cell(Some(self.size)).and_then(|size| numbers::size(size));
         let size = size.ok_or("its size is not a whole number of bytes")?;
         let time = |column: Option<usize>| {
             let is_blank = |text: &&[u8]| {

@@ -12,7 +12,7 @@ fn requests(file: impl AsRef<[u8]>) -> (Vec<(u32, u64, u128)>, Vec<String>) {
         if recording.has_timings() { sample.to_last_byte.as_micros() } else { 0 }
     };
     recording
-        .play(&|_| (), |id, sample| requests.push((id, sample.bytes, micros(sample))))
+        .play(&|_| (), |id, _, sample| requests.push((id, sample.bytes, micros(sample))))
         .unwrap();
     (requests, passed_over.report())
 }
@@ -73,6 +73,18 @@ fn tables_are_read_as_people_save_them() {
         let expected = [(0, 1000, 1500), (1, 2, 20_000), (0, 1000, 1_234_000)];
         assert_eq!(requests(&file).0, expected, "{}", String::from_utf8_lossy(&file));
     }
+}
+
+#[test]
+fn a_later_header_has_its_own_order_and_a_changed_object_its_new_size() {
+    let file =
+        "url,Size (bytes)\na,2.000\noutcome;size;url\n;9;a\nchanged;7;a\nuncacheable;1;a\n;9;a";
+    assert_eq!(
+        requests(file),
+        (vec![(0, 2000, 0), (0, 2000, 0), (0, 7, 0), (0, 1, 0), (0, 7, 0)], vec![])
+    );
+    let recording = read(file.as_bytes()).unwrap().0;
+    assert_eq!((recording.distinct_objects(), recording.other_sizes), (1, 2));
 }
 
 #[test]
