@@ -53,6 +53,7 @@ fn walk(start: impl Fn(&Path) -> Server, more_names: &[&[u8]]) {
         write_file(tree.join(OsStr::from_bytes(name)), [b"holds ", name].concat());
     }
     write_file(tree.join("empty.txt"), "");
+    sh_in(&tree, "find . -exec touch -d 2020-01-01 {} +");
     let (server, mount) = (start(site.path()), Mount::new(&[]));
     mount.sh(&format!("{}/pub", server.host()), &format!("REAL={}{WALK}", tree.display()));
     assert_eq!(mount.list(&server.host()).unwrap(), ["pub"]);

@@ -125,7 +125,7 @@ impl Server {
     pub fn lighttpd(root: &Path) -> Self {
         let config =
             "server.bind = \"127.0.0.1\"\nserver.port = @PORT\nserver.document-root = \"@ROOT\"
-            dir-listing.activate = \"enable\"\ndir-listing.hide-dotfiles = \"disable\"";
+            mimetype.assign = (\"\" => \"text/plain\")\ndir-listing.activate = \"enable\"\ndir-listing.hide-dotfiles = \"disable\"";
         Self::start(root, config, "lighttpd -D -f @DIR/conf")
     }
 

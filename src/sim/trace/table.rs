@@ -68,7 +68,7 @@ impl Table {
             );
         }
         let key = cell(Some(self.key)).ok_or("it has no key")?;
-        let size = cell(Some(self.size)).and_then(|size| numbers::size(size));
+        let size = cell(Some(self.size)).and_then(numbers::size);
         let size = size.ok_or("its size is not a whole number of bytes")?;
         let time = |column: Option<usize>| {
             let is_blank = |text: &&[u8]| {
