@@ -167,3 +167,17 @@ fn after_a_kill_at_any_moment_all_that_was_stored_is_there() {
             .for_each(|_| mount.control("purge", &origin.url(&rng.u64(..60).to_string())).unwrap());
     }
 }
+
+#[test]
+fn a_revalidation_on_a_full_disk_keeps_the_entry() {
+    let origin = Origin::new(site);
+    let script = format!(
+        r#"mkdir disk; mount -t tmpfs -o size=1m disk disk
+        $BIN mount web --disk disk/cache; cat web/{0}; $BIN unmount web
+        cat /dev/zero >disk/filler 2>/dev/null || true
+        $BIN mount web --disk disk/cache; cat web/{0}; $BIN unmount web
+        $BIN mount web --disk disk/cache --offline; cat web/{0}"#,
+        origin.at("expired")
+    );
+    assert_eq!((in_namespaces(&[], &script), origin.count()), ("oldoldold".to_owned(), 2));
+}

@@ -78,3 +78,72 @@ fn record_keeps_what_may_not_be_stored_for_offline_use_only() {
     mount.control("offline", "off").unwrap();
     assert_eq!(errno(mount.read(&origin.at("api"))), libc::ECONNREFUSED);
 }
+
+#[test]
+fn neither_a_stat_nor_a_refusal_takes_a_stored_body_away() {
+    let origin = Origin::new(|request| match (request.target.as_str(), request.nth) {
+        ("/signed", nth) => Response::redirect(&format!("/blob?sig={nth}")),
+        ("/refused.txt", 1..) => Response::status(403),
+        ("/changed.txt", 1..) => Response::ok("a longer one"),
+        _ => Response::ok("old"),
+    });
+    let cache = scratch();
+    let mount = Mount::on_disk(&cache, &["--default-ttl", "1s"]);
+    let names = ["signed", "refused.txt", "changed.txt"].map(|name| origin.at(name));
+    names.iter().for_each(|name| _ = mount.text(name));
+    sleep_ms(1050);
+    names.iter().for_each(|name| _ = mount.stat(name));
+    assert_eq!(errno(mount.read(&names[1])), libc::EACCES);
+    mount.control("offline", "on").unwrap();
+    assert_eq!(names.map(|name| mount.text(&name)), ["old"; 3]);
+}
+
+#[test]
+fn an_answer_that_may_not_be_stored_ends_the_one_before_it() {
+    let is_late = std::sync::Arc::new(std::sync::atomic::AtomicBool::new(false));
+    let late = std::sync::Arc::clone(&is_late);
+    let origin = Origin::new(move |request| {
+        let late = late.load(std::sync::atomic::Ordering::SeqCst);
+        let large = |seed: u64| Response::pattern(seed, 10 * MIB).etag(seed).part(request.range());
+        match (request.target.as_str(), late) {
+            ("/same.bin", _) => large(1),
+            ("/changed.bin", _) => large(late.into()),
+            ("/moved.txt", false) => Response::redirect("/target").with_status(301),
+            ("/missing.txt", false) => Response::status(404),
+            _ => Response::ok("text"),
+        }
+        .cache(if late { "no-store" } else { "max-age=0" })
+    });
+    let cache = scratch();
+    let mount = Mount::on_disk(&cache, &[]);
+    let names = ["same.bin", "changed.bin", "moved.txt", "missing.txt"].map(|name| origin.at(name));
+    names.iter().for_each(|name| {
+        _ = std::fs::File::open(mount.path(name)).map(|it| it.read_at(&mut [0], 0))
+    });
+    is_late.store(true, std::sync::atomic::Ordering::SeqCst);
+    names.iter().for_each(|name| _ = mount.read(name).unwrap());
+    mount.stop();
+    let mount = Mount::on_disk(&cache, &["--offline"]);
+    assert_eq!(names.map(|name| errno(mount.read(&name))), [libc::ENETDOWN; 4]);
+    assert_eq!(mount.count("disk_entries"), 1, "the redirect's target");
+}
+
+#[test]
+fn record_replays_every_part_of_a_large_file_that_was_read() {
+    let origin = Origin::new(|request| match request.target.as_str() {
+        "/ranged" => Response::pattern(1, 50 * MIB).etag(1).part(request.range()).cache("no-store"),
+        _ => Response::pattern(1, 50 * MIB),
+    });
+    let cache = scratch();
+    for flag in ["--record", "--offline"] {
+        let mount = Mount::on_disk(&cache, &[flag]);
+        for (name, offset) in
+            [("ranged", 20 * MIB as u64), ("ranged", 40 * MIB as u64), ("unranged", 0)]
+        {
+            let mut bytes = [0; 100];
+            mount.open(&origin.at(name)).read_exact_at(&mut bytes, offset).unwrap();
+            assert!(bytes[..] == pattern(1, offset, 100));
+        }
+        mount.stop();
+    }
+}

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use url::Url;
 
 use super::{Control, Effect};
+use crate::disk::{Id, Selects};
 use crate::engine::Interest;
 use crate::http::{address, redact};
 use crate::policy::Kind;
@@ -71,8 +72,7 @@ pub(super) fn purge(control: &Control, lines: &[&str], _: &Interest) -> Outcome 
     let mut selection = Selection::default();
     lines.iter().try_for_each(|line| selection.add(line))?;
     let selection = Arc::new(selection);
-    let for_engine = Arc::clone(&selection);
-    control.engine.purge(Arc::new(move |url| for_engine.matches(url)));
+    control.engine.purge(selection.clone());
     Ok(Effect::Forget(selection))
 }
 
@@ -80,6 +80,7 @@ pub(super) fn purge(control: &Control, lines: &[&str], _: &Interest) -> Outcome 
 #[derive(Default)]
 pub(crate) struct Selection {
     exact: HashSet<Vec<u8>>,
+    ids: HashSet<Id>,
     prefixes: Vec<Vec<u8>>,
 }
 
@@ -97,11 +98,9 @@ impl Selection {
             // `#` is a fragment in a URL and part of the name in a path, and this could be either.
             for url in [url_of(line)?, url_of(&line.replace('#', "%23"))?] {
                 // The file `about` may have been read from `about/`.
-                // The disk knows a URL with its secrets masked.
-                self.exact.extend(
-                    [url.to_string(), format!("{url}/"), redact::url(url.as_str())]
-                        .map(|url| address::decoded(&url)),
-                );
+                self.exact
+                    .extend([url.to_string(), format!("{url}/")].map(|it| address::decoded(&it)));
+                self.ids.insert(Id::of(&url));
             }
             return Ok(());
         };
@@ -121,14 +120,28 @@ impl Selection {
                     .to_owned()
             }
         };
-        self.prefixes
-            .extend([&prefix, &redact::url(&prefix)].map(|prefix| address::decoded(prefix)));
+        self.prefixes.push(address::decoded(&prefix));
         Ok(())
     }
 
-    pub fn matches(&self, url: &Url) -> bool {
-        let url = address::decoded(url.as_str());
+    fn matches_text(&self, url: &str) -> bool {
+        let url = address::decoded(url);
         self.exact.contains(&url) || self.prefixes.iter().any(|prefix| url.starts_with(prefix))
+    }
+}
+
+impl Selects for Selection {
+    fn matches(&self, url: &Url) -> bool {
+        self.matches_text(url.as_str())
+    }
+
+    fn matches_stored(&self, id: Id, masked_url: &str) -> bool {
+        // A prefix that reaches into a secret cannot be checked, so it is taken to match.
+        let known = masked_url.split_once(redact::MASK).map(|(known, _)| address::decoded(known));
+        self.ids.contains(&id)
+            || self.matches_text(masked_url)
+            || known
+                .is_some_and(|known| self.prefixes.iter().any(|prefix| prefix.starts_with(&known)))
     }
 }
 
@@ -155,6 +168,14 @@ mod tests {
             let url = Url::parse("https://example.com/a/b+c").unwrap();
             assert_eq!(selection.matches(&url), matches, "{line}");
         }
+        let (mut selection, id) = (Selection::default(), |url: &str| Id::of(&url.parse().unwrap()));
+        ["https://h/s?key=a", "https://h/t?key=a*"]
+            .iter()
+            .for_each(|line| selection.add(line).unwrap());
+        assert!(selection.matches_stored(id("https://h/s?key=a"), "https://h/s?key=***"));
+        assert!(!selection.matches_stored(id("https://h/s?key=b"), "https://h/s?key=***"));
+        assert!(selection.matches_stored(id("https://h/t?key=ab"), "https://h/t?key=***"));
+
         for line in ["everything", "ftp://example.com/a", "/mnt/web/example.com/a", "not a url"] {
             assert!(Selection::default().add(line).is_err(), "{line}");
         }

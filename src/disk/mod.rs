@@ -31,7 +31,24 @@ const MAX_QUEUED_BYTES: u64 = 32 * MIB;
 /// A fetch that this many purges overtake may be stored after all.
 const PURGES_REMEMBERED: usize = 256;
 
-pub(crate) type Matcher = Arc<dyn Fn(&Url) -> bool + Send + Sync>;
+/// What a purge names.
+pub(crate) trait Selects: Send + Sync {
+    fn matches(&self, url: &Url) -> bool;
+
+    /// The same for an entry, whose URL is known only with its secrets masked.
+    fn matches_stored(&self, id: Id, masked_url: &str) -> bool;
+}
+
+pub(crate) type Matcher = Arc<dyn Selects>;
+
+/// How a new response treats what is on disk for its URL.
+#[derive(Clone, Copy)]
+pub(crate) struct Terms {
+    /// Whether it is worth writing even if this version is there already.
+    pub renews: bool,
+    /// What `stat` learned does not displace content, which an offline reader still wants.
+    pub is_for_stat: bool,
+}
 
 pub(crate) struct Settings {
     pub folder: Folder,
@@ -57,7 +74,7 @@ enum Change {
     Put {
         record: Arc<Record>,
         body: Option<Box<dyn Read + Send>>,
-        renews: bool,
+        terms: Terms,
     },
     PutBlock {
         head: Arc<Record>,
@@ -67,6 +84,8 @@ enum Change {
     },
     /// Only that version, if one is named.
     Remove(Key, Option<u64>),
+    /// Removes it, unless it was recorded for offline use.
+    Outdate(Key),
     Purge(Matcher),
     SaveIndex,
 }
@@ -192,10 +211,9 @@ impl Disk {
         }
     }
 
-    /// `renews` is whether it is worth writing even if this version is on disk already.
-    pub fn put(&self, record: Arc<Record>, body: Option<Box<dyn Read + Send>>, renews: bool) {
+    pub fn put(&self, record: Arc<Record>, body: Option<Box<dyn Read + Send>>, terms: Terms) {
         let (key, size) = (Key::head(record.id), if body.is_some() { record.size } else { 0 });
-        self.enqueue(Change::Put { record, body, renews }, Some(key), size + 4 * KIB);
+        self.enqueue(Change::Put { record, body, terms }, Some(key), size + 4 * KIB);
     }
 
     pub fn put_block(
@@ -219,6 +237,13 @@ impl Disk {
         }
     }
 
+    /// For a URL whose new answer may not be stored.
+    pub fn outdate(&self, key: Key) {
+        if self.may_have(&key) {
+            self.enqueue(Change::Outdate(key), Some(key), 0);
+        }
+    }
+
     /// Returns when they are gone, along with what they redirect to.
     pub fn purge(&self, matches: Matcher) {
         let mut purges = self.purges.lock();
@@ -230,10 +255,10 @@ impl Disk {
 
     /// Whether a purge has named this response since it was asked for.
     pub fn is_purged(&self, record: &Record) -> bool {
-        let purges = self.purges.lock();
-        let mut later = purges.iter().filter(|(time, _)| *time >= record.sent()).peekable();
-        later.peek().is_some()
-            && Url::parse(&record.url).is_ok_and(|url| later.any(|(_, matches)| matches(&url)))
+        let names_it = |(time, purge): &(SystemTime, Matcher)| {
+            *time >= record.sent() && purge.matches_stored(record.id, &record.url)
+        };
+        self.purges.lock().iter().any(names_it)
     }
 
     /// Finishes the queue, and saves what the policy knows.

@@ -2,21 +2,24 @@
 
 use std::collections::HashSet;
 use std::fs::File;
-use std::io::{self, Read, Seek, Write};
+use std::io::{self, Read, Write};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
-
-use url::Url;
 
 use super::catalogue::Summary;
 use super::entry::{Body, Encoded, Entry};
 use super::folder::INDEX;
 use super::index::Row;
-use super::{Change, Disk, Holds, Id, Key, Matcher, Record};
+use super::{Change, Disk, Holds, Id, Key, Matcher, Record, Terms};
 
 /// A disk that is full fails every write. That is said this often.
 const COMPLAIN_EVERY: Duration = Duration::from_secs(60);
+
+const MAX_RENEWED: u64 = 9 << 20;
+
+/// More redirects than are ever followed.
+const MAX_CHAIN: usize = 16;
 
 pub(super) struct Writer {
     disk: Arc<Disk>,
@@ -63,7 +66,7 @@ impl Writer {
             {
                 Ok(())
             }
-            Change::Put { record, body, renews } => self.put(&record, body, renews),
+            Change::Put { record, body, terms } => self.put(&record, body, terms),
             Change::PutBlock { head, index, length, body } => {
                 self.put_block(&head, index, length, body)
             }
@@ -73,7 +76,15 @@ impl Writer {
                 }
                 _ => Ok(()),
             },
-            Change::Purge(matches) => self.purge(&matches),
+            Change::Outdate(key) => match Entry::open(&self.disk.folder, &key) {
+                Ok(entry) if entry.record.offline_only => Ok(()),
+                _ => self.remove(&[key]),
+            },
+            Change::Purge(matches) => self.purge(&matches).inspect_err(|error| {
+                (self.disk.report)(&format!(
+                    "what was purged will be back at the next mount: {error}"
+                ));
+            }),
             Change::SaveIndex => self.save_index(),
         }
     }
@@ -86,19 +97,25 @@ impl Writer {
         &mut self,
         record: &Record,
         body: Option<Box<dyn Read + Send>>,
-        renews: bool,
+        terms: Terms,
     ) -> io::Result<()> {
         let key = Key::head(record.id);
-        let old = self.summary(&key);
-        let is_same_version = old.as_ref().is_some_and(|old| old.version == record.version);
-        let is_only_a_size = record.holds == Holds::Nothing && record.status < 300;
-        let has_content = old.is_some_and(|old| old.has_content);
-        if is_same_version && !renews && (has_content || is_only_a_size) {
-            return Ok(());
-        }
-        if is_only_a_size && has_content {
-            // An older body is still what an offline reader wants, so a `stat` does not displace it.
-            return if is_same_version { self.renew(key, record) } else { Ok(()) };
+        let adds_content = |old: &Summary| match record.holds {
+            Holds::Nothing => false,
+            Holds::Blocks => !old.has_content,
+            // It may have been in blocks until its origin turned out to ignore ranges.
+            Holds::Body => !old.has_content || old.file_length < record.size,
+        };
+        match self.summary(&key) {
+            Some(old) if old.version == record.version && !adds_content(&old) => {
+                // A large body is not copied for that. It is revalidated once more instead.
+                let renews = terms.renews && old.file_length <= MAX_RENEWED;
+                return if renews { self.renew(key, record) } else { Ok(()) };
+            }
+            Some(old) if terms.is_for_stat && body.is_none() && self.leads_to_content(&old) => {
+                return Ok(());
+            }
+            _ => {}
         }
         let outdated =
             |block: &Key| record.holds != Holds::Blocks || block.version() != Some(record.version);
@@ -111,18 +128,20 @@ impl Writer {
         }
     }
 
-    /// Gives the body on disk new headers.
+    fn leads_to_content(&self, first: &Summary) -> bool {
+        let chain = std::iter::successors(Some(first.clone()), |it| {
+            self.summary(&Key::head(it.redirects_to?))
+        });
+        chain.take(MAX_CHAIN).any(|summary| summary.has_content)
+    }
+
+    /// Gives an entry new headers. It keeps its standing with the policy, and if this fails, its file.
     fn renew(&mut self, key: Key, record: &Record) -> io::Result<()> {
-        let opened = Entry::open(&self.disk.folder, &key)
-            .and_then(|old| Ok((old.record.holds, old.body_length, old.body(0)?)));
-        let Ok((holds, length, body)) = opened else { return self.remove(&[key]) };
-        let record = Record { holds, ..record.clone() };
-        match body {
-            Body::File(mut file) => {
-                file.rewind().and_then(|()| self.write(key, &record, length, file))
-            }
-            Body::Memory(bytes) => self.write(key, &record, length, &bytes[..]),
-        }
+        let old = Entry::open(&self.disk.folder, &key)
+            .and_then(|old| Ok((old.record.holds, old.body(MAX_RENEWED)?)));
+        let Ok((holds, Body::Memory(body))) = old else { return self.remove(&[key]) };
+        Encoded::new(key, &Record { holds, ..record.clone() }, body.len() as u64)?
+            .write(&self.disk.folder, &body[..])
     }
 
     fn put_block(
@@ -181,8 +200,7 @@ impl Writer {
 
     fn purge(&mut self, matches: &Matcher) -> io::Result<()> {
         let rows: Vec<Row> = self.disk.catalogue.lock().rows().collect();
-        let named =
-            rows.iter().filter(|row| Url::parse(&row.summary.url).is_ok_and(|url| matches(&url)));
+        let named = rows.iter().filter(|row| matches.matches_stored(row.key.id, &row.summary.url));
         let mut next: Vec<Id> = named.map(|row| row.key.id).collect();
         let mut purged = HashSet::new();
         while let Some(head) = next.pop().map(Key::head) {

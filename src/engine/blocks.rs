@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::ops::Range;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
@@ -32,6 +34,8 @@ pub(super) struct Ranged {
     pub version: u64,
     source: Arc<Source>,
     pub on_disk: Option<OnDisk>,
+    /// Set when the origin has replaced this version, or has come to forbid storing it.
+    pub is_kept_off_disk: AtomicBool,
     /// The object as it was first seen, without content.
     first_seen: Object,
     read_ahead: Mutex<Weak<Mutex<ReadAhead>>>,
@@ -82,6 +86,7 @@ impl Ranged {
             version: object.version,
             source,
             on_disk,
+            is_kept_off_disk: false.into(),
             first_seen: object.with(object.head.clone(), object.freshness, Content::None),
             read_ahead: Mutex::default(),
             cached: Mutex::default(),
@@ -300,7 +305,7 @@ impl Run {
                 if is_last {
                     engine.store.lock().put_block(&ranged, index, Arc::clone(buffer));
                     if let Some(place) =
-                        ranged.on_disk.as_ref().filter(|_| ranged.gone.get().is_none())
+                        ranged.on_disk.as_ref().filter(|_| !ranged.is_kept_off_disk.load(Relaxed))
                     {
                         place.disk.put_block(&place.head, index, filled, buffer.stream(filled));
                     }
@@ -331,6 +336,7 @@ impl Run {
     fn fail(&mut self, error: &Error) {
         if error.kind == Kind::Changed {
             _ = self.ranged.gone.set(error.clone());
+            self.ranged.is_kept_off_disk.store(true, Relaxed);
             if let Some(place) = &self.ranged.on_disk {
                 place.disk.remove(Key::head(place.head.id), Some(self.ranged.version));
             }

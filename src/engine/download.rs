@@ -6,7 +6,7 @@ use std::time::Duration;
 use url::Url;
 
 use super::buffer::{Buffer, Progress};
-use super::persistence::OnDisk;
+use super::persistence::{FOR_READER, OnDisk};
 use super::source::{RETRIES_RENEWED_AFTER, Source, Stream};
 use super::{Engine, MAX_WHOLE, Object};
 use crate::disk::Holds;
@@ -39,6 +39,8 @@ pub(super) struct Download {
     version: u64,
     buffer: Weak<Buffer>,
     may_skip: bool,
+    /// How far it goes ahead of its readers.
+    lead: u64,
     on_disk: Option<OnDisk>,
 }
 
@@ -57,15 +59,25 @@ impl Download {
             version: object.version,
             buffer: Arc::downgrade(buffer),
             on_disk: engine.place_on_disk(object, Holds::Body),
+            lead: LEAD,
             may_skip: range::may_be_supported(&object.head.headers),
         };
         if object.size == 0 {
             download.settle(buffer);
             return buffer.finish(Ok(()));
         }
-        // A small body goes to disk even if memory has no room and its reader leaves early.
-        let for_disk =
-            (download.on_disk.is_some() && object.size <= MAX_WHOLE).then(|| Arc::clone(buffer));
+        // A body goes to disk only whole. So a small one is finished even if its reader leaves early,
+        // and when recording, so is a large one that fits.
+        let finishes = download.on_disk.as_ref().is_some_and(|place| {
+            let fits = object.size <= place.disk.usage().capacity.min(engine.settings.max_unranged);
+            object.size <= MAX_WHOLE || (place.disk.records && fits)
+        });
+        if finishes {
+            (download.lead, download.may_skip) = (object.size, false);
+        }
+        let for_disk = finishes.then(|| {
+            (Arc::clone(buffer), (object.size > MAX_WHOLE).then(|| Arc::clone(&engine.recordings)))
+        });
         engine.transfers.run(move || {
             let _held = for_disk;
             if let Err(error) = download.run(stream) {
@@ -95,7 +107,7 @@ impl Download {
                 let what = "a file that its origin does not serve in ranges";
                 return Err(too_large(&self.url, what, "--max-unranged", limit));
             }
-            let far_enough = (wanted_end + LEAD).max(progress.readable.end).min(size);
+            let far_enough = (wanted_end + self.lead).max(progress.readable.end).min(size);
             if stream.position >= far_enough {
                 buffer.wait_for_demand(&progress.wanted, REST);
                 continue;
@@ -162,7 +174,7 @@ impl Download {
     fn settle(&mut self, buffer: &Arc<Buffer>) {
         self.engine.store.lock().settle(&self.url, self.version);
         if let Some(OnDisk { disk, head }) = self.on_disk.take() {
-            disk.put(head, Some(buffer.stream(self.source.size)), true);
+            disk.put(head, Some(buffer.stream(self.source.size)), FOR_READER);
         }
     }
 

@@ -232,11 +232,14 @@ impl Fetch<'_> {
             Some(Content::Ranged(ranged)) if self.is_stored_version(&reply.head, extent.total) => {
                 Arc::clone(ranged)
             }
-            _ => Ranged::new(
-                self.source(&object),
-                &object,
-                self.engine.place_on_disk(&object, Holds::Blocks),
-            ),
+            _ => {
+                object.version = self.engine.version_on_disk(&object).unwrap_or(object.version);
+                Ranged::new(
+                    self.source(&object),
+                    &object,
+                    self.engine.place_on_disk(&object, Holds::Blocks),
+                )
+            }
         };
         (object.version, object.content) = (ranged.version, Content::Ranged(Arc::clone(&ranged)));
         let object = self.keep(object);
@@ -309,7 +312,7 @@ impl Fetch<'_> {
         if self.flight.may_store() && !is_overtaken {
             store.put(&object);
             drop(store);
-            self.engine.write_through(&object);
+            self.engine.write_through(&object, self.request.need);
         }
         object
     }

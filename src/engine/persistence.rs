@@ -11,18 +11,35 @@ use super::buffer::Buffer;
 use super::object::Content;
 use super::source::Source;
 use super::{Engine, MAX_WHOLE, Need, Object, Request};
-use crate::disk::{Disk, Holds, Id, Key, Record};
+use crate::disk::{Disk, Holds, Id, Key, Record, Terms};
 use crate::http::freshness::Exchange;
-use crate::http::{Headers, redact};
+use crate::http::{Headers, redact, validator};
 use crate::origin::{Head, Hop, Timing};
 
 /// A redirect to a signed URL is stored with the secrets masked, and this parameter in their place.
 /// It names the target's entry, which is enough to follow it offline.
 const TARGET_PARAMETER: &str = "&webcachefs-entry=";
 
-/// Servers echo credentials in headers with such names, and put signed URLs in those of links.
-const SECRET_HEADERS: [&str; 9] =
-    ["auth", "cookie", "token", "key", "secret", "session", "signature", "link", "location"];
+/// The headers that are stored, besides `location`. Any other might echo a credential.
+const KEPT_HEADERS: [&str; 14] = [
+    "accept-ranges",
+    "age",
+    "cache-control",
+    "content-disposition",
+    "content-encoding",
+    "content-language",
+    "content-length",
+    "content-type",
+    "date",
+    "etag",
+    "expires",
+    "last-modified",
+    "pragma",
+    "vary",
+];
+
+/// For what a reader has asked for.
+pub(super) const FOR_READER: Terms = Terms { renews: true, is_for_stat: false };
 
 /// A large file's place on disk.
 pub(super) struct OnDisk {
@@ -37,11 +54,7 @@ impl OnDisk {
 }
 
 fn record_of(object: &Object, holds: Holds) -> Record {
-    let fields = object
-        .head
-        .headers
-        .fields()
-        .filter(|(name, _)| !SECRET_HEADERS.iter().any(|it| name.contains(it)));
+    let fields = object.head.headers.fields().filter(|(name, _)| KEPT_HEADERS.contains(name));
     let mut headers: Vec<(String, String)> =
         fields.map(|(name, value)| (name.into(), value.into())).collect();
     let mut offline_only = object.freshness.is_forbidden || !object.freshness.storable;
@@ -72,6 +85,10 @@ fn record_of(object: &Object, holds: Holds) -> Record {
     }
 }
 
+fn headers_of(record: &Record) -> Headers {
+    Headers::new(record.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())))
+}
+
 impl Engine {
     /// The disk, if this object may go there. `--min-ttl` does not lift a `no-store` for the disk.
     pub(super) fn disk_for(&self, object: &Object) -> Option<&Arc<Disk>> {
@@ -89,24 +106,50 @@ impl Engine {
 
     /// Queues an object for the disk, and waits if the queue is full. A body that is still arriving
     /// is queued by its download.
-    pub(super) fn write_through(&self, object: &Object) {
+    pub(super) fn write_through(&self, object: &Object, need: Need) {
+        let Some(disk) = &self.disk else { return };
         let (holds, body) = match &object.content {
-            Content::Whole(buffer) if !buffer.is_complete() && self.disk_for(object).is_some() => {
-                return;
-            }
-            Content::Whole(buffer) => (Holds::Body, Some(buffer.stream(object.size))),
+            Content::Whole(buffer) => (Holds::Body, Some(buffer)),
             Content::Ranged(_) => (Holds::Blocks, None),
             Content::None => (Holds::Nothing, None),
         };
-        match (self.place_on_disk(object, holds), &self.disk) {
-            (Some(OnDisk { disk, head }), _) => {
-                disk.put(head, body, object.freshness.is_fresh(SystemTime::now()))
+        let is_for_stat = need == Need::Size;
+        match self.place_on_disk(object, holds) {
+            Some(_) if body.is_some_and(|buffer| !buffer.is_complete()) => {}
+            Some(OnDisk { head, .. }) => {
+                let terms =
+                    Terms { renews: object.freshness.is_fresh(SystemTime::now()), is_for_stat };
+                disk.put(head, body.map(|buffer| buffer.stream(object.size)), terms);
             }
-            // What was stored before is out of date. What an earlier run recorded stays its word.
-            (None, Some(disk)) if !object.freshness.is_forbidden || object.is_replacement => {
-                disk.remove(Key::head(Id::of(&object.url)), None);
+            // A refusal, as for a token that has expired, does not say that the file has changed.
+            None if is_for_stat || !object.freshness.is_forbidden || object.head.status >= 400 => {}
+            None => {
+                if let Content::Ranged(ranged) = &object.content {
+                    ranged.is_kept_off_disk.store(true, Relaxed);
+                }
+                disk.outdate(Key::head(Id::of(&object.url)));
             }
-            (None, _) => {}
+        }
+    }
+
+    /// The number under which the disk has blocks of this very version, if it has.
+    pub(super) fn version_on_disk(&self, object: &Object) -> Option<u64> {
+        let record = self.disk_for(object)?.open(&self.disk_key(&object.url))?.record;
+        let is_same =
+            validator::same_version(&headers_of(&record), &object.head.headers) == Some(true);
+        let is_comparable = (record.holds, record.size, record.logged_in)
+            == (Holds::Blocks, object.size, object.logged_in);
+        (is_same && is_comparable).then_some(record.version)
+    }
+
+    /// Keeps a redirect on disk for offline use only.
+    pub(super) fn retire_on_disk(&self, redirect: &Object) {
+        if let Some(OnDisk { disk, head }) = self.place_on_disk(redirect, Holds::Nothing) {
+            disk.put(
+                Arc::new(Record { offline_only: true, ..(*head).clone() }),
+                None,
+                Terms { is_for_stat: true, ..FOR_READER },
+            );
         }
     }
 
@@ -172,9 +215,7 @@ impl Engine {
     }
 
     fn object_of(&self, record: &Record, hop: &Hop) -> Object {
-        let headers = Headers::new(
-            record.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())),
-        );
+        let headers = headers_of(record);
         let head = Head { status: record.status, headers, public: record.public };
         let mut freshness = self.freshness(
             hop,

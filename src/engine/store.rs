@@ -182,6 +182,11 @@ impl Store {
         url
     }
 
+    /// Forgets redirects, errors and what `stat` learned.
+    pub fn forget_bodiless(&mut self) {
+        self.heads.retain(|_, head| head.is_ranged());
+    }
+
     pub fn purge(&mut self, matches: &dyn Fn(&Url) -> bool) {
         let heads = self.heads.iter().map(|(url, ..)| url).filter(|url| matches(url));
         for url in heads.cloned().collect::<Vec<Arc<Url>>>() {

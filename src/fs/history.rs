@@ -9,6 +9,7 @@ use url::Url;
 
 use crate::cache::Cache;
 use crate::control::Selection;
+use crate::disk::Selects;
 use crate::units::MIB;
 
 const TABLE_BYTES: u64 = 32 * MIB;

@@ -12,6 +12,7 @@ use super::place::Address;
 use super::size_ahead::SizeAhead;
 use crate::cache::Cache;
 use crate::control::Selection;
+use crate::disk::Selects;
 use crate::engine::{Response, Stop, Wait};
 use crate::error::Error;
 use crate::http::index::{self, Format, Page};

@@ -11,6 +11,7 @@ use lru::LruCache;
 use super::attributes::FileInfo;
 use super::place::Place;
 use crate::control::Selection;
+use crate::disk::Selects;
 use crate::engine::Object;
 
 /// Past this many, the kernel is asked to drop those that were used longest ago.

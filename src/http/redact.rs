@@ -2,7 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 
-const MASK: &str = "***";
+pub(crate) const MASK: &str = "***";
 
 /// A query parameter whose name contains one of these is a secret.
 const SECRET_WORDS: &[&str] = &[

@@ -1,0 +1,156 @@
+//! Answering a request: along its redirects, and for each hop from memory, the disk or the origin.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
+
+use url::Url;
+
+use super::flight::Fetched;
+use super::{Engine, Interest, Need, Object, Request, Response, Stop, Wait};
+use crate::error::Error;
+use crate::origin::Hop;
+
+impl Engine {
+    /// Answers a request, following redirects. It counts no hit or miss: `open` does.
+    pub fn get(self: &Arc<Self>, request: &Request, wait: Wait<'_>) -> Result<Response, Stop> {
+        self.follow(request, wait, true)
+    }
+
+    fn follow(
+        self: &Arc<Self>,
+        request: &Request,
+        wait: Wait<'_>,
+        may_forget: bool,
+    ) -> Result<Response, Stop> {
+        let started = SystemTime::now();
+        let mut hop = Hop::first(&request.url, self.origin.guard())?;
+        let (mut time_left, mut stale) = (Duration::MAX, false);
+        let (mut took_old_redirect, mut took_temporary_redirect) = (false, false);
+        let mut visited = Vec::new();
+        loop {
+            let (Fetched { object, opening_blocks }, was_stale) = self.step(&hop, request, wait)?;
+            time_left = time_left.min(object.freshness.time_left(SystemTime::now()));
+            stale |= was_stale;
+            let is_new = object.freshness.received >= started;
+            if let Some(next) = hop.next(&object.head, self.origin.guard())? {
+                took_old_redirect |= !is_new;
+                took_temporary_redirect |= !matches!(object.head.status, 301 | 308);
+                visited.push(std::mem::replace(&mut hop, next).url);
+                // A server that sends us back, as after a login, has another answer this time.
+                if visited.contains(&hop.url) {
+                    self.forget_redirects(&hop.url);
+                }
+                continue;
+            }
+            // What leads to a document that must always be asked for is asked for too.
+            if took_temporary_redirect
+                && is_new
+                && matches!(object.head.status, 200..300)
+                && time_left.is_zero()
+            {
+                self.expire_redirect(&request.url);
+            }
+            // A remembered redirect may lead to a signed URL that has expired since.
+            let is_refusal =
+                matches!(object.head.status, 400..500) && !hop.url.path().ends_with('/');
+            if is_refusal && is_new && took_old_redirect && may_forget {
+                self.forget_redirects(&request.url);
+                return self.follow(request, wait, false);
+            }
+            return Ok(Response { object, time_left, stale, opening_blocks });
+        }
+    }
+
+    /// `forget_redirects`, but the disk keeps its copy for offline use.
+    fn expire_redirect(&self, url: &Arc<Url>) {
+        let first = self.store.lock().get(url);
+        self.store.lock().forget_redirects(url);
+        first.inspect(|redirect| self.retire_on_disk(redirect));
+    }
+
+    /// Has the chain that starts at `url` asked for anew. Offline there is nobody to ask.
+    fn forget_redirects(&self, url: &Arc<Url>) {
+        if !self.is_offline() {
+            self.store.lock().forget_redirects(url);
+            self.disk.as_ref().inspect(|disk| disk.remove(self.disk_key(url), None));
+        }
+    }
+
+    /// Answers one hop, from the store if it can. The flag says that the answer is stale.
+    fn step(
+        self: &Arc<Self>,
+        hop: &Hop,
+        request: &Request,
+        wait: Wait<'_>,
+    ) -> Result<(Fetched, bool), Stop> {
+        let mut known = self.stored(hop, request);
+        // Offline, the head of a large file is all that an open can ask for.
+        let suffices =
+            |it: &Arc<Object>| it.meets(request.need) || (self.is_offline() && it.is_ranged());
+        if !known.as_ref().is_some_and(|it| it.meets_whole(request.need))
+            && self.may_be_on_disk(&hop.url)
+        {
+            let Wait::While(_) = wait else { return Err(Stop::WouldWait) };
+            known = self.load(hop, request).or(known);
+        }
+        let stored = known.clone().filter(suffices);
+        if self.is_offline() {
+            let object = stored.ok_or_else(|| Error::offline(&hop.asked))?;
+            let is_stale = !object.freshness.is_fresh(SystemTime::now());
+            return Ok((object.into(), is_stale));
+        }
+        if let Some(object) = &stored {
+            let now = SystemTime::now();
+            if object.freshness.is_fresh(now) {
+                return Ok((Arc::clone(object).into(), false));
+            }
+            if object.freshness.may_serve_while_revalidating(now) {
+                self.refresh_in_background(object, hop, request);
+                return Ok((Arc::clone(object).into(), true));
+            }
+        }
+        let Wait::While(interest) = wait else { return Err(Stop::WouldWait) };
+        match (self.fetch_once(hop, request, known.as_ref(), interest), stored) {
+            (Ok(fetched), _) => Ok((fetched, false)),
+            (Err(error), Some(object))
+                if error.is_outage() && object.freshness.may_serve_on_error(SystemTime::now()) =>
+            {
+                self.errors.record(&error.url, &format!("{}; served a stale copy", error.cause));
+                Ok((object.into(), true))
+            }
+            (Err(error), _) => Err(error.into()),
+        }
+    }
+
+    /// What the store has for this hop, fresh or not.
+    pub(super) fn stored(&self, hop: &Hop, request: &Request) -> Option<Arc<Object>> {
+        let object = self.store.lock().get(&hop.url)?;
+        self.fits(&object, hop, request).then_some(object)
+    }
+
+    /// Offline no login is needed, so that a copied cache works where the secrets are not.
+    pub(super) fn fits(&self, object: &Object, hop: &Hop, request: &Request) -> bool {
+        object.answers(
+            request,
+            if self.is_offline() { object.logged_in } else { self.origin.logs_in(hop) },
+        )
+    }
+
+    fn refresh_in_background(self: &Arc<Self>, stale: &Arc<Object>, hop: &Hop, request: &Request) {
+        if stale.refreshing.swap(true, Relaxed) {
+            return;
+        }
+        let (engine, stale, hop) = (Arc::clone(self), Arc::clone(stale), hop.clone());
+        let need = if stale.meets(Need::Bytes) { Need::Bytes } else { Need::Size };
+        let request = Request { need, is_early: true, ..request.clone() };
+        self.transfers.run(move || {
+            if let Err(error) =
+                engine.fetch_once(&hop, &request, Some(&stale), &Interest::default())
+            {
+                engine.errors.report(&error);
+            }
+            stale.refreshing.store(false, Relaxed);
+        });
+    }
+}
