@@ -119,7 +119,10 @@ fn random_reads_get_no_read_ahead() {
     for _ in 0..50 {
         assert_right(&file, 1, rng.usize(1..40_000) * 256 * KIB + 8 * KIB, 4 * KIB);
     }
-    assert_eq!(mount.count("origin_bytes"), (MIB + 50 * 256 * KIB) as u64);
+    // A read returns before the rest of its block has arrived.
+    let blocks = (MIB + 50 * 256 * KIB) as u64;
+    wait_until("the last block is here", || mount.count("used_bytes") >= blocks);
+    assert_eq!((mount.count("origin_bytes"), origin.count()), (blocks, 1 + 50));
     for _ in 0..10 {
         assert_right(&file, 1, rng.usize(1..10_000) * MIB, MIB);
     }
