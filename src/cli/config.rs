@@ -162,8 +162,9 @@ impl ConfigFile<'_> {
             }
             _ => vec![with_value(value)?],
         };
-        let alone =
-            ["webcachefs", command, "DIR"].map(OsString::from).into_iter().chain(arguments.clone());
+        let start =
+            ["webcachefs", command].into_iter().chain((command == "mount").then_some("DIR"));
+        let alone = start.map(OsString::from).chain(arguments.clone());
         if let Err(error) = Arguments::try_parse_from(alone) {
             return Err(self.bad_value(
                 key,

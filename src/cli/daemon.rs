@@ -1,10 +1,30 @@
-//! Going into the background, while the command waits to hear that the mount works.
+//! Being a daemon: its limits, its signals, and going into the background.
 
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
 
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+/// Each reader that waits holds a connection, and the usual soft limit is only 1,024.
+pub(super) fn raise_file_limit() {
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
+}
+
+/// A closed terminal stops us too, unless `nohup` has said otherwise.
+pub(super) fn stop_signals() -> io::Result<Signals> {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    let hears_hangup = ignored.unwrap_or(0) >> (SIGHUP - 1) & 1 == 0;
+    Signals::new([SIGINT, SIGTERM].into_iter().chain(hears_hangup.then_some(SIGHUP)))
+}
 
 /// The daemon's line to the command that started it.
 pub(super) struct Starter(PipeWriter);

@@ -163,7 +163,7 @@ fn positive_size(text: &str) -> Result<u64, String> {
     Some(parse_size(text)?).filter(|&size| size > 0).ok_or("it must be at least 1".to_owned())
 }
 
-fn positive_duration(text: &str) -> Result<Duration, String> {
+pub(super) fn positive_duration(text: &str) -> Result<Duration, String> {
     Some(parse_duration(text)?)
         .filter(|time| !time.is_zero())
         .ok_or("it must be more than 0".to_owned())

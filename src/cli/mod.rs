@@ -4,9 +4,11 @@ mod cache;
 mod config;
 mod daemon;
 mod flags;
+mod fronts;
 mod logging;
 mod mount;
 mod prefetch;
+mod serve;
 mod settings;
 mod sim;
 
@@ -31,6 +33,7 @@ const EXAMPLES: &str = "Examples:
   cat ~/web/example.com/index.html
   cat ~/web/.ctl/help
   webcachefs unmount ~/web
+  webcachefs serve --proxy 3128 --admin 3129
   webcachefs sim --trace access.log --plot policies.svg";
 
 #[derive(Subcommand)]
@@ -49,6 +52,10 @@ enum Command {
         #[arg(long)]
         lazy: bool,
     },
+
+    /// Serve the cache as an HTTP proxy and over RPC, with no mount
+    #[command(args_override_self = true)]
+    Serve(Box<serve::Serve>),
 
     /// Show how each policy would do on a trace or a workload
     Sim(Box<sim::Sim>),
@@ -81,6 +88,7 @@ pub fn run() -> ExitCode {
     let result =
         config::arguments_with_file().and_then(|(arguments, hosts)| match arguments.command {
             Command::Mount(mount) => mount.run(hosts),
+            Command::Serve(serve) => serve.run(hosts),
             Command::Sim(sim) => sim.run(),
             Command::Prefetch(prefetch) => prefetch.run(hosts),
             Command::Cache(cache) => cache.run(),

@@ -4,13 +4,12 @@ use std::io;
 use std::path::PathBuf;
 
 use clap::Args;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
 
 use super::config::Host;
 use super::flags::EngineFlags;
+use super::fronts::FrontFlags;
 use super::{daemon, logging, settings};
+use crate::control::Control;
 use crate::engine::Engine;
 use crate::fs::{Mounted, mount_point};
 
@@ -36,11 +35,14 @@ pub(super) struct Mount {
     share_credentials: bool,
     #[command(flatten)]
     engine: EngineFlags,
+    #[command(flatten)]
+    fronts: FrontFlags,
 }
 
 impl Mount {
     pub fn run(self, hosts: Vec<Host>) -> Result<(), String> {
-        let (engine, origin) = settings::build(self.engine, hosts)?;
+        let (engine, mut origin) = settings::build(self.engine, hosts)?;
+        origin.guard.targets = self.fronts.allow_target.as_slice().into();
         if let Some(source) = origin.credentials.any_source()
             && self.allow_other
             && !self.share_credentials
@@ -50,24 +52,26 @@ impl Mount {
                  what you want, or mount without credentials (--netrc /dev/null ignores ~/.netrc)"
             ));
         }
-        let writes_files = engine.disk.is_some() || engine.access_log.is_some();
+        let must_end_first =
+            engine.disk.is_some() || engine.access_log.is_some() || !self.fronts.is_empty();
         logging::start(self.log_file.as_deref())?;
+        let fronts = self.fronts.bind()?;
         let (directory, claim) = mount_point::prepare(&self.directory)?;
         let failed = |error: io::Error| {
             format!("cannot mount {}: {}", directory.display(), error.to_string().trim())
         };
 
         let starter = (!self.foreground).then(daemon::fork).transpose().map_err(failed)?;
-        // Each reader that waits holds a connection, and the usual soft limit is only 1,024.
-        if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-            _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
-        }
+        daemon::raise_file_limit();
         // Before the mount exists, so that no signal can leave it behind.
-        let mut signals = Signals::new(stop_signals()).map_err(failed)?;
+        let mut signals = daemon::stop_signals().map_err(failed)?;
         let engine = Engine::new(engine, origin)?;
-        let mounted = Mounted::new(&engine, &directory, self.allow_other).map_err(failed)?;
-        // A daemon with files to finish keeps the lock, which makes `unmount` wait for its end.
-        if !writes_files {
+        let control = Control::new(&engine);
+        let fronts = fronts.start(&engine, &control)?;
+        let mounted =
+            Mounted::new(&engine, &control, &directory, self.allow_other).map_err(failed)?;
+        // A daemon with files to finish or ports to free keeps the lock, so `unmount` waits for its end.
+        if !must_end_first {
             _ = claim.unlock();
         }
         let stop = mounted.stopper();
@@ -77,19 +81,10 @@ impl Mount {
         _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
         log::info!("mounted {} (process {})", directory.display(), std::process::id());
         let served = mounted.serve();
+        drop(fronts);
         engine.close();
         served.map_err(|error| format!("serving {} failed: {error}", directory.display()))?;
         log::info!("unmounted {}", directory.display());
         Ok(())
     }
-}
-
-/// A closed terminal unmounts too, unless `nohup` has said otherwise.
-fn stop_signals() -> Vec<i32> {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let ignored = status
-        .lines()
-        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
-    let hears_hangup = ignored.unwrap_or(0) >> (SIGHUP - 1) & 1 == 0;
-    [SIGINT, SIGTERM].into_iter().chain(hears_hangup.then_some(SIGHUP)).collect()
 }

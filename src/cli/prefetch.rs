@@ -11,7 +11,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::config::Host;
 use super::flags::EngineFlags;
 use super::{logging, remark, settings};
-use crate::engine::{Engine, Interest, Prefetcher};
+use crate::engine::{Audience, Engine, Interest, Prefetcher};
 use crate::http::{address, redact};
 use crate::policy;
 use crate::units::format_size;
@@ -65,15 +65,14 @@ impl Prefetch {
         for line in urls.into_iter().map(Ok).chain(listed.into_iter().flatten()) {
             let url = match line.as_deref().map(str::trim) {
                 Ok(line) if line.is_empty() || line.starts_with('#') => continue,
-                Ok(line) => address::parse(line).map_err(|cause| {
-                    format!("{:?}: {cause}", redact::one_line(&redact::typed(line), 200))
-                }),
+                Ok(line) => address::parse(line)
+                    .map_err(|cause| format!("{:?}: {cause}", redact::quoted(line))),
                 Err(error) => Err(format!("cannot read a line of the list: {error}")),
             };
             match url {
                 Ok(url) => {
                     bar.inc_length(1);
-                    prefetcher.add(vec![url], &Interest::default());
+                    prefetcher.add(vec![url], Audience::Owner, &Interest::default());
                 }
                 Err(cause) => {
                     unreadable += 1;

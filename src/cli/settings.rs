@@ -132,6 +132,7 @@ pub(super) fn build(
             deny: limits.deny_host,
             allow_private_redirects: limits.allow_private_redirects,
             allow_http_redirects: limits.allow_http_redirects,
+            ..Guard::default()
         },
     };
     Ok((engine, origin))

@@ -5,19 +5,14 @@ use std::sync::Arc;
 
 use url::Url;
 
-use super::{Control, Effect};
+use super::{Control, Writer};
 use crate::disk::{Id, Selects};
-use crate::engine::Interest;
-use crate::http::{address, redact};
+use crate::http::address;
+use crate::http::redact::{self, quoted};
 use crate::policy::Kind;
 use crate::units::parse_size;
 
-type Outcome = Result<Effect, String>;
-
-/// What is quoted of a bad line, which may be a secret pasted in the wrong place.
-fn quoted(line: &str) -> String {
-    redact::one_line(&redact::typed(line), 200)
-}
+type Outcome = Result<(), String>;
 
 fn only_line(lines: &[&str]) -> Result<String, String> {
     match lines {
@@ -26,59 +21,58 @@ fn only_line(lines: &[&str]) -> Result<String, String> {
     }
 }
 
-pub(super) fn policy(control: &Control, lines: &[&str], _: &Interest) -> Outcome {
+pub(super) fn policy(control: &Control, lines: &[&str], _: Writer<'_>) -> Outcome {
     let kind = Kind::named(&only_line(lines)?).map_err(|error| error.to_string())?;
     control.engine.set_policy(kind);
-    Ok(Effect::Nothing)
+    Ok(())
 }
 
-pub(super) fn capacity(control: &Control, lines: &[&str], _: &Interest) -> Outcome {
+pub(super) fn capacity(control: &Control, lines: &[&str], _: Writer<'_>) -> Outcome {
     control.engine.set_capacity(parse_size(&only_line(lines)?)?);
-    Ok(Effect::Nothing)
+    Ok(())
 }
 
-pub(super) fn offline(control: &Control, lines: &[&str], _: &Interest) -> Outcome {
+pub(super) fn offline(control: &Control, lines: &[&str], _: Writer<'_>) -> Outcome {
     match only_line(lines)?.to_ascii_lowercase().as_str() {
         "on" | "1" | "true" | "yes" => control.engine.set_offline(true),
         "off" | "0" | "false" | "no" => control.engine.set_offline(false),
         other => return Err(format!("{other:?} is neither \"on\" nor \"off\"")),
     }
-    Ok(Effect::Nothing)
+    Ok(())
 }
 
-pub(super) fn reset(control: &Control, lines: &[&str], _: &Interest) -> Outcome {
+pub(super) fn reset(control: &Control, lines: &[&str], _: Writer<'_>) -> Outcome {
     let line = only_line(lines)?;
     if !line.eq_ignore_ascii_case("reset") {
         return Err(format!("{line:?} is not a command; the only one is \"reset\""));
     }
     control.engine.reset_stats();
-    Ok(Effect::Nothing)
+    Ok(())
 }
 
 fn url_of(line: &str) -> Result<Url, String> {
     address::parse(line).map_err(|cause| format!("{:?}: {cause}", quoted(line)))
 }
 
-pub(super) fn prefetch(control: &Control, lines: &[&str], interest: &Interest) -> Outcome {
+pub(super) fn prefetch(control: &Control, lines: &[&str], writer: Writer<'_>) -> Outcome {
     let urls = lines.iter().map(|line| url_of(line)).collect::<Result<Vec<Url>, String>>()?;
-    control.prefetcher.add(urls, interest);
-    Ok(Effect::Nothing)
+    control.prefetcher.add(urls, writer.audience, writer.interest);
+    Ok(())
 }
 
-pub(super) fn purge(control: &Control, lines: &[&str], _: &Interest) -> Outcome {
+pub(super) fn purge(control: &Control, lines: &[&str], _: Writer<'_>) -> Outcome {
     if lines.is_empty() {
         return Err("expected a URL, a prefix that ends in *, or \"all\"".to_owned());
     }
     let mut selection = Selection::default();
     lines.iter().try_for_each(|line| selection.add(line))?;
-    let selection = Arc::new(selection);
-    control.engine.purge(selection.clone());
-    Ok(Effect::Forget(selection))
+    control.engine.purge(Arc::new(selection));
+    Ok(())
 }
 
 /// The URLs that a purge names. They are compared decoded, so that any spelling finds an entry.
 #[derive(Default)]
-pub(crate) struct Selection {
+struct Selection {
     exact: HashSet<Vec<u8>>,
     ids: HashSet<Id>,
     prefixes: Vec<Vec<u8>>,

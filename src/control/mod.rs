@@ -7,19 +7,19 @@ mod reports;
 
 use std::sync::Arc;
 
-pub(crate) use commands::Selection;
 pub(crate) use lines::Lines;
 
-use crate::engine::{Engine, Interest, Prefetcher};
+use crate::engine::{Audience, Engine, Interest, Prefetcher};
 use crate::shadow::Score;
 
 /// Carries out all the lines of one write, or none. `Err` explains why.
-type Command = fn(&Control, &[&str], &Interest) -> Result<Effect, String>;
+type Command = fn(&Control, &[&str], Writer<'_>) -> Result<(), String>;
 
-/// What a front that keeps copies of its own must do after a write.
-pub(crate) enum Effect {
-    Nothing,
-    Forget(Arc<Selection>),
+#[derive(Clone, Copy)]
+pub(crate) struct Writer<'a> {
+    /// On whose behalf the write may fetch.
+    pub audience: Audience,
+    pub interest: &'a Interest,
 }
 
 pub(crate) struct File {
@@ -71,31 +71,29 @@ pub(crate) struct Control {
 }
 
 impl Control {
-    pub fn new(engine: &Arc<Engine>) -> Self {
-        Self { engine: Arc::clone(engine), prefetcher: Prefetcher::new(engine) }
+    pub fn new(engine: &Arc<Engine>) -> Arc<Self> {
+        Arc::new(Self { engine: Arc::clone(engine), prefetcher: Prefetcher::new(engine) })
     }
 
     pub fn read(&self, file: &File) -> String {
         (file.read)(self)
     }
 
-    /// Carries out `text`, which is whole lines. `None` means that it was refused, changed nothing,
-    /// and is explained in `errors`.
+    /// Carries out `text`, which is whole lines. A refusal changes nothing, and its cause is also
+    /// in `errors`.
     pub fn write(
         &self,
         file: &File,
         text: Result<&[u8], &'static str>,
-        interest: &Interest,
-    ) -> Option<Effect> {
+        writer: Writer<'_>,
+    ) -> Result<(), String> {
         let result = text.and_then(lines::commands).map_err(str::to_owned).and_then(|lines| {
             // A shell writes a comment by itself, before the command that follows it.
             if lines.is_empty() && text.is_ok_and(|text| text.contains(&b'#')) {
-                return Ok(Effect::Nothing);
+                return Ok(());
             }
-            file.write.ok_or("this file cannot be written")?(self, &lines, interest)
+            file.write.ok_or("this file cannot be written")?(self, &lines, writer)
         });
-        result
-            .inspect_err(|cause| self.engine.errors.record(&format!(".ctl/{}", file.name), cause))
-            .ok()
+        result.inspect_err(|cause| self.engine.errors.record(&format!(".ctl/{}", file.name), cause))
     }
 }

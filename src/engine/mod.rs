@@ -16,6 +16,7 @@ mod persistence;
 mod prefetch;
 mod read_ahead;
 mod reader;
+mod request;
 mod source;
 mod stats;
 mod store;
@@ -23,12 +24,11 @@ mod unsized_body;
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use reqwest::header::HeaderMap;
 use url::Url;
 
 pub(crate) use error_log::ErrorLog;
@@ -36,10 +36,11 @@ pub(crate) use flight::Interest;
 pub(crate) use object::Object;
 pub(crate) use prefetch::Prefetcher;
 pub(crate) use reader::{Read, Reader};
+pub(crate) use request::{Audience, Client, Need, Request};
 pub(crate) use stats::{LATENCY_BOUNDS, Stats};
 pub(crate) use store::{EntryRow, Usage};
 
-use crate::disk::{self, Disk, Matcher};
+use crate::disk::{self, Disk, Matcher, Selects};
 use crate::error::{Error, Result};
 use crate::http::freshness::Lifetimes;
 use crate::origin::{self, Hosts, Origin};
@@ -60,6 +61,12 @@ const MAX_TRANSFERS: usize = 2048;
 const LAST_TRANSFERS: Duration = Duration::from_secs(3);
 const LAST_RECORDINGS: Duration = Duration::from_secs(60);
 
+/// How often `Engine::tidy` is due.
+pub(crate) const TIDY_EVERY: Duration = Duration::from_millis(500);
+
+/// Drops a front's own copies of the URLs that match.
+type Forget = Box<dyn Fn(&dyn Selects) + Send + Sync>;
+
 pub(crate) struct Settings {
     pub policy: &'static policy::Kind,
     pub capacity: u64,
@@ -76,28 +83,6 @@ pub(crate) struct Settings {
     /// An error is why a disk that was asked for cannot be had.
     pub disk: Option<Result<disk::Settings, String>>,
     pub offline: bool,
-}
-
-#[derive(Clone)]
-pub(crate) struct Request {
-    pub url: Arc<Url>,
-    pub headers: HeaderMap,
-    pub need: Need,
-    /// Whether it is made ahead of any reader, so that the first open will be a hit.
-    is_early: bool,
-}
-
-impl Request {
-    pub fn new(url: Arc<Url>, need: Need) -> Self {
-        Self { url, headers: HeaderMap::new(), need, is_early: false }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Need {
-    /// The headers and the true size.
-    Size,
-    Bytes,
 }
 
 /// Whether a call may wait for the network. A front first tries `Never` on its own thread.
@@ -154,6 +139,7 @@ pub(crate) struct Engine {
     recordings: Arc<()>,
     advisor: Arc<Advisor>,
     access_log: Option<AccessLog>,
+    on_forget: OnceLock<Forget>,
     pub errors: Arc<ErrorLog>,
 }
 
@@ -188,6 +174,7 @@ impl Engine {
             stats: Mutex::default(),
             recordings: Arc::default(),
             advisor,
+            on_forget: OnceLock::new(),
             errors,
         }))
     }
@@ -229,7 +216,6 @@ impl Engine {
         (shadows.scores(), shadows.choice())
     }
 
-    /// Housekeeping, for about twice a second.
     pub fn tidy(&self) {
         self.read_ahead.reclaim();
     }
@@ -305,5 +291,11 @@ impl Engine {
         // The disk first, or memory could be filled from it again.
         self.disk.as_ref().inspect(|disk| disk.purge(Arc::clone(&matches)));
         self.store.lock().purge(&|url| matches.matches(url));
+        self.on_forget.get().inspect(|forget| forget(&*matches));
+    }
+
+    /// For the mount, whose kernel keeps copies. It hears of a purge through any front.
+    pub fn on_forget(&self, forget: Forget) {
+        _ = self.on_forget.set(forget);
     }
 }

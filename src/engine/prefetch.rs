@@ -9,7 +9,7 @@ use parking_lot::{Condvar, Mutex};
 use url::Url;
 
 use super::download::CHUNK;
-use super::{Engine, Interest, Need, Request, Stop, Wait};
+use super::{Audience, Engine, Interest, Need, Request, Stop, Wait};
 use crate::error::{Error, Kind, Result};
 
 const AT_ONCE: u64 = 4;
@@ -30,7 +30,7 @@ pub(crate) struct Progress {
 
 #[derive(Default)]
 struct State {
-    queue: VecDeque<Box<str>>,
+    queue: VecDeque<(Box<str>, Audience)>,
     queued_bytes: usize,
     progress: Progress,
 }
@@ -55,7 +55,7 @@ impl Prefetcher {
         Progress { queued: state.queue.len() as u64, ..state.progress }
     }
 
-    pub fn add(self: &Arc<Self>, urls: Vec<Url>, interest: &Interest) {
+    pub fn add(self: &Arc<Self>, urls: Vec<Url>, audience: Audience, interest: &Interest) {
         let mut state = self.state.lock();
         while state.queued_bytes > MAX_QUEUED_BYTES {
             self.room_freed.wait_for(&mut state, Duration::from_millis(100));
@@ -67,27 +67,27 @@ impl Prefetcher {
             if state.progress.active < AT_ONCE {
                 state.progress.active += 1;
                 let prefetcher = Arc::clone(self);
-                self.engine.transfers.run(move || prefetcher.work(url));
+                self.engine.transfers.run(move || prefetcher.work((url, audience)));
             } else {
                 state.queued_bytes += url.as_str().len();
-                state.queue.push_back(url.as_str().into());
+                state.queue.push_back((url.as_str().into(), audience));
             }
         }
     }
 
-    fn work(&self, first: Url) {
+    fn work(&self, first: (Url, Audience)) {
         let mut next = Some(first);
-        while let Some(url) = next {
+        while let Some((url, audience)) = next {
             let result = self
-                .warm_politely(&Arc::new(url))
+                .warm_politely(&Arc::new(url), audience)
                 .inspect_err(|error| self.engine.errors.report(error));
             let mut state = self.state.lock();
             state.progress.done += u64::from(result.is_ok());
             state.progress.failed += u64::from(result.is_err());
             state.progress.bytes += result.unwrap_or(0);
-            next = state.queue.pop_front().and_then(|text| {
+            next = state.queue.pop_front().and_then(|(text, audience)| {
                 state.queued_bytes -= text.len();
-                Url::parse(&text).ok()
+                Some((Url::parse(&text).ok()?, audience))
             });
             state.progress.active -= u64::from(next.is_none());
             self.room_freed.notify_all();
@@ -95,20 +95,21 @@ impl Prefetcher {
     }
 
     /// An origin that says we ask too often gets its pause, and then one more try.
-    fn warm_politely(&self, url: &Arc<Url>) -> Result<u64> {
-        self.warm(Arc::clone(url)).or_else(|error| {
+    fn warm_politely(&self, url: &Arc<Url>, audience: Audience) -> Result<u64> {
+        self.warm(Arc::clone(url), audience).or_else(|error| {
             let pause =
                 error.retry_after.or((error.kind == Kind::Status(429)).then_some(USUAL_PAUSE));
             std::thread::sleep(pause.ok_or(error)?.min(LONGEST_PAUSE));
-            self.warm(Arc::clone(url))
+            self.warm(Arc::clone(url), audience)
         })
     }
 
     /// Returns the size.
-    fn warm(&self, url: Arc<Url>) -> Result<u64> {
+    fn warm(&self, url: Arc<Url>, audience: Audience) -> Result<u64> {
         let refuse =
             |cause: &str| Error::new(Kind::Other, &url, format!("not prefetched: {cause}"));
-        let request = Request { is_early: true, ..Request::new(Arc::clone(&url), Need::Bytes) };
+        let request =
+            Request { is_early: true, audience, ..Request::new(Arc::clone(&url), Need::Bytes) };
         let response = match self.engine.get(&request, Wait::While(&Interest::default())) {
             Ok(response) => response.successful(&url)?,
             Err(Stop::Failed(error)) => return Err(error),

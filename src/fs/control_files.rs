@@ -9,7 +9,8 @@ use super::caller::Caller;
 use super::nodes::Node;
 use super::waiting::Refuse;
 use super::{Content, Web};
-use crate::control::{Effect, File, Lines};
+use crate::control::{File, Lines, Writer};
+use crate::engine::Audience;
 
 pub(super) struct OpenControl {
     file: &'static File,
@@ -103,14 +104,11 @@ impl Web {
         let Some(text) = text else { return confirm(reply) };
         let (web, waiting) = (Arc::clone(self), self.watch.add(caller, reply));
         self.chores.run(move || {
-            let effect =
-                web.control.write(file, text.as_deref().map_err(|cause| *cause), &waiting.interest);
-            if let Some(Effect::Forget(selection)) = &effect {
-                web.forget(selection);
-            }
-            match (waiting.take(), effect) {
-                (Some(reply), Some(_)) => confirm(reply),
-                (Some(reply), None) => reply.refuse(Errno::EINVAL),
+            let writer = Writer { audience: Audience::Owner, interest: &waiting.interest };
+            let result = web.control.write(file, text.as_deref().map_err(|cause| *cause), writer);
+            match (waiting.take(), result) {
+                (Some(reply), Ok(())) => confirm(reply),
+                (Some(reply), Err(_)) => reply.refuse(Errno::EINVAL),
                 (None, _) => {}
             }
         });

@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 use url::Url;
 
 use crate::cache::Cache;
-use crate::control::Selection;
 use crate::disk::Selects;
 use crate::units::MIB;
 
@@ -69,7 +68,7 @@ impl History {
         self.read_in_order.remove(url.as_str());
     }
 
-    pub fn forget(&mut self, selection: &Selection) {
+    pub fn forget(&mut self, selection: &dyn Selects) {
         let stays = |url: &str| !Url::parse(url).is_ok_and(|url| selection.matches(&url));
         self.read_in_order.retain(|url| stays(url));
         self.read.retain(|url, ()| self.read_in_order.contains(url));

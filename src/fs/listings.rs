@@ -11,7 +11,6 @@ use super::Web;
 use super::place::Address;
 use super::size_ahead::SizeAhead;
 use crate::cache::Cache;
-use crate::control::Selection;
 use crate::disk::Selects;
 use crate::engine::{Response, Stop, Wait};
 use crate::error::Error;
@@ -104,7 +103,7 @@ impl Listings {
         self.put(prefix, expired(Arc::default(), prefix.to_owned(), None))
     }
 
-    pub fn expire(&self, selection: &Selection) {
+    pub fn expire(&self, selection: &dyn Selects) {
         let is_selected = |url: &str| Url::parse(url).is_ok_and(|url| selection.matches(&url));
         let selected: Vec<(Arc<str>, Arc<Listing>)> = (self.0.lock().iter())
             .filter(|(prefix, listing, _)| {

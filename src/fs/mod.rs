@@ -31,7 +31,8 @@ use parking_lot::Mutex;
 
 pub(crate) use session::Mounted;
 
-use crate::control::{Control, Selection};
+use crate::control::Control;
+use crate::disk::Selects;
 use crate::engine::{Engine, Reader, Stop, Wait};
 use crate::error::{Error, Kind};
 use crate::pool::Pool;
@@ -73,7 +74,7 @@ struct Handle {
 /// All that one mount knows. Its methods are spread over this folder, by topic.
 struct Web {
     engine: Arc<Engine>,
-    control: Control,
+    control: Arc<Control>,
     nodes: Mutex<Nodes>,
     notes: Mutex<notes::Notes>,
     history: Mutex<history::History>,
@@ -90,12 +91,12 @@ struct Web {
 }
 
 impl Web {
-    fn new(engine: &Arc<Engine>) -> Arc<Self> {
+    fn new(engine: &Arc<Engine>, control: &Arc<Control>) -> Arc<Self> {
         let mut history = history::History::default();
         engine.urls_on_disk().iter().for_each(|url| history.add_read(url));
         Arc::new(Self {
             engine: Arc::clone(engine),
-            control: Control::new(engine),
+            control: Arc::clone(control),
             nodes: Mutex::default(),
             notes: Mutex::default(),
             history: Mutex::new(history),
@@ -175,7 +176,7 @@ impl Web {
     }
 
     /// The mount's share of a purge.
-    fn forget(&self, selection: &Selection) {
+    fn forget(&self, selection: &dyn Selects) {
         self.history.lock().forget(selection);
         self.listings.expire(selection);
         let files = self.nodes.lock().files_of(selection);

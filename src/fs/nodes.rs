@@ -10,7 +10,6 @@ use lru::LruCache;
 
 use super::attributes::FileInfo;
 use super::place::Place;
-use crate::control::Selection;
 use crate::disk::Selects;
 use crate::engine::Object;
 
@@ -139,7 +138,7 @@ impl Nodes {
     }
 
     /// The files that a purge of `selection` makes out of date.
-    pub fn files_of(&self, selection: &Selection) -> Vec<Arc<Node>> {
+    pub fn files_of(&self, selection: &dyn Selects) -> Vec<Arc<Node>> {
         let is_selected = |node: &&Arc<Node>| match (&node.form, node.place.address()) {
             (Form::Directory, _) | (_, None) => false,
             (Form::Version { info, .. }, _) if selection.matches(&info.final_url) => true,

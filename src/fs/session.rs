@@ -5,16 +5,14 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
-use std::time::Duration;
 
 use fuser::{Config, MountOption, Session, SessionACL, SessionUnmounter};
 
 use super::Web;
 use super::adapter::Adapter;
 use super::mount_point::SUBTYPE;
-use crate::engine::Engine;
-
-const TIDY_EVERY: Duration = Duration::from_millis(500);
+use crate::control::Control;
+use crate::engine::{Engine, TIDY_EVERY};
 
 /// A mount that is being served. Its threads last as long as the process.
 pub(crate) struct Mounted {
@@ -25,7 +23,12 @@ pub(crate) struct Mounted {
 
 impl Mounted {
     /// Returns once the kernel has accepted the mount.
-    pub fn new(engine: &Arc<Engine>, directory: &Path, allow_other: bool) -> io::Result<Self> {
+    pub fn new(
+        engine: &Arc<Engine>,
+        control: &Arc<Control>,
+        directory: &Path,
+        allow_other: bool,
+    ) -> io::Result<Self> {
         let mut config = Config::default();
         // Never `default_permissions`: it sends GETATTR, and so a request, for each name on a path.
         config.mount_options = vec![
@@ -37,7 +40,9 @@ impl Mounted {
         config.acl = if allow_other { SessionACL::All } else { SessionACL::Owner };
         config.n_threads = Some(thread::available_parallelism().map_or(2, usize::from).clamp(2, 8));
 
-        let web = Web::new(engine);
+        let web = Web::new(engine, control);
+        let forgetting = Arc::clone(&web);
+        engine.on_forget(Box::new(move |selection| forgetting.forget(selection)));
         let mut session = Session::new(Adapter(Arc::clone(&web)), directory, &config)?;
         _ = web.kernel.set(session.notifier());
         let mounted = Self { unmounter: session.unmount_callable(), ended: mpsc::channel(), web };

@@ -40,6 +40,11 @@ pub(crate) fn typed(text: &str) -> String {
     url(&text.rfind('@').map_or(text.to_owned(), |at| [MASK, &text[at..]].concat()))
 }
 
+/// What is quoted of a bad line, which may be a secret pasted in the wrong place.
+pub(crate) fn quoted(line: &str) -> String {
+    one_line(&typed(line), 200)
+}
+
 fn is_secret(name: &str, value: &str) -> bool {
     let name = percent_decode_str(name).decode_utf8_lossy().to_ascii_lowercase();
     let value = percent_decode_str(value).decode_utf8_lossy();

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::str::FromStr;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use url::{Host, Url};
@@ -23,6 +24,8 @@ pub(crate) struct Guard {
     pub deny: Vec<HostPattern>,
     pub allow_private_redirects: bool,
     pub allow_http_redirects: bool,
+    /// The addresses that are not public, and that clients on other machines may reach all the same.
+    pub targets: Arc<[IpNet]>,
 }
 
 impl Guard {

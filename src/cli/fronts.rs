@@ -1,0 +1,116 @@
+//! The network fronts, which `serve` and `mount` both run: their flags, and starting them.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::Args;
+use ipnet::IpNet;
+
+use super::flags::positive_duration;
+use crate::control::Control;
+use crate::engine::Engine;
+use crate::net::{self, Listener, Terms};
+use crate::units::parse_size;
+use crate::{proxy, rpc};
+
+#[derive(Args)]
+#[command(next_help_heading = "Serving other programs (ADDR is a port on loopback, or HOST:PORT)")]
+pub(super) struct FrontFlags {
+    /// Be an HTTP proxy, for http_proxy and https_proxy
+    #[arg(long, value_name = "ADDR", value_parser = net::parse_address)]
+    proxy: Option<SocketAddr>,
+    /// Answer ONC RPC over TCP
+    #[arg(long, value_name = "ADDR", value_parser = net::parse_address)]
+    rpc: Option<SocketAddr>,
+    /// Register --rpc with this machine's rpcbind
+    #[arg(long)]
+    rpcbind: bool,
+    /// Answer Thrift: the binary protocol, buffered or framed
+    #[arg(long, value_name = "ADDR", value_parser = net::parse_address)]
+    thrift: Option<SocketAddr>,
+    /// Serve /metrics, /health and the control files over HTTP
+    #[arg(long, value_name = "ADDR", value_parser = net::parse_address)]
+    admin: Option<SocketAddr>,
+    /// Let clients from this network connect, besides those on loopback (may repeat)
+    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = net::parse_network)]
+    allow_client: Vec<IpNet>,
+    /// Let clients from other machines reach this loopback, link-local or private network (may repeat)
+    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = net::parse_network)]
+    pub allow_target: Vec<IpNet>,
+    /// Let CONNECT tunnel to this port, besides 443 (may repeat)
+    #[arg(long, value_name = "PORT", value_delimiter = ',')]
+    allow_connect_port: Vec<u16>,
+    /// The most connections to each front
+    #[arg(long, value_name = "N", default_value_t = 2048)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    max_connections: u32,
+    /// Hang up on a client that takes this long to send a request, or to read on
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = positive_duration)]
+    client_timeout: Duration,
+    /// Close a CONNECT tunnel in which nothing has moved for this long
+    #[arg(long, value_name = "TIME", default_value = "15m", value_parser = positive_duration)]
+    tunnel_timeout: Duration,
+    /// The largest body to give over ONC RPC or Thrift
+    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = parse_size)]
+    max_rpc_body: u64,
+}
+
+/// Fronts whose addresses are ours, but that do not answer yet.
+pub(super) struct Bound {
+    flags: FrontFlags,
+    listeners: [Option<Listener>; 4],
+}
+
+/// Dropping it withdraws what was registered.
+pub(super) struct Running {
+    _registration: Option<rpc::Registration>,
+}
+
+impl FrontFlags {
+    pub fn is_empty(&self) -> bool {
+        [self.proxy, self.rpc, self.thrift, self.admin].iter().all(Option::is_none)
+    }
+
+    /// It starts no thread, so it may come before the fork.
+    pub fn bind(self) -> Result<Bound, String> {
+        if self.rpcbind && self.rpc.is_none() {
+            return Err("--rpcbind needs --rpc ADDR".to_owned());
+        }
+        let terms = Terms {
+            clients: self.allow_client.clone(),
+            max_connections: self.max_connections as usize,
+            timeout: self.client_timeout,
+        };
+        let bind = |flag: &'static str, address: Option<SocketAddr>| {
+            address.map(|address| Listener::bind(flag, address, &terms)).transpose()
+        };
+        let listeners = [
+            bind("--proxy", self.proxy)?,
+            bind("--admin", self.admin)?,
+            bind("--rpc", self.rpc)?,
+            bind("--thrift", self.thrift)?,
+        ];
+        Ok(Bound { flags: self, listeners })
+    }
+}
+
+impl Bound {
+    pub fn start(self, engine: &Arc<Engine>, control: &Arc<Control>) -> Result<Running, String> {
+        let Self { flags, listeners } = self;
+        let addresses: Vec<(&str, SocketAddr)> =
+            listeners.iter().flatten().map(|it| (it.flag, it.address)).collect();
+        let [forward, admin, onc, thrift] = listeners;
+        let tunnels = proxy::Tunnels {
+            ports: [&[443], &flags.allow_connect_port[..]].concat(),
+            timeout: flags.tunnel_timeout,
+            own_addresses: addresses.iter().map(|(_, address)| *address).collect(),
+        };
+        proxy::start(forward, admin, tunnels, engine, control)?;
+        let to_register = onc.as_ref().map(|it| it.address).filter(|_| flags.rpcbind);
+        rpc::start(onc, thrift, flags.max_rpc_body, engine)?;
+        let registration = to_register.map(rpc::Registration::new).transpose()?;
+        addresses.iter().for_each(|(flag, address)| log::info!("{flag} listens on {address}"));
+        Ok(Running { _registration: registration })
+    }
+}

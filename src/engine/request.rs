@@ -1,0 +1,52 @@
+//! What a front asks for, and on whose behalf.
+
+use std::sync::Arc;
+
+use reqwest::header::HeaderMap;
+use url::Url;
+
+#[derive(Clone)]
+pub(crate) struct Request {
+    pub url: Arc<Url>,
+    pub headers: HeaderMap,
+    pub need: Need,
+    pub audience: Audience,
+    /// Whether it is made ahead of any reader, so that the first open will be a hit.
+    pub(super) is_early: bool,
+}
+
+impl Request {
+    /// The owner's.
+    pub fn new(url: Arc<Url>, need: Need) -> Self {
+        Self::by(Audience::Owner, url, need, HeaderMap::new())
+    }
+
+    pub fn by(audience: Audience, url: Arc<Url>, need: Need, headers: HeaderMap) -> Self {
+        Self { url, headers, need, audience, is_early: false }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Need {
+    /// The headers and the true size.
+    Size,
+    Bytes,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Audience {
+    /// The mount. Its requests carry the user's credentials.
+    Owner,
+    /// A network client that wants the file, as the mount does. It gets nothing of the owner's.
+    Guest(Client),
+    /// A network client that wants the response as the origin sent it.
+    Proxied(Client),
+}
+
+/// Where a network client is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Client {
+    Local,
+    /// It reaches only public addresses, and those of `--allow-target`.
+    Remote,
+}

@@ -1,0 +1,173 @@
+//! What every network front shares: where it listens, who gets in, and how many at once.
+
+mod seats;
+
+use std::io::ErrorKind;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+pub(crate) use seats::Seat;
+
+use crate::engine::{Client, ErrorLog};
+use seats::Seats;
+
+/// Connections that the kernel holds for us. The usual 128 drops some of a burst.
+const BACKLOG: i32 = 4096;
+
+/// After an `accept` that failed, as for want of descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+
+/// `3128`, `:3128`, `host:3128` or `[::]:3128`. A bare port is on loopback.
+pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, String> {
+    let text = text.trim();
+    if let Ok(port) = text.strip_prefix(':').unwrap_or(text).parse::<u16>() {
+        return Ok((Ipv4Addr::LOCALHOST, port).into());
+    }
+    let found = text.to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
+    found
+        .ok_or("write a port such as 3128, or an address such as 0.0.0.0:3128 or [::1]:3128".into())
+}
+
+/// `10.0.0.0/8`, or one address.
+pub(crate) fn parse_network(text: &str) -> Result<IpNet, &'static str> {
+    let text = text.trim();
+    let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    network.map_err(|_| "write a network such as 10.0.0.0/8 or fd00::/8, or one address")
+}
+
+/// Who may connect, and on what terms.
+#[derive(Clone)]
+pub(crate) struct Terms {
+    /// Besides loopback.
+    pub clients: Vec<IpNet>,
+    pub max_connections: usize,
+    /// How long a client may take over a request, or stay silent, or not read.
+    pub timeout: Duration,
+}
+
+impl Terms {
+    fn admits(&self, address: IpAddr) -> bool {
+        address.is_loopback() || self.clients.iter().any(|network| network.contains(&address))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Refusal {
+    #[error("this client's address matches no --allow-client")]
+    NotAllowed,
+    #[error("too many connections are busy; --max-connections raises the limit")]
+    Full,
+}
+
+/// A new connection. One with a refusal is told so, if its protocol can, and closed.
+pub(crate) struct Arrival {
+    pub stream: TcpStream,
+    pub client: Client,
+    pub seat: Result<Seat, Refusal>,
+}
+
+pub(crate) struct Listener {
+    /// The flag that asked for it.
+    pub flag: &'static str,
+    pub address: SocketAddr,
+    pub terms: Terms,
+    socket: TcpListener,
+}
+
+impl Listener {
+    pub fn bind(flag: &'static str, address: SocketAddr, terms: &Terms) -> Result<Self, String> {
+        if !address.ip().to_canonical().is_loopback() && terms.clients.is_empty() {
+            return Err(format!(
+                "{flag} {address} can be reached from other machines; say which may connect with \
+                 --allow-client CIDR, or give only a port to stay on loopback"
+            ));
+        }
+        let bound = TcpListener::bind(address).and_then(|socket| {
+            socket2::SockRef::from(&socket).listen(BACKLOG)?;
+            Ok(Self { flag, address: socket.local_addr()?, terms: terms.clone(), socket })
+        });
+        bound.map_err(|error| format!("cannot listen on {address} for {flag}: {error}"))
+    }
+
+    /// Accepts on a thread of its own, for as long as the process lives. `serve` must not wait.
+    pub fn run(
+        self,
+        errors: &Arc<ErrorLog>,
+        serve: impl Fn(Arrival) + Send + 'static,
+    ) -> Result<(), String> {
+        let (errors, seats) = (Arc::clone(errors), Seats::new(self.terms.max_connections));
+        let accept = move || {
+            loop {
+                match self.socket.accept() {
+                    Ok((stream, peer)) => serve(self.greet(stream, peer, &seats, &errors)),
+                    Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+                    Err(error) => {
+                        errors.record(self.flag, &format!("cannot accept a connection: {error}"));
+                        std::thread::sleep(ACCEPT_PAUSE);
+                    }
+                }
+            }
+        };
+        let thread = std::thread::Builder::new().name("accept".into()).spawn(accept);
+        thread.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
+    }
+
+    fn greet(
+        &self,
+        stream: TcpStream,
+        peer: SocketAddr,
+        seats: &Arc<Seats>,
+        errors: &ErrorLog,
+    ) -> Arrival {
+        let address = peer.ip().to_canonical();
+        _ = stream.set_nodelay(true);
+        let seat = match self.terms.admits(address) {
+            true => seats.take(&stream, address).ok_or(Refusal::Full),
+            false => Err(Refusal::NotAllowed),
+        };
+        if let Err(refusal) = &seat {
+            errors.record(self.flag, &format!("refused {address}: {refusal}"));
+        }
+        let client = if address.is_loopback() { Client::Local } else { Client::Remote };
+        Arrival { stream, client, seat }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bare_port_is_on_loopback() {
+        for (text, address) in [
+            ("3128", "127.0.0.1:3128"),
+            (":3128", "127.0.0.1:3128"),
+            ("localhost:1", "127.0.0.1:1"),
+            ("[::]:1", "[::]:1"),
+        ] {
+            assert_eq!(parse_address(text).unwrap().to_string(), address);
+        }
+        for text in ["", "65536", "127.0.0.1", "-1"] {
+            assert!(parse_address(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn only_loopback_and_the_named_networks_get_in() {
+        let clients = ["10.1.0.0/16", "fd00::7"].map(|it| parse_network(it).unwrap()).to_vec();
+        let terms = Terms { clients, max_connections: 1, timeout: Duration::ZERO };
+        for (address, admitted) in [
+            ("127.0.0.9", true),
+            ("::1", true),
+            ("10.1.2.3", true),
+            ("10.2.0.1", false),
+            ("fd00::7", true),
+            ("fd00::8", false),
+        ] {
+            assert_eq!(terms.admits(address.parse().unwrap()), admitted, "{address}");
+        }
+    }
+}
