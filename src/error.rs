@@ -24,6 +24,8 @@ pub(crate) enum Kind {
     Tls,
     /// The origin no longer has the version that a reader began with.
     Changed,
+    /// Nobody waits for it any more.
+    Abandoned,
     TooManyRedirects,
     TooLarge,
     /// A response that makes no sense, or a local fault such as a full temporary folder.
@@ -61,6 +63,11 @@ impl Error {
 
     pub fn offline(url: &Url) -> Self {
         Self::new(Kind::Offline, url, "offline, and it is not stored")
+    }
+
+    pub fn silent(url: &Url, timeout: Duration) -> Self {
+        let cause = format!("no answer for {}", humantime::format_duration(timeout));
+        Self::new(Kind::TimedOut, url, cause)
     }
 
     /// Recovers an error that had to pass through `io::Read`.

@@ -45,12 +45,12 @@ pub(super) struct FrontFlags {
     #[arg(long, value_name = "N", default_value_t = 2048)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     max_connections: u32,
-    /// Hang up on a client that takes this long to send a request, or to read on
+    /// Hang up on a client that takes this long to send a request, or to read an RPC reply
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = positive_duration)]
     client_timeout: Duration,
-    /// Close a CONNECT tunnel in which nothing has moved for this long
+    /// Hang up on a tunnel, or a download through the proxy, that its client leaves standing for this long
     #[arg(long, value_name = "TIME", default_value = "15m", value_parser = positive_duration)]
-    tunnel_timeout: Duration,
+    stall_timeout: Duration,
     /// The largest body to give over ONC RPC or Thrift
     #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = parse_size)]
     max_rpc_body: u64,
@@ -103,10 +103,9 @@ impl Bound {
         let [forward, admin, onc, thrift] = listeners;
         let tunnels = proxy::Tunnels {
             ports: [&[443], &flags.allow_connect_port[..]].concat(),
-            timeout: flags.tunnel_timeout,
             own_addresses: addresses.iter().map(|(_, address)| *address).collect(),
         };
-        proxy::start(forward, admin, tunnels, engine, control)?;
+        proxy::start([forward, admin], tunnels, flags.stall_timeout, engine, control)?;
         let to_register = onc.as_ref().map(|it| it.address).filter(|_| flags.rpcbind);
         rpc::start(onc, thrift, flags.max_rpc_body, engine)?;
         let registration = to_register.map(rpc::Registration::new).transpose()?;

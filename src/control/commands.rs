@@ -7,6 +7,7 @@ use url::Url;
 
 use super::{Control, Writer};
 use crate::disk::{Id, Selects};
+use crate::engine::variants;
 use crate::http::address;
 use crate::http::redact::{self, quoted};
 use crate::policy::Kind;
@@ -94,7 +95,7 @@ impl Selection {
                 // The file `about` may have been read from `about/`.
                 self.exact
                     .extend([url.to_string(), format!("{url}/")].map(|it| address::decoded(&it)));
-                self.ids.insert(Id::of(&url));
+                self.ids.extend(variants::keys(&Arc::new(url)).map(|key| Id::of(&key)));
             }
             return Ok(());
         };
@@ -126,7 +127,7 @@ impl Selection {
 
 impl Selects for Selection {
     fn matches(&self, url: &Url) -> bool {
-        self.matches_text(url.as_str())
+        self.matches_text(&url[..url::Position::AfterQuery])
     }
 
     fn matches_stored(&self, id: Id, masked_url: &str) -> bool {

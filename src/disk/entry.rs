@@ -2,12 +2,14 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
+use std::net::IpAddr;
 use std::os::unix::fs::FileExt;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
 use super::{Folder, Id, Key};
+use crate::http::negotiation::Provenance;
 
 const MAGIC: &[u8; 4] = b"WCF1";
 const FOOTER: u64 = 16;
@@ -39,6 +41,10 @@ pub(crate) struct Record {
     pub sent_us: u64,
     pub received_us: u64,
     pub public: bool,
+    #[serde(default)]
+    pub address: Option<IpAddr>,
+    #[serde(default)]
+    pub provenance: Provenance,
     pub logged_in: bool,
     pub variant: u64,
     pub offline_only: bool,

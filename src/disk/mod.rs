@@ -246,11 +246,15 @@ impl Disk {
 
     /// Returns when they are gone, along with what they redirect to.
     pub fn purge(&self, matches: Matcher) {
-        let mut purges = self.purges.lock();
-        purges.push_front((SystemTime::now(), Arc::clone(&matches)));
-        purges.truncate(PURGES_REMEMBERED);
-        drop(purges);
+        self.disown(Arc::clone(&matches));
         self.wait_for(self.enqueue(Change::Purge(matches), None, 0));
+    }
+
+    /// What matches, and has been asked for by now, is neither written nor loaded any more.
+    pub fn disown(&self, matches: Matcher) {
+        let mut purges = self.purges.lock();
+        purges.push_front((SystemTime::now(), matches));
+        purges.truncate(PURGES_REMEMBERED);
     }
 
     /// Whether a purge has named this response since it was asked for.

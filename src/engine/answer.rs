@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use url::Url;
 
 use super::flight::Fetched;
-use super::{Engine, Interest, Need, Object, Request, Response, Stop, Wait};
+use super::{Client, Engine, Interest, Need, Object, Request, Response, Stop, Wait};
 use crate::error::Error;
 use crate::origin::Hop;
 
@@ -24,13 +24,14 @@ impl Engine {
         may_forget: bool,
     ) -> Result<Response, Stop> {
         let started = SystemTime::now();
-        let mut hop = Hop::first(&request.url, self.origin.guard())?;
+        let mut hop = self.first_hop(request)?;
         let (mut time_left, mut stale) = (Duration::MAX, false);
         let (mut took_old_redirect, mut took_temporary_redirect) = (false, false);
         let mut visited = Vec::new();
         loop {
-            let (Fetched { object, opening_blocks }, was_stale) = self.step(&hop, request, wait)?;
-            time_left = time_left.min(object.freshness.time_left(SystemTime::now()));
+            let (Fetched { object, opening }, was_stale) = self.step(&hop, request, wait)?;
+            time_left = time_left
+                .min(self.freshness_for(&object, &hop, request).time_left(SystemTime::now()));
             stale |= was_stale;
             let is_new = object.freshness.received >= started;
             if let Some(next) = hop.next(&object.head, self.origin.guard())? {
@@ -58,7 +59,7 @@ impl Engine {
                 self.forget_redirects(&request.url);
                 return self.follow(request, wait, false);
             }
-            return Ok(Response { object, time_left, stale, opening_blocks });
+            return Ok(Response { object, time_left, stale, opening });
         }
     }
 
@@ -84,28 +85,27 @@ impl Engine {
         request: &Request,
         wait: Wait<'_>,
     ) -> Result<(Fetched, bool), Stop> {
-        let mut known = self.stored(hop, request);
-        // Offline, the head of a large file is all that an open can ask for.
-        let suffices =
-            |it: &Arc<Object>| it.meets(request.need) || (self.is_offline() && it.is_ranged());
-        if !known.as_ref().is_some_and(|it| it.meets_whole(request.need))
-            && self.may_be_on_disk(&hop.url)
-        {
-            let Wait::While(_) = wait else { return Err(Stop::WouldWait) };
-            known = self.load(hop, request).or(known);
+        let mut known = self.known(hop, request, wait)?;
+        let freshness_of = |object: &Object| self.freshness_for(object, hop, request);
+        let is_fresh = |it: &Arc<Object>| {
+            it.meets_whole(request.need) && freshness_of(it).is_fresh(SystemTime::now())
+        };
+        if !known.as_ref().is_some_and(is_fresh) {
+            let with_body = known.as_ref().filter(|it| it.meets_whole(request.need));
+            known = self.decoded_copy(hop, request, with_body, wait)?.or(known);
         }
-        let stored = known.clone().filter(suffices);
+        let stored = known.clone().filter(|object| self.suffices(object, request.need));
         if self.is_offline() {
             let object = stored.ok_or_else(|| Error::offline(&hop.asked))?;
-            let is_stale = !object.freshness.is_fresh(SystemTime::now());
+            let is_stale = !freshness_of(&object).is_fresh(SystemTime::now());
             return Ok((object.into(), is_stale));
         }
         if let Some(object) = &stored {
-            let now = SystemTime::now();
-            if object.freshness.is_fresh(now) {
+            let (freshness, now) = (freshness_of(object), SystemTime::now());
+            if freshness.is_fresh(now) {
                 return Ok((Arc::clone(object).into(), false));
             }
-            if object.freshness.may_serve_while_revalidating(now) {
+            if freshness.may_serve_while_revalidating(now) {
                 self.refresh_in_background(object, hop, request);
                 return Ok((Arc::clone(object).into(), true));
             }
@@ -114,7 +114,8 @@ impl Engine {
         match (self.fetch_once(hop, request, known.as_ref(), interest), stored) {
             (Ok(fetched), _) => Ok((fetched, false)),
             (Err(error), Some(object))
-                if error.is_outage() && object.freshness.may_serve_on_error(SystemTime::now()) =>
+                if error.is_outage()
+                    && freshness_of(&object).may_serve_on_error(SystemTime::now()) =>
             {
                 self.errors.record(&error.url, &format!("{}; served a stale copy", error.cause));
                 Ok((object.into(), true))
@@ -123,18 +124,17 @@ impl Engine {
         }
     }
 
-    /// What the store has for this hop, fresh or not.
-    pub(super) fn stored(&self, hop: &Hop, request: &Request) -> Option<Arc<Object>> {
-        let object = self.store.lock().get(&hop.url)?;
-        self.fits(&object, hop, request).then_some(object)
+    /// Offline, the head of a large file is all that an open can ask for.
+    pub(super) fn suffices(&self, object: &Object, need: Need) -> bool {
+        object.meets(need) || (self.is_offline() && object.is_ranged())
     }
 
-    /// Offline no login is needed, so that a copied cache works where the secrets are not.
-    pub(super) fn fits(&self, object: &Object, hop: &Hop, request: &Request) -> bool {
-        object.answers(
-            request,
-            if self.is_offline() { object.logged_in } else { self.origin.logs_in(hop) },
-        )
+    pub(super) fn first_hop(&self, request: &Request) -> Result<Hop, Error> {
+        let hop = Hop::first(&request.url, self.origin.guard())?;
+        Ok(match request.audience.client() {
+            Some(client) => hop.for_client(client == Client::Remote, request.audience.is_proxied()),
+            None => hop,
+        })
     }
 
     fn refresh_in_background(self: &Arc<Self>, stale: &Arc<Object>, hop: &Hop, request: &Request) {

@@ -1,13 +1,13 @@
 //! Turns reads that are polled into `io::Read`, for threads that may wait.
 
 use std::io;
-use std::sync::Arc;
-use std::task::{Poll, Wake, Waker};
-use std::thread::{self, Thread};
+use std::task::{Poll, Waker};
+use std::thread;
 
 use bytes::Bytes;
 
 use crate::error::Result;
+use crate::origin::unparker;
 
 /// `start` begins a read of an offset and a length. A failure is an `Error` inside the `io::Error`.
 pub(super) struct Blocking<S> {
@@ -21,18 +21,10 @@ impl<S> Blocking<S> {
     }
 }
 
-struct Unpark(Thread);
-
-impl Wake for Unpark {
-    fn wake(self: Arc<Self>) {
-        self.0.unpark();
-    }
-}
-
 impl<S: Fn(u64, u64) -> P, P: Fn(&Waker) -> Poll<Result<Bytes>>> io::Read for Blocking<S> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let poll = (self.start)(self.position, buffer.len() as u64);
-        let waker = Waker::from(Arc::new(Unpark(thread::current())));
+        let waker = unparker();
         let data = loop {
             match poll(&waker) {
                 Poll::Ready(result) => break result.map_err(io::Error::other)?,

@@ -11,6 +11,7 @@ use url::Url;
 
 use super::buffer::Buffer;
 use super::download::{CHUNK, Download};
+use super::feed::Feed;
 use super::object::Content;
 use super::persistence::OnDisk;
 use super::read_ahead::{Budget, ReadAhead};
@@ -23,7 +24,7 @@ use crate::policy::Label;
 use crate::units::KIB;
 
 /// The least that a random read fetches.
-pub(super) const BLOCK: u64 = 256 * KIB;
+pub(crate) const BLOCK: u64 = 256 * KIB;
 
 /// How much to keep of the response that told us the size, before hanging up on it.
 const OPENING_BLOCKS: u64 = 4;
@@ -31,6 +32,7 @@ const OPENING_BLOCKS: u64 = 4;
 /// One version of a large object, shared by all its readers.
 pub(super) struct Ranged {
     pub url: Arc<Url>,
+    pub key: Arc<Url>,
     pub version: u64,
     source: Arc<Source>,
     pub on_disk: Option<OnDisk>,
@@ -39,6 +41,7 @@ pub(super) struct Ranged {
     /// The object as it was first seen, without content.
     first_seen: Object,
     read_ahead: Mutex<Weak<Mutex<ReadAhead>>>,
+    feed: Mutex<Weak<Feed>>,
     cached: Mutex<BTreeSet<u64>>,
     arriving: Mutex<HashMap<u64, Weak<Buffer>>>,
     /// Set when the origin turns out to ignore ranges. All reads go there from then on.
@@ -79,16 +82,25 @@ pub(super) struct Block {
     pub was_on_disk: bool,
 }
 
+/// What came with the headers of a large file, kept alive for its first readers.
+#[derive(Clone, Default)]
+pub(super) struct Opening {
+    pub blocks: Vec<Block>,
+    pub feed: Option<Arc<Feed>>,
+}
+
 impl Ranged {
     pub fn new(source: Arc<Source>, object: &Object, on_disk: Option<OnDisk>) -> Arc<Self> {
         Arc::new(Self {
             url: Arc::clone(&object.url),
+            key: Arc::clone(&object.key),
             version: object.version,
             source,
             on_disk,
             is_kept_off_disk: false.into(),
             first_seen: object.with(object.head.clone(), object.freshness, Content::None),
             read_ahead: Mutex::default(),
+            feed: Mutex::default(),
             cached: Mutex::default(),
             arriving: Mutex::default(),
             whole: OnceLock::new(),
@@ -148,17 +160,28 @@ impl Ranged {
 
     /// The buffer that holds the whole object, if ranges have been given up on.
     pub fn fallback(&self) -> Option<&Arc<Buffer>> {
-        match &self.whole.get()?.content {
-            Content::Whole(buffer) => Some(buffer),
-            _ => None,
-        }
+        self.whole.get()?.buffer()
     }
 
     /// Takes the first blocks from the response that brought the headers.
-    pub fn open_with(self: &Arc<Self>, engine: &Arc<Engine>, stream: Stream) -> Vec<Block> {
+    /// With `feeds`, all later ones come from it too.
+    pub fn open_with(
+        self: &Arc<Self>,
+        engine: &Arc<Engine>,
+        stream: Stream,
+        feeds: bool,
+    ) -> Opening {
+        if feeds && stream.extent.is_whole() {
+            let feed = Feed::start(engine, stream);
+            *self.feed.lock() = Arc::downgrade(&feed);
+            return Opening {
+                blocks: self.acquire(engine, 0..OPENING_BLOCKS, None),
+                feed: Some(feed),
+            };
+        }
         let bytes = &stream.extent.bytes;
         let count = if bytes.start == 0 { (bytes.end / BLOCK).min(OPENING_BLOCKS) } else { 0 };
-        self.acquire(engine, 0..count, Some(stream))
+        Opening { blocks: self.acquire(engine, 0..count, Some(stream)), feed: None }
     }
 
     /// Gets these blocks, starting one request for each stretch that nobody has or is fetching.
@@ -198,14 +221,14 @@ impl Ranged {
             });
             blocks.push(Block { buffer, was_cached, was_on_disk });
         }
+        // Still under the lock, so that the feed gets its runs in order.
+        if let Some(feed) = self.feed.lock().upgrade() {
+            runs = runs.into_iter().filter_map(|run| feed.offer(run)).collect();
+        }
         drop(arriving);
-        for mut run in runs {
-            let stream = stream.take();
-            engine.transfers.run(move || {
-                if let Err(error) = run.fill(stream) {
-                    run.fail(&error);
-                }
-            });
+        for run in runs {
+            let mut stream = stream.take();
+            engine.transfers.run(move || run.carry_out(&mut stream));
         }
         blocks
     }
@@ -215,7 +238,7 @@ impl Ranged {
         self.whole.get_or_init(|| {
             let buffer = Buffer::new(&self.url, self.source.size);
             let mut store = engine.store.lock();
-            let stored = store.get(&self.url).filter(|stored| stored.version == self.version);
+            let stored = store.get(&self.key).filter(|stored| stored.version == self.version);
             let old = stored.as_deref().unwrap_or(&self.first_seen);
             let content = Content::Whole(Arc::clone(&buffer));
             let object = Arc::new(old.with(old.head.clone(), old.freshness, content));
@@ -230,7 +253,7 @@ impl Ranged {
 }
 
 /// Consecutive blocks that one request brings.
-struct Run {
+pub(super) struct Run {
     engine: Arc<Engine>,
     ranged: Arc<Ranged>,
     /// Those still to be filled.
@@ -238,11 +261,23 @@ struct Run {
 }
 
 impl Run {
-    fn end(&self) -> u64 {
+    pub fn start(&self) -> u64 {
+        self.blocks.front().map_or(0, |(index, _)| *index)
+    }
+
+    pub fn end(&self) -> u64 {
         self.blocks.back().map_or(0, |(index, _)| index + 1)
     }
 
-    fn fill(&mut self, mut stream: Option<Stream>) -> Result<()> {
+    /// Reads from `stream` if there is one, and leaves there what is left of it.
+    pub fn carry_out(mut self, stream: &mut Option<Stream>) {
+        if let Err(error) = self.fill(stream) {
+            *stream = None;
+            self.fail(&error);
+        }
+    }
+
+    fn fill(&mut self, stream: &mut Option<Stream>) -> Result<()> {
         let (engine, ranged) = (Arc::clone(&self.engine), Arc::clone(&self.ranged));
         let mut retries = engine.origin.retries();
         let mut scratch = vec![0; CHUNK];
@@ -281,7 +316,7 @@ impl Run {
                 if new.extent.is_whole() {
                     ranged.fall_back(&engine, new);
                 } else {
-                    stream = Some(new);
+                    *stream = Some(new);
                 }
                 continue;
             };
@@ -291,8 +326,9 @@ impl Run {
             let data = match open.read(if is_early { next } else { bytes.end }, &mut scratch) {
                 Ok(_) if is_early => continue,
                 Ok(data) => data,
-                Err(error) if retries.pause_after(&error) => {
-                    stream = None;
+                // The client of a feed may have left while others still want its blocks.
+                Err(error) if error.kind == Kind::Abandoned || retries.pause_after(&error) => {
+                    *stream = None;
                     continue;
                 }
                 Err(error) => return Err(error),
@@ -340,7 +376,7 @@ impl Run {
             if let Some(place) = &self.ranged.on_disk {
                 place.disk.remove(Key::head(place.head.id), Some(self.ranged.version));
             }
-            self.engine.store.lock().discard(&self.ranged.url, self.ranged.version);
+            self.engine.store.lock().discard(&self.ranged.key, self.ranged.version);
         }
         while !self.blocks.is_empty() {
             self.finish_block(Err(error.clone()));

@@ -85,11 +85,34 @@ impl Buffer {
 
     /// Gives all of `bytes`, or wakes `waker` when there is more to say.
     pub fn poll(&self, bytes: Range<u64>, waker: &Waker) -> Poll<Result<Bytes>> {
-        let in_memory = bytes.start as usize..bytes.end as usize;
-        if let Some(frozen) = self.frozen.get() {
-            return Poll::Ready(Ok(frozen.slice(in_memory)));
+        match self.frozen.get() {
+            Some(frozen) => Poll::Ready(Ok(frozen.slice(bytes.start as usize..bytes.end as usize))),
+            None => self.poll_locked(self.state.lock(), bytes, waker),
         }
-        let mut state = self.state.lock();
+    }
+
+    /// Gives as much of the start of `bytes` as has arrived, once that is any. At the end it is none.
+    pub fn poll_some(&self, bytes: Range<u64>, waker: &Waker) -> Poll<Result<Bytes>> {
+        if let Some(size) = self.frozen.get().map(|frozen| frozen.len() as u64) {
+            return self.poll(bytes.start.min(size)..bytes.end.min(size), waker);
+        }
+        let state = self.state.lock();
+        let readable = &state.progress.readable;
+        let end = match state.outcome {
+            _ if readable.contains(&bytes.start) => bytes.end.min(readable.end),
+            Some(Ok(())) => return Poll::Ready(Ok(Bytes::new())),
+            _ => bytes.start + 1,
+        };
+        self.poll_locked(state, bytes.start..end, waker)
+    }
+
+    fn poll_locked(
+        &self,
+        mut state: MutexGuard<'_, State>,
+        bytes: Range<u64>,
+        waker: &Waker,
+    ) -> Poll<Result<Bytes>> {
+        let in_memory = bytes.start as usize..bytes.end as usize;
         let wanted = state.progress.wanted.get_or_insert(bytes.clone());
         *wanted = wanted.start.min(bytes.start)..wanted.end.max(bytes.end);
         self.demand_grew.notify_one();
@@ -114,6 +137,10 @@ impl Buffer {
 
     pub fn is_complete(&self) -> bool {
         matches!(self.state.lock().outcome, Some(Ok(())))
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.state.lock().outcome.is_some()
     }
 
     /// How long ago the transfer failed, if it did.

@@ -17,14 +17,14 @@ use crate::units::MIB;
 pub(super) const CHUNK: usize = 256 << 10;
 
 /// A download rests when it is this far ahead of its readers.
-const LEAD: u64 = 2 * MAX_WHOLE;
+pub(super) const LEAD: u64 = 2 * MAX_WHOLE;
 
 /// A first read this far ahead makes the download skip, landing `SKIP_MARGIN` before it.
 const SKIP_DISTANCE: u64 = 64 * MIB;
 const SKIP_MARGIN: u64 = 4 * MIB;
 
 /// How soon a resting download notices that its readers have left.
-const REST: Duration = Duration::from_millis(200);
+pub(super) const REST: Duration = Duration::from_millis(200);
 
 pub(super) fn too_large(url: &Url, what: &str, flag: &str, limit: u64) -> Error {
     let cause = format!("{what} is past the limit of {limit} bytes; {flag} raises it");
@@ -36,6 +36,7 @@ pub(super) struct Download {
     engine: Arc<Engine>,
     source: Arc<Source>,
     url: Arc<Url>,
+    key: Arc<Url>,
     version: u64,
     buffer: Weak<Buffer>,
     may_skip: bool,
@@ -56,6 +57,7 @@ impl Download {
             engine: Arc::clone(engine),
             source,
             url: Arc::clone(&object.url),
+            key: Arc::clone(&object.key),
             version: object.version,
             buffer: Arc::downgrade(buffer),
             on_disk: engine.place_on_disk(object, Holds::Body),
@@ -88,7 +90,9 @@ impl Download {
 
     fn run(&mut self, mut stream: Stream) -> Result<()> {
         let engine = Arc::clone(&self.engine);
-        let size = self.source.size;
+        let (size, holders) = (self.source.size, self.buffer.clone());
+        // This thread holds it too while it reads.
+        stream.read_only_while(move || holders.strong_count() > 1);
         let mut scratch = vec![0; size.min(CHUNK as u64) as usize];
         let mut retries = engine.origin.retries();
         while let Some(buffer) = self.buffer.upgrade() {
@@ -172,14 +176,14 @@ impl Download {
     }
 
     fn settle(&mut self, buffer: &Arc<Buffer>) {
-        self.engine.store.lock().settle(&self.url, self.version);
+        self.engine.store.lock().settle(&self.key, self.version);
         if let Some(OnDisk { disk, head }) = self.on_disk.take() {
             disk.put(head, Some(buffer.stream(self.source.size)), FOR_READER);
         }
     }
 
     fn fail(&self, error: Error) {
-        self.engine.store.lock().discard(&self.url, self.version);
+        self.engine.store.lock().discard(&self.key, self.version);
         if let Some(buffer) = self.buffer.upgrade() {
             buffer.finish(Err(error));
         }

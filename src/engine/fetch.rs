@@ -1,4 +1,4 @@
-//! Asking the origin about one URL, and making an object of its answer.
+//! Asking the origin about one URL until its answer gives the file, or shows that there is none.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,17 +7,11 @@ use std::time::SystemTime;
 use reqwest::Method;
 use reqwest::header::HeaderValue;
 
-use super::blocks::{BLOCK, Ranged};
-use super::buffer::Buffer;
-use super::download::Download;
-use super::flight::{Fetched, Flight};
+use super::blocks::BLOCK;
+use super::flight::{Fetched, Flight, Lane};
 use super::object::Content;
-use super::source::{self, Source, Stream};
-use super::unsized_body;
-use super::{Engine, Interest, MAX_WHOLE, Need, Object, Request};
-use crate::disk::Holds;
+use super::{Client, Engine, Interest, MAX_WHOLE, Need, Object, Request, source, unsized_body};
 use crate::error::{Error, Kind, Result};
-use crate::http::freshness::{self, Exchange, Freshness};
 use crate::http::range::{self, Extent};
 use crate::http::validator;
 use crate::origin::{Call, Head, Hop, Reply};
@@ -44,16 +38,19 @@ impl Ask {
 }
 
 impl Engine {
-    pub(super) fn freshness(&self, hop: &Hop, head: &Head, exchange: Exchange) -> Freshness {
-        // The user's choice for the URL that they named holds for where it leads, too.
-        let mut urls = [&hop.url, &hop.asked].into_iter();
-        let lifetimes = urls.find_map(|url| self.settings.lifetimes_by_origin.get(&url.origin()));
-        Freshness::of(
-            head.status,
-            &head.headers,
-            exchange,
-            lifetimes.unwrap_or(&self.settings.lifetimes),
-        )
+    pub(super) fn lane(&self, hop: &Hop, request: &Request) -> Lane {
+        let is_remote = request.audience.client() == Some(Client::Remote);
+        Lane { logged_in: self.origin.logs_in(hop), is_remote, codings: None, number: 0 }
+    }
+
+    pub(super) fn new_fetch<'a>(
+        self: &'a Arc<Self>,
+        hop: &'a Hop,
+        request: &'a Request,
+        flight: &'a Flight,
+        stored: Option<Arc<Object>>,
+    ) -> Fetch<'a> {
+        Fetch { engine: self, hop, request, flight, stored, started: SystemTime::now() }
     }
 
     /// Fetches one hop, or shares the fetch that is under way. `known` is an older copy, which memory
@@ -65,35 +62,37 @@ impl Engine {
         known: Option<&Arc<Object>>,
         interest: &Interest,
     ) -> Result<Fetched> {
-        let logged_in = self.origin.logs_in(hop);
+        let mut lane = self.lane(hop, request);
         loop {
-            let key = (Arc::clone(&hop.url), request.need, logged_in);
+            let (key, mut is_own) = ((Arc::clone(&hop.url), request.need, lane), false);
             let fetched = self.flights.share(key, interest, |flight| {
+                is_own = true;
                 let stored = self.stored(hop, request).or_else(|| known.cloned());
-                Fetch { engine: self, hop, request, flight, stored, started: SystemTime::now() }
-                    .run()
+                self.new_fetch(hop, request, flight, stored).run().map(Some)
             })?;
-            // Another's fetch may have brought another variant.
-            if fetched.object.answers(request, logged_in) {
-                return Ok(fetched);
+            // Another's fetch may have brought what is private.
+            match fetched.filter(|it| is_own || self.fits(&it.object, hop, request)) {
+                Some(fetched) => return Ok(fetched),
+                None => lane = lane.alone(),
             }
         }
     }
 }
 
-struct Fetch<'a> {
-    engine: &'a Arc<Engine>,
-    hop: &'a Hop,
-    request: &'a Request,
-    flight: &'a Flight,
-    stored: Option<Arc<Object>>,
-    started: SystemTime,
+pub(super) struct Fetch<'a> {
+    pub engine: &'a Arc<Engine>,
+    pub hop: &'a Hop,
+    pub request: &'a Request,
+    pub flight: &'a Flight,
+    pub stored: Option<Arc<Object>>,
+    pub started: SystemTime,
 }
 
 impl Fetch<'_> {
     fn run(mut self) -> Result<Fetched> {
         // A flight may have landed between the caller's look and the start of this one.
-        if let Some(stored) = self.usable().filter(|it| it.freshness.is_fresh(SystemTime::now())) {
+        let freshness = |it: &Object| self.engine.freshness_for(it, self.hop, self.request);
+        if let Some(stored) = self.usable().filter(|it| freshness(it).is_fresh(SystemTime::now())) {
             return Ok(Arc::clone(stored).into());
         }
         let mut ask = match (self.request.need, &self.stored) {
@@ -127,7 +126,7 @@ impl Fetch<'_> {
         self.stored.as_ref().filter(|stored| stored.meets(self.request.need))
     }
 
-    fn condition(&self) -> Option<(reqwest::header::HeaderName, HeaderValue)> {
+    pub fn condition(&self) -> Option<(reqwest::header::HeaderName, HeaderValue)> {
         let stored = self.usable().filter(|stored| matches!(stored.head.status, 200..300))?;
         let (name, value) = validator::condition(&stored.head.headers)?;
         Some((name, value.parse().ok()?))
@@ -160,11 +159,11 @@ impl Fetch<'_> {
             // What a server says to HEAD, it need not say to GET. That goes for redirects too.
             (_, Ask::Head) if !reply.head.asks_to_wait() => Ok(Next::Ask(Ask::FirstByte)),
             (408 | 429, _) => Err(failure()),
-            _ if reply.head.is_redirect() => Ok(self.bodiless(&reply, 0)),
+            _ if reply.head.is_redirect() => Ok(Next::Done(self.bodiless(&reply, 0))),
             (400 | 405 | 406 | 416 | 501, Ask::FirstByte | Ask::FirstBlock) => {
                 Ok(Next::Ask(Ask::Everything))
             }
-            (400..=499, _) => Ok(self.bodiless(&reply, 0)),
+            (400..=499, _) => Ok(Next::Done(self.bodiless(&reply, 0))),
             _ => Err(failure()),
         }
     }
@@ -186,9 +185,7 @@ impl Fetch<'_> {
             Some(extent)
                 if ask == Ask::Head || (wants_size && (is_partial || extent.total > BLOCK)) =>
             {
-                let unchanged = self.is_stored_version(&reply.head, extent.total);
-                let refreshed = unchanged.then(|| self.refresh(&reply)).flatten();
-                refreshed.map_or_else(|| self.bodiless(&reply, extent.total), Next::Done)
+                Next::Done(self.sized(&reply, extent.total))
             }
             Some(extent) if fits_blocks(extent.total, &reply.head) => {
                 Next::Done(self.in_blocks(reply, extent))
@@ -199,19 +196,7 @@ impl Fetch<'_> {
             {
                 return Err(Error::new(Kind::Other, &self.hop.url, "the origin sent only a part"));
             }
-            Some(extent) => {
-                let buffer = Buffer::new(&self.hop.url, extent.total);
-                let object = self.object(&reply, extent.total, Content::Whole(Arc::clone(&buffer)));
-                let object = self.keep(object);
-                Download::start(
-                    self.engine,
-                    self.source(&object),
-                    &object,
-                    &buffer,
-                    Stream::new(reply.body, extent),
-                );
-                Next::Done(object.into())
-            }
+            Some(extent) => Next::Done(self.download(reply, extent)),
             None => {
                 let (buffer, size) = unsized_body::read(
                     self.engine,
@@ -223,98 +208,6 @@ impl Fetch<'_> {
                 Next::Done(self.keep(self.object(&reply, size, Content::Whole(buffer))).into())
             }
         })
-    }
-
-    fn in_blocks(&self, reply: Reply, extent: Extent) -> Fetched {
-        let mut object = self.object(&reply, extent.total, Content::None);
-        let ranged = match self.stored.as_ref().map(|stored| &stored.content) {
-            // Readers of the same version go on sharing their blocks.
-            Some(Content::Ranged(ranged)) if self.is_stored_version(&reply.head, extent.total) => {
-                Arc::clone(ranged)
-            }
-            _ => {
-                object.version = self.engine.version_on_disk(&object).unwrap_or(object.version);
-                Ranged::new(
-                    self.source(&object),
-                    &object,
-                    self.engine.place_on_disk(&object, Holds::Blocks),
-                )
-            }
-        };
-        (object.version, object.content) = (ranged.version, Content::Ranged(Arc::clone(&ranged)));
-        let object = self.keep(object);
-        Fetched {
-            object,
-            opening_blocks: ranged.open_with(self.engine, Stream::new(reply.body, extent)),
-        }
-    }
-
-    fn is_stored_version(&self, head: &Head, size: u64) -> bool {
-        self.stored.as_ref().is_some_and(|stored| {
-            let headers = &stored.head.headers;
-            (stored.size, stored.head.status / 100) == (size, 2)
-                && validator::is_strong(headers)
-                && validator::same_version(headers, &head.headers) == Some(true)
-        })
-    }
-
-    /// Renews the stored object with the headers of a reply that says it has not changed.
-    fn refresh(&self, reply: &Reply) -> Option<Fetched> {
-        let stored = self.stored.as_ref()?;
-        let has_failed = matches!(&stored.content, Content::Whole(it) if it.failed_for().is_some());
-        if has_failed
-            || validator::same_version(&stored.head.headers, &reply.head.headers) == Some(false)
-        {
-            return None;
-        }
-        self.engine.stats.lock().revalidations += 1;
-        let head =
-            Head { headers: stored.head.headers.updated_by(&reply.head.headers), ..stored.head };
-        let freshness = self.engine.freshness(self.hop, &head, reply.exchange);
-        Some(self.keep(stored.with(head, freshness, stored.content.clone())).into())
-    }
-
-    fn bodiless(&self, reply: &Reply, size: u64) -> Next {
-        Next::Done(self.keep(self.object(reply, size, Content::None)).into())
-    }
-
-    fn object(&self, reply: &Reply, size: u64, content: Content) -> Object {
-        let (head, timing) = (&reply.head, Arc::clone(&reply.body.timing));
-        let freshness = self.engine.freshness(self.hop, head, reply.exchange);
-        Object {
-            content,
-            is_replacement: self
-                .stored
-                .as_ref()
-                .is_some_and(|it| matches!(it.content, Content::Whole(_))),
-            variant: freshness::variant(&head.headers, &self.request.headers),
-            logged_in: self.engine.origin.logs_in(self.hop),
-            unopened: (!self.request.is_early).into(),
-            ..Object::new(&self.hop.url, head.clone(), freshness, size, timing)
-        }
-    }
-
-    fn source(&self, object: &Object) -> Arc<Source> {
-        Arc::new(Source::new(self.hop, &self.request.headers, object))
-    }
-
-    fn keep(&self, object: Object) -> Arc<Object> {
-        let object = Arc::new(object);
-        let is_new = self.stored.as_ref().is_none_or(|stored| stored.version != object.version);
-        if is_new && object.freshness.storable && !matches!(object.content, Content::None) {
-            self.engine.steer(Some(&object));
-        }
-        let mut store = self.engine.store.lock();
-        // A slow HEAD must not displace the body that a GET has brought meanwhile.
-        let is_overtaken = self.request.need == Need::Size
-            && store.get(&object.url).is_some_and(|it| it.freshness.received > self.started);
-        // Asked under the lock, so that a purge comes wholly before or wholly after.
-        if self.flight.may_store() && !is_overtaken {
-            store.put(&object);
-            drop(store);
-            self.engine.write_through(&object, self.request.need);
-        }
-        object
     }
 }
 
@@ -328,7 +221,7 @@ enum Next {
 }
 
 /// Ranges are safe only where each can be proven to belong to the same version.
-fn fits_blocks(size: u64, head: &Head) -> bool {
+pub(super) fn fits_blocks(size: u64, head: &Head) -> bool {
     size > MAX_WHOLE
         && validator::is_strong(&head.headers)
         && range::may_be_supported(&head.headers)

@@ -8,9 +8,10 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use url::Url;
 
-use super::blocks::Block;
+use super::blocks::Opening;
 use super::{Need, Object};
 use crate::error::{Error, Kind, Result};
+use crate::http::negotiation::Codings;
 
 /// A caller's wish for an answer. A download stops when all who wished for it have withdrawn.
 #[derive(Clone, Default)]
@@ -31,22 +32,40 @@ impl Interest {
 #[derive(Clone)]
 pub(super) struct Fetched {
     pub object: Arc<Object>,
-    /// The blocks that came with the headers of a large file, kept alive for its first readers.
-    pub opening_blocks: Vec<Block>,
+    pub opening: Opening,
 }
 
 impl From<Arc<Object>> for Fetched {
     fn from(object: Arc<Object>) -> Self {
-        Self { object, opening_blocks: Vec::new() }
+        Self { object, opening: Opening::default() }
     }
 }
 
-/// The URL, what is needed of it, and whether credentials go along.
-type Key = (Arc<Url>, Need, bool);
+/// Only those in one lane share a fetch.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Lane {
+    pub logged_in: bool,
+    pub is_remote: bool,
+    /// Those that a client of the proxy accepts.
+    pub codings: Option<Codings>,
+    /// 0, unless it is a lane of one.
+    pub number: u64,
+}
+
+impl Lane {
+    pub fn alone(self) -> Self {
+        Self { number: fastrand::u64(1..), ..self }
+    }
+}
+
+type Key = (Arc<Url>, Need, Lane);
+
+/// `None` if the answer was for the one who fetched it alone.
+type Landing = Result<Option<Fetched>>;
 
 #[derive(Default)]
 pub(super) struct Flight {
-    result: OnceLock<Result<Fetched>>,
+    result: OnceLock<Landing>,
     interests: Mutex<Vec<Interest>>,
     disowned: AtomicBool,
 }
@@ -71,8 +90,8 @@ impl Flights {
         &self,
         key: Key,
         interest: &Interest,
-        fetch: impl FnOnce(&Flight) -> Result<Fetched>,
-    ) -> Result<Fetched> {
+        fetch: impl FnOnce(&Flight) -> Landing,
+    ) -> Landing {
         let mut flights = self.0.lock();
         // The bytes tell the size too. A flight that all have left may be about to give up.
         let keys = [&(Arc::clone(&key.0), Need::Bytes, key.2), &key];
@@ -95,10 +114,11 @@ impl Flights {
         result
     }
 
-    pub fn disown(&self, matches: &dyn Fn(&Url) -> bool) {
-        for (_, flight) in self.0.lock().extract_if(|key, _| matches(&key.0)) {
-            flight.disowned.store(true, SeqCst);
-        }
+    /// Returns whether any matched.
+    pub fn disown(&self, matches: &dyn Fn(&Url) -> bool) -> bool {
+        let mut flights = self.0.lock();
+        let matching = flights.extract_if(|key, _| matches(&key.0));
+        matching.inspect(|(_, flight)| flight.disowned.store(true, SeqCst)).count() > 0
     }
 }
 
@@ -110,7 +130,7 @@ struct Lead<'a> {
 }
 
 impl Lead<'_> {
-    fn land(&self, result: Result<Fetched>) {
+    fn land(&self, result: Landing) {
         let mut flights = self.flights.0.lock();
         if flights.get(&self.key).is_some_and(|listed| Arc::ptr_eq(listed, &self.flight)) {
             flights.remove(&self.key);

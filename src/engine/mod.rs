@@ -8,34 +8,45 @@ mod blocks;
 mod buffer;
 mod download;
 mod error_log;
+mod feed;
 mod fetch;
 mod flight;
+mod growing;
+mod intake;
 mod object;
 mod opens;
 mod persistence;
 mod prefetch;
 mod read_ahead;
 mod reader;
+mod relay;
+mod relay_fetch;
 mod request;
 mod source;
 mod stats;
 mod store;
+mod suitability;
 mod unsized_body;
+pub(crate) mod variants;
 
 use std::collections::HashMap;
 use std::fs::File;
+use std::num::NonZeroUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use lru::LruCache;
 use parking_lot::Mutex;
 use url::Url;
 
+pub(crate) use blocks::BLOCK;
 pub(crate) use error_log::ErrorLog;
 pub(crate) use flight::Interest;
 pub(crate) use object::Object;
 pub(crate) use prefetch::Prefetcher;
 pub(crate) use reader::{Read, Reader};
+pub(crate) use relay::{Answer, Forwarded, Relayed};
 pub(crate) use request::{Audience, Client, Need, Request};
 pub(crate) use stats::{LATENCY_BOUNDS, Stats};
 pub(crate) use store::{EntryRow, Usage};
@@ -55,7 +66,8 @@ use store::Store;
 
 /// Up to this size an object is one entry, held in memory.
 const MAX_WHOLE: u64 = 8 * MIB;
-const MAX_TRANSFERS: usize = 2048;
+const MAX_TRANSFERS: usize = 8192;
+const MAX_UNSHARED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 /// How long a stop waits for transfers, for the disk's sake.
 const LAST_TRANSFERS: Duration = Duration::from_secs(3);
@@ -113,7 +125,7 @@ pub(crate) struct Response {
     pub time_left: Duration,
     /// Whether some step was served past its lifetime.
     stale: bool,
-    opening_blocks: Vec<blocks::Block>,
+    opening: blocks::Opening,
 }
 
 impl Response {
@@ -131,6 +143,8 @@ pub(crate) struct Engine {
     origin: Origin,
     store: Arc<Mutex<Store>>,
     flights: Flights,
+    /// Digests of the URLs whose last answer through the proxy was of no use to a second client.
+    unshared: Mutex<LruCache<u64, ()>>,
     transfers: Arc<Pool>,
     read_ahead: Arc<read_ahead::Budget>,
     stats: Mutex<Stats>,
@@ -169,6 +183,7 @@ impl Engine {
             origin,
             store,
             flights: Flights::default(),
+            unshared: Mutex::new(LruCache::new(MAX_UNSHARED)),
             transfers: Pool::new("transfer", MAX_TRANSFERS),
             read_ahead: Arc::default(),
             stats: Mutex::default(),
@@ -246,12 +261,22 @@ impl Engine {
             object,
             time_left: Duration::ZERO,
             stale: false,
-            opening_blocks: Vec::new(),
+            opening: blocks::Opening::default(),
         })
     }
 
     pub fn usage(&self) -> Usage {
         self.store.lock().usage()
+    }
+
+    /// How long an origin may stay silent.
+    pub fn timeout(&self) -> Duration {
+        self.origin.timeout()
+    }
+
+    /// The largest body that is worth taking in one piece for the cache's sake.
+    fn room_for_one(&self) -> u64 {
+        self.usage().capacity.max(self.disk_usage().capacity).min(self.settings.max_unranged)
     }
 
     pub fn stats(&self) -> Stats {

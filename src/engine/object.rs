@@ -7,12 +7,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use url::Url;
 
+use super::Need;
 use super::access_log::logged_name;
 use super::blocks::Ranged;
 use super::buffer::Buffer;
-use super::{Need, Request};
+use super::growing::Growing;
 use crate::digest::digest;
-use crate::http::freshness::{self, Freshness};
+use crate::http::freshness::Freshness;
+use crate::http::negotiation::Provenance;
 use crate::origin::{Head, Timing, server_id};
 use crate::policy::Label;
 
@@ -23,10 +25,14 @@ pub(super) enum Content {
     /// From one response, which may still be arriving.
     Whole(Arc<Buffer>),
     Ranged(Arc<Ranged>),
+    /// Only for the proxy. The object's size is 0, and at the end a `Whole` takes its place.
+    Growing(Arc<Growing>),
 }
 
 pub(crate) struct Object {
     pub url: Arc<Url>,
+    /// What it is stored under: one of `variants::keys`.
+    pub(super) key: Arc<Url>,
     pub head: Head,
     pub freshness: Freshness,
     pub size: u64,
@@ -39,6 +45,7 @@ pub(crate) struct Object {
     /// Whether it took the place of another version.
     pub(super) is_replacement: bool,
     pub(super) variant: u64,
+    pub(super) provenance: Provenance,
     /// Whether it was fetched with the user's credentials.
     pub(super) logged_in: bool,
     /// Set from the fetch until the open that counts as its miss.
@@ -59,6 +66,7 @@ impl Object {
     ) -> Self {
         Self {
             url: Arc::clone(url),
+            key: Arc::clone(url),
             head,
             freshness,
             size,
@@ -69,6 +77,7 @@ impl Object {
             timing,
             is_replacement: false,
             variant: 0,
+            provenance: Provenance::default(),
             logged_in: false,
             unopened: false.into(),
             from_disk: false.into(),
@@ -76,15 +85,49 @@ impl Object {
         }
     }
 
-    pub(super) fn answers(&self, request: &Request, logged_in: bool) -> bool {
-        self.logged_in == logged_in
-            && self.variant == freshness::variant(&self.head.headers, &request.headers)
+    /// The same, to be stored under `key`.
+    pub(super) fn under(mut self, key: Arc<Url>) -> Self {
+        if let Some(fragment) = key.fragment() {
+            self.label.key = digest((self.label.key, fragment));
+        }
+        Self { key, ..self }
+    }
+
+    /// The head may be that of a response for a range, although the object is the whole.
+    pub fn status(&self) -> u16 {
+        if self.head.status == 206 { 200 } else { self.head.status }
+    }
+
+    /// `None` while it is unknown.
+    pub fn length(&self) -> Option<u64> {
+        self.growing().map_or(Some(self.size), |growing| growing.length)
+    }
+
+    pub fn is_growing(&self) -> bool {
+        self.growing().is_some()
+    }
+
+    pub(super) fn growing(&self) -> Option<&Arc<Growing>> {
+        if let Content::Growing(growing) = &self.content { Some(growing) } else { None }
+    }
+
+    pub(super) fn buffer(&self) -> Option<&Arc<Buffer>> {
+        match &self.content {
+            Content::Whole(buffer) => Some(buffer),
+            Content::Growing(growing) => Some(&growing.buffer),
+            Content::None | Content::Ranged(_) => None,
+        }
+    }
+
+    /// Whether anybody but the mount's owner may be given it.
+    pub(super) fn is_shareable(&self) -> bool {
+        !(self.logged_in || self.freshness.is_private || self.freshness.is_forbidden)
     }
 
     /// Whether enough of it is here.
     pub(super) fn meets(&self, need: Need) -> bool {
         match (&self.content, need) {
-            (_, Need::Size) | (Content::Whole(_), _) => true,
+            (_, Need::Size) | (Content::Whole(_) | Content::Growing(_), _) => true,
             (Content::Ranged(ranged), _) => {
                 ranged.has_blocks_in_memory() || ranged.has_blocks_on_disk()
             }
@@ -101,7 +144,7 @@ impl Object {
         matches!(&self.content, Content::Ranged(it) if it.has_blocks_on_disk() && !it.has_blocks_in_memory())
     }
 
-    pub(super) fn is_ranged(&self) -> bool {
+    pub fn is_ranged(&self) -> bool {
         matches!(self.content, Content::Ranged(_))
     }
 
@@ -113,6 +156,7 @@ impl Object {
     pub(super) fn with(&self, head: Head, freshness: Freshness, content: Content) -> Self {
         Self {
             url: Arc::clone(&self.url),
+            key: Arc::clone(&self.key),
             head,
             freshness,
             content,

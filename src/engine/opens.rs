@@ -22,7 +22,7 @@ impl Engine {
             self.store.lock().touch(object);
         }
         if let Some(disk) = self.disk.as_ref().filter(|_| is_hit) {
-            disk.touch(&self.disk_key(&object.url));
+            disk.touch(&self.disk_key(&object.key));
         }
         let mut stats = self.stats.lock();
         stats.disk_hits += u64::from(is_hit && is_disk_hit);
@@ -33,11 +33,24 @@ impl Engine {
             stats.count_bytes(is_hit, object.size);
         }
         drop(stats);
-        self.publish_open(object, is_hit);
+        if !object.is_growing() {
+            self.publish_open(object, is_hit);
+        }
         Reader::new(self, response, true)
     }
 
-    /// Counts an open that failed.
+    /// The rest of the count for a miss whose size was unknown at its open.
+    pub(super) fn count_arrival(&self, object: &Object) {
+        self.stats.lock().count_bytes(false, object.size);
+        self.publish_open(object, false);
+    }
+
+    /// Counts bytes that went to a client of the proxy without being stored.
+    pub fn count_passed(&self, bytes: u64) {
+        self.stats.lock().count_bytes(false, bytes);
+    }
+
+    /// Counts an open that failed, or whose answer passes the cache by.
     pub fn count_failed_open(&self, url: &Arc<Url>, waited: Duration) {
         self.stats.lock().count_open(false, waited);
         if let Some(log) = &self.access_log {

@@ -13,6 +13,7 @@ use super::source::Source;
 use super::{Engine, MAX_WHOLE, Need, Object, Request};
 use crate::disk::{Disk, Holds, Id, Key, Record, Terms};
 use crate::http::freshness::Exchange;
+use crate::http::negotiation::Provenance;
 use crate::http::{Headers, redact, validator};
 use crate::origin::{Head, Hop, Timing};
 
@@ -20,7 +21,7 @@ use crate::origin::{Head, Hop, Timing};
 /// It names the target's entry, which is enough to follow it offline.
 const TARGET_PARAMETER: &str = "&webcachefs-entry=";
 
-/// The headers that are stored, besides `location`. Any other might echo a credential.
+/// The headers that are always stored, besides `location`. Any other might echo a credential.
 const KEPT_HEADERS: [&str; 14] = [
     "accept-ranges",
     "age",
@@ -54,12 +55,20 @@ impl OnDisk {
 }
 
 fn record_of(object: &Object, holds: Holds) -> Record {
-    let fields = object.head.headers.fields().filter(|(name, _)| KEPT_HEADERS.contains(name));
+    let all = || object.head.headers.fields();
+    let is_known = |name: &str| KEPT_HEADERS.contains(&name);
+    let masked_url = redact::url(object.url.as_str());
+    // The proxy needs them all, which is safe if no secret was sent, and none seems to come back.
+    let is_verbatim = object.provenance.is_verbatim
+        && !object.logged_in
+        && masked_url == object.url.as_str()
+        && all().all(|(name, value)| is_known(name) || !redact::may_hold_secret(name, value));
+    let fields = all().filter(|(name, _)| is_verbatim || is_known(name));
     let mut headers: Vec<(String, String)> =
         fields.map(|(name, value)| (name.into(), value.into())).collect();
     let mut offline_only = object.freshness.is_forbidden || !object.freshness.storable;
     let target = object.head.location(&object.url);
-    if let Some(target) = &target {
+    if let Some(target) = target.as_ref().filter(|_| !is_verbatim) {
         let mut location = redact::url(target.as_str());
         if location != target.as_str() {
             location += &format!("{TARGET_PARAMETER}{}", Id::of(target));
@@ -68,8 +77,8 @@ fn record_of(object: &Object, holds: Holds) -> Record {
         headers.push(("location".into(), location));
     }
     Record {
-        id: Id::of(&object.url),
-        url: redact::url(object.url.as_str()),
+        id: Id::of(&object.key),
+        url: masked_url,
         version: object.version,
         size: object.size,
         holds,
@@ -78,6 +87,8 @@ fn record_of(object: &Object, holds: Holds) -> Record {
         sent_us: Record::microseconds(object.freshness.sent),
         received_us: Record::microseconds(object.freshness.received),
         public: object.head.public,
+        address: object.head.address,
+        provenance: Provenance { is_verbatim, ..object.provenance },
         logged_in: object.logged_in,
         variant: object.variant,
         offline_only,
@@ -93,7 +104,9 @@ impl Engine {
     /// The disk, if this object may go there. `--min-ttl` does not lift a `no-store` for the disk.
     pub(super) fn disk_for(&self, object: &Object) -> Option<&Arc<Disk>> {
         let is_allowed = object.freshness.storable && !object.freshness.is_forbidden;
-        self.disk.as_ref().filter(|disk| is_allowed || disk.records)
+        self.disk
+            .as_ref()
+            .filter(|disk| (is_allowed || disk.records) && !object.provenance.is_personal)
     }
 
     /// What to write for this object once its content is here.
@@ -112,6 +125,7 @@ impl Engine {
             Content::Whole(buffer) => (Holds::Body, Some(buffer)),
             Content::Ranged(_) => (Holds::Blocks, None),
             Content::None => (Holds::Nothing, None),
+            Content::Growing(_) => return,
         };
         let is_for_stat = need == Need::Size;
         match self.place_on_disk(object, holds) {
@@ -121,20 +135,21 @@ impl Engine {
                     Terms { renews: object.freshness.is_fresh(SystemTime::now()), is_for_stat };
                 disk.put(head, body.map(|buffer| buffer.stream(object.size)), terms);
             }
+            None if object.provenance.is_personal => disk.outdate(Key::head(Id::of(&object.key))),
             // A refusal, as for a token that has expired, does not say that the file has changed.
             None if is_for_stat || !object.freshness.is_forbidden || object.head.status >= 400 => {}
             None => {
                 if let Content::Ranged(ranged) = &object.content {
                     ranged.is_kept_off_disk.store(true, Relaxed);
                 }
-                disk.outdate(Key::head(Id::of(&object.url)));
+                disk.outdate(Key::head(Id::of(&object.key)));
             }
         }
     }
 
     /// The number under which the disk has blocks of this very version, if it has.
     pub(super) fn version_on_disk(&self, object: &Object) -> Option<u64> {
-        let record = self.disk_for(object)?.open(&self.disk_key(&object.url))?.record;
+        let record = self.disk_for(object)?.open(&self.disk_key(&object.key))?.record;
         let is_same =
             validator::same_version(&headers_of(&record), &object.head.headers) == Some(true);
         let is_comparable = (record.holds, record.size, record.logged_in)
@@ -162,14 +177,19 @@ impl Engine {
         self.disk.as_ref().is_some_and(|disk| disk.may_have(&self.disk_key(url)))
     }
 
-    /// Reads what the disk has for this hop, fresh or not, and offers it to memory.
-    pub(super) fn load(&self, hop: &Hop, request: &Request) -> Option<Arc<Object>> {
-        let (disk, key) = (self.disk.as_ref()?, self.disk_key(&hop.url));
+    /// Reads what the disk has under `place`, fresh or not, and offers it to memory if it fits.
+    pub(super) fn load(
+        &self,
+        place: &Arc<Url>,
+        hop: &Hop,
+        request: &Request,
+        fits: &dyn Fn(&Object) -> bool,
+    ) -> Option<Arc<Object>> {
+        let (disk, key) = (self.disk.as_ref()?, self.disk_key(place));
         let entry = disk.open(&key)?;
         let record = Arc::new(entry.record.clone());
-        let mut object = self.object_of(&record, hop);
-        let is_usable =
-            self.is_offline() || (!record.offline_only && self.fits(&object, hop, request));
+        let mut object = self.object_of(&record, hop).under(Arc::clone(place));
+        let is_usable = (self.is_offline() || !record.offline_only) && fits(&object);
         if !is_usable
             || (request.need == Need::Bytes
                 && record.holds == Holds::Nothing
@@ -203,11 +223,13 @@ impl Engine {
         if disk.is_purged(&record) {
             return None;
         }
-        match store.get(&hop.url) {
+        match store.get(place) {
             // Another reader was quicker, or a fetch has brought something newer.
-            Some(held) if held.meets_whole(request.need) && self.fits(&held, hop, request) => {
+            Some(held) if held.meets_whole(request.need) && fits(&held) => {
                 return Some(held);
             }
+            // What a client may not be given is still the owner's latest.
+            Some(held) if held.freshness.received > object.freshness.received && !fits(&held) => {}
             _ if record.offline_only => {}
             _ => store.put(&object),
         }
@@ -216,11 +238,13 @@ impl Engine {
 
     fn object_of(&self, record: &Record, hop: &Hop) -> Object {
         let headers = headers_of(record);
-        let head = Head { status: record.status, headers, public: record.public };
+        let head =
+            Head { status: record.status, headers, public: record.public, address: record.address };
         let mut freshness = self.freshness(
             hop,
             &head,
             Exchange { sent: record.sent(), received: record.received() },
+            record.provenance,
         );
         // The login may be another one by now, and the origin has said that this would matter.
         let depends_on_login = record.logged_in
@@ -232,6 +256,7 @@ impl Engine {
             Object::new(&hop.url, head, freshness, record.size, Timing::new(None.into()));
         (object.version, object.variant, object.logged_in) =
             (record.version, record.variant, record.logged_in);
+        object.provenance = record.provenance;
         object.from_disk.store(true, Relaxed);
         object
     }

@@ -130,7 +130,7 @@ impl Prefetcher {
                 },
             ));
         }
-        disk.inspect(|disk| disk.touch(&self.engine.disk_key(&object.url)));
+        disk.inspect(|disk| disk.touch(&self.engine.disk_key(&object.key)));
         let reader = self.engine.inspect(response);
         io::copy(&mut BufReader::with_capacity(CHUNK, reader.blocking()), &mut io::sink())
             .map_err(|error| Error::from_io(error, &url))

@@ -12,10 +12,12 @@ use parking_lot::Mutex;
 use super::blocking::Blocking;
 use super::blocks::{BLOCK, Ranged};
 use super::buffer::Buffer;
+use super::feed::Feed;
 use super::object::Content;
 use super::read_ahead::ReadAhead;
 use super::{Engine, Object, Response};
 use crate::error::Result;
+use crate::origin::Body;
 use crate::shadow::Event;
 
 /// Keeps its version readable through eviction and refresh. Dropping it stops its read-ahead.
@@ -26,12 +28,14 @@ pub(crate) struct Reader {
     counts: bool,
     /// For an object that is read in blocks.
     blocks: Option<BlockReader>,
+    _among_readers: Option<Arc<()>>,
 }
 
 struct BlockReader {
     ranged: Arc<Ranged>,
     read_ahead: Arc<Mutex<ReadAhead>>,
     number: u64,
+    _feed: Option<Arc<Feed>>,
     /// A bit for each block that has been read: only the first read of one counts.
     counted: Mutex<HashMap<u64, u64>>,
 }
@@ -47,29 +51,38 @@ impl Reader {
         let blocks = match &response.object.content {
             Content::Ranged(ranged) => {
                 let read_ahead = ranged.read_ahead(&engine.read_ahead);
-                let number = read_ahead.lock().join(response.opening_blocks);
+                let number = read_ahead.lock().join(response.opening.blocks);
                 Some(BlockReader {
                     ranged: Arc::clone(ranged),
                     read_ahead,
                     number,
+                    _feed: response.opening.feed,
                     counted: Mutex::default(),
                 })
             }
             _ => None,
         };
-        Self { engine: Arc::clone(engine), object: response.object, counts, blocks }
+        let _among_readers = response.object.growing().map(|it| Arc::clone(&it.readers));
+        Self { engine: Arc::clone(engine), object: response.object, counts, blocks, _among_readers }
     }
 
     /// Starts a read. It gives fewer than `length` bytes only at the end of the object.
     pub fn read(&self, offset: u64, length: u64) -> Read {
-        let bytes = offset..offset.saturating_add(length).min(self.object.size);
-        let (parts, ranged) = match (&self.object.content, &self.blocks) {
+        let bytes =
+            offset..offset.saturating_add(length).min(self.object.length().unwrap_or(u64::MAX));
+        let (parts, ranged) = match (self.object.buffer(), &self.blocks) {
             _ if bytes.is_empty() => (Vec::new(), None),
             (_, Some(blocks)) => (self.parts(blocks, &bytes), Some(Arc::clone(&blocks.ranged))),
-            (Content::Whole(buffer), _) => (vec![(Arc::clone(buffer), bytes.clone())], None),
+            (Some(buffer), _) => (vec![(Arc::clone(buffer), bytes.clone())], None),
             _ => (Vec::new(), None),
         };
         Read { bytes, parts, ranged }
+    }
+
+    /// For a body that outgrew the cache: what follows the last byte that `read` gives.
+    pub fn take_rest(&self) -> Result<Option<Body>> {
+        let limit = self.engine.settings.max_unsized;
+        self.object.growing().map_or(Ok(None), |growing| growing.take_rest(&self.object, limit))
     }
 
     fn parts(&self, reader: &BlockReader, bytes: &Range<u64>) -> Vec<(Arc<Buffer>, Range<u64>)> {
@@ -133,6 +146,26 @@ impl Read {
             }
         }
         fallback().map_or(Poll::Pending, |whole| whole.poll(self.bytes.clone(), waker))
+    }
+
+    /// Gives the next bytes as soon as there are any, and none when the read is done.
+    pub fn poll_some(&mut self, waker: &Waker) -> Poll<Result<Bytes>> {
+        if self.bytes.is_empty() {
+            return Poll::Ready(Ok(Bytes::new()));
+        }
+        let fallback = || self.ranged.as_ref()?.fallback();
+        let part = self.parts.iter_mut().find(|(_, bytes)| !bytes.is_empty());
+        let mut result = Ok(Bytes::new());
+        if let Some((buffer, bytes)) = part.filter(|_| fallback().is_none()) {
+            result = ready!(buffer.poll_some(bytes.clone(), waker));
+            bytes.start += result.as_ref().map_or(0, |data| data.len() as u64);
+        }
+        if let Some(whole) = fallback().filter(|_| !result.as_ref().is_ok_and(|it| !it.is_empty()))
+        {
+            result = ready!(whole.poll_some(self.bytes.clone(), waker));
+        }
+        self.bytes.start += result.as_ref().map_or(0, |data| data.len() as u64);
+        Poll::Ready(result)
     }
 
     fn poll_parts(&self, waker: &Waker) -> Poll<Result<Bytes>> {

@@ -43,6 +43,19 @@ pub(crate) enum Audience {
     Proxied(Client),
 }
 
+impl Audience {
+    pub fn client(self) -> Option<Client> {
+        match self {
+            Self::Owner => None,
+            Self::Guest(client) | Self::Proxied(client) => Some(client),
+        }
+    }
+
+    pub(super) fn is_proxied(self) -> bool {
+        matches!(self, Self::Proxied(_))
+    }
+}
+
 /// Where a network client is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Client {

@@ -10,7 +10,7 @@ use super::Object;
 use crate::error::{Error, Kind, Result};
 use crate::http::coding::{self, Coding};
 use crate::http::range::Extent;
-use crate::http::{Headers, address, validator};
+use crate::http::{Headers, address, selection, validator};
 use crate::origin::{Body, Call, Head, Hop, Origin};
 
 /// After this many bytes a transfer gets its retries back: a long download may be cut many times.
@@ -35,6 +35,10 @@ pub(super) struct Stream {
 impl Stream {
     pub fn new(body: Body, extent: Extent) -> Self {
         Self { body, position: extent.bytes.start, extent }
+    }
+
+    pub fn read_only_while(&mut self, is_wanted: impl Fn() -> bool + Send + Sync + 'static) {
+        self.body.read_only_while(is_wanted);
     }
 
     pub fn is_used_up(&self) -> bool {
@@ -64,7 +68,7 @@ impl Source {
     pub fn new(hop: &Hop, request_headers: &HeaderMap, object: &Object) -> Self {
         Self {
             hop: Mutex::new(hop.clone()),
-            request_headers: request_headers.clone(),
+            request_headers: selection::without_conditions(request_headers),
             headers: object.head.headers.clone(),
             size: object.size,
         }
@@ -97,13 +101,13 @@ impl Source {
         let (mut hop, mut reply) = origin.follow(last.clone(), call)?;
         if last.redirects > 0 && matches!(reply.head.status, 400..500) {
             // The signed URL that we were sent to may have expired. Get a new one.
-            (hop, reply) = origin.follow(Hop::first(&last.asked, origin.guard())?, call)?;
+            (hop, reply) = origin.follow(last.restart(), call)?;
             *self.hop.lock() = hop.clone();
         }
         let head = &reply.head;
         match head.status {
             200..300 => {}
-            404 | 410 => return Err(changed(&hop.asked)),
+            300..400 | 404 | 410 => return Err(changed(&hop.asked)),
             400 | 405 | 406 | 416 | 501 => return Ok(None),
             status => return Err(Error::status(&hop.asked, status)),
         }

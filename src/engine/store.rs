@@ -1,6 +1,6 @@
 //! What the engine remembers: bodies and blocks in the cache, and all else in a table beside it.
 //!
-//! A URL has at most one object here. Redirects, 404s, what `stat` learned and the heads of large
+//! A key, which is a URL, has at most one object here. Redirects, 404s, what `stat` learned and the heads of large
 //! files have no body, so they stay out of the policy's way.
 
 use std::collections::HashMap;
@@ -11,7 +11,7 @@ use url::Url;
 use super::blocks::{CachedBlock, Ranged};
 use super::buffer::Buffer;
 use super::object::Content;
-use super::{MAX_WHOLE, Object, Settings};
+use super::{MAX_WHOLE, Object, Settings, variants};
 use crate::cache::Cache;
 use crate::http::freshness::Freshness;
 use crate::policy::{self, Label, Link, ServerId};
@@ -90,23 +90,30 @@ impl Store {
     }
 
     pub fn touch(&mut self, object: &Object) {
-        self.cache.get(&Key::Whole(Arc::clone(&object.url)));
+        self.cache.get(&Key::Whole(Arc::clone(&object.key)));
     }
 
-    /// Makes `object` the one for its URL. One that may not be stored still displaces the old one.
+    /// Makes `object` the one for its key. One that may not be stored still displaces the old one.
     ///
     /// A small body takes its place in the cache before it has arrived, so that the policy sees
     /// requests in the order they were made. A large one may be abandoned, so it waits for `settle`.
     pub fn put(&mut self, object: &Arc<Object>) {
-        let url = &object.url;
+        let url = &object.key;
         if !object.freshness.storable {
             return self.remove(url);
+        }
+        // The whole has taken its place already, or it has been abandoned.
+        if object.growing().is_some_and(|growing| growing.buffer.has_ended()) {
+            return;
         }
         // A refresh keeps the entry's standing with the policy, and a large file its blocks.
         if let Some(Value::Whole(old)) = self.cache.peek(&Key::Whole(Arc::clone(url)))
             && old.version == object.version
         {
-            return *old = Arc::clone(object);
+            if !object.is_growing() {
+                *old = Arc::clone(object);
+            }
+            return;
         }
         if !(object.is_ranged() && self.holds_head(url, object.version)) {
             self.remove(url);
@@ -119,6 +126,9 @@ impl Store {
                 if buffer.is_complete() || object.size <= MAX_WHOLE {
                     self.admit_whole(Arc::clone(object));
                 }
+            }
+            Content::Growing(_) => {
+                self.arriving.insert(Arc::clone(url), (object.version, Arc::downgrade(object)));
             }
             Content::None | Content::Ranged(_) => {
                 let size = OBJECT_OVERHEAD + url.as_str().len() + object.head.headers.size();
@@ -135,7 +145,7 @@ impl Store {
 
     /// A body has arrived in full.
     pub fn settle(&mut self, url: &Arc<Url>, version: u64) {
-        if self.arriving.get(url).is_some_and(|arriving| arriving.0 == version)
+        if self.is_arriving(url, version)
             && let Some(object) = self.arriving.remove(url).and_then(|(_, object)| object.upgrade())
             && object.size > MAX_WHOLE
         {
@@ -165,7 +175,7 @@ impl Store {
     /// Stores a block, unless its version has been purged or replaced meanwhile.
     pub fn put_block(&mut self, owner: &Arc<Ranged>, index: u64, buffer: Arc<Buffer>) {
         let key = Key::Block { version: owner.version, index };
-        if self.holds_head(&owner.url, owner.version) && self.cache.peek(&key).is_none() {
+        if self.holds_head(&owner.key, owner.version) && self.cache.peek(&key).is_none() {
             let bytes = owner.bytes_of(index..index + 1);
             let block = CachedBlock::new(owner, index, buffer);
             self.admit(owner.label_of(index), key, Value::Block(block), bytes.end - bytes.start);
@@ -175,11 +185,21 @@ impl Store {
     /// Forgets each redirect of the chain that starts at `url`, and returns the chain's end.
     pub fn forget_redirects(&mut self, url: &Arc<Url>) -> Arc<Url> {
         let mut url = Arc::clone(url);
-        while let Some(next) = self.heads.peek(&url).and_then(|object| object.head.location(&url)) {
-            self.heads.remove(&url);
+        loop {
+            let mut next = None;
+            for key in variants::keys(&url) {
+                if let Some(target) = self.get(&key).and_then(|it| it.head.location(&url)) {
+                    self.remove(&key);
+                    next.get_or_insert(target);
+                }
+            }
+            let Some(next) = next else { return url };
             url = Arc::new(next);
         }
-        url
+    }
+
+    pub fn is_arriving(&self, key: &Arc<Url>, version: u64) -> bool {
+        self.arriving.get(key).is_some_and(|arriving| arriving.0 == version)
     }
 
     /// Forgets redirects, errors and what `stat` learned.
@@ -188,10 +208,17 @@ impl Store {
     }
 
     pub fn purge(&mut self, matches: &dyn Fn(&Url) -> bool) {
-        let heads = self.heads.iter().map(|(url, ..)| url).filter(|url| matches(url));
-        for url in heads.cloned().collect::<Vec<Arc<Url>>>() {
-            let target = self.forget_redirects(&url);
-            self.remove(&target);
+        let wholes = self.cache.iter().filter_map(|(_, value, _)| match value {
+            Value::Whole(object) if object.head.is_redirect() => Some(object),
+            _ => None,
+        });
+        let named = self.heads.iter().map(|(_, head, _)| head).chain(wholes);
+        for object in named.filter(|it| matches(&it.url)).cloned().collect::<Vec<Arc<Object>>>() {
+            if object.head.is_redirect() {
+                let target = self.forget_redirects(&object.url);
+                variants::keys(&target).for_each(|key| self.remove(&key));
+            }
+            self.remove(&object.key);
         }
         self.arriving.retain(|url, _| !matches(url));
         self.cache.retain(|_, value| !matches(value.url()));
@@ -235,7 +262,7 @@ impl Store {
             let (offset, freshness) = match value {
                 Value::Whole(object) => (None, object.freshness),
                 Value::Block(block) => {
-                    (Some(block.offset()), self.heads.peek(value.url())?.freshness)
+                    (Some(block.offset()), self.heads.peek(&block.owner.key)?.freshness)
                 }
             };
             let url = Arc::clone(value.url());
@@ -249,7 +276,7 @@ impl Store {
     }
 
     fn admit_whole(&mut self, object: Arc<Object>) {
-        let (key, size) = (Key::Whole(Arc::clone(&object.url)), object.size);
+        let (key, size) = (Key::Whole(Arc::clone(&object.key)), object.size);
         self.admit(object.label, key, Value::Whole(object), size);
     }
 
@@ -257,7 +284,7 @@ impl Store {
         self.cache.insert_labelled(label, key, value, size, |_, _| self.evictions += 1);
     }
 
-    fn remove(&mut self, url: &Arc<Url>) {
+    pub fn remove(&mut self, url: &Arc<Url>) {
         self.cache.remove(&Key::Whole(Arc::clone(url)));
         self.arriving.remove(url);
         if let Some(head) = self.heads.remove(url) {

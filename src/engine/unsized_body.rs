@@ -10,9 +10,10 @@ use super::buffer::Buffer;
 use super::download::{CHUNK, too_large};
 use super::flight::Flight;
 use crate::error::{Error, Kind, Result};
+use crate::http::Headers;
 use crate::http::coding::{self, Coding};
 use crate::http::index::{self, Format};
-use crate::origin::Reply;
+use crate::origin::{Body, Reply};
 
 /// Returns the body, decoded, with its size.
 pub(super) fn read(
@@ -22,7 +23,19 @@ pub(super) fn read(
     reply: &mut Reply,
     codings: &[Coding],
 ) -> Result<(Arc<Buffer>, u64)> {
-    let may_be_index = Format::of(url, &reply.head.headers) == Some(Format::Html);
+    let body = &mut reply.body;
+    let watched = Watched { body, url, flight, limit: engine.settings.max_unsized, taken: 0 };
+    decode(engine, url, &reply.head.headers, Box::new(watched), codings)
+}
+
+pub(super) fn decode(
+    engine: &Engine,
+    url: &Arc<Url>,
+    headers: &Headers,
+    body: Box<dyn Read + '_>,
+    codings: &[Coding],
+) -> Result<(Arc<Buffer>, u64)> {
+    let may_be_index = Format::of(url, headers) == Some(Format::Html);
     let failure = |error: io::Error| {
         let kind =
             if error.kind() == io::ErrorKind::UnexpectedEof { Kind::CutOff } else { Kind::Other };
@@ -30,8 +43,7 @@ pub(super) fn read(
             Error::new(kind, url, format!("cannot decode the body: {error}"))
         })
     };
-    let watched = Watched { reply, url, flight, limit: engine.settings.max_unsized, taken: 0 };
-    let mut body = coding::decoder(codings, Box::new(watched)).map_err(failure)?;
+    let mut body = coding::decoder(codings, body).map_err(failure)?;
     let buffer = Buffer::new(url, 0);
     let mut scratch = vec![0; CHUNK];
     let mut size = 0;
@@ -57,7 +69,7 @@ pub(super) fn read(
 
 /// It lies below the decoders, because they can take in bytes for ever without giving any.
 struct Watched<'a> {
-    reply: &'a mut Reply,
+    body: &'a mut Body,
     url: &'a Url,
     flight: &'a Flight,
     limit: u64,
@@ -66,7 +78,7 @@ struct Watched<'a> {
 
 impl Read for Watched<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = self.reply.body.read(buffer)?;
+        let count = self.body.read(buffer)?;
         self.taken += count as u64;
         if self.taken > self.limit {
             Err(io::Error::other(too_large(

@@ -55,7 +55,12 @@ fn errno(error: &Error) -> Errno {
         Kind::NoSuchHost => Errno::EHOSTUNREACH,
         Kind::TooManyRedirects => Errno::ELOOP,
         Kind::TooLarge => Errno::EFBIG,
-        Kind::Status(_) | Kind::CutOff | Kind::Tls | Kind::Changed | Kind::Other => Errno::EIO,
+        Kind::Status(_)
+        | Kind::CutOff
+        | Kind::Tls
+        | Kind::Changed
+        | Kind::Abandoned
+        | Kind::Other => Errno::EIO,
     }
 }
 

@@ -61,6 +61,11 @@ pub(crate) fn to_undo(headers: &Headers, names: &[&str]) -> Vec<Coding> {
     codings
 }
 
+/// Besides `chunked`, which the HTTP client undoes.
+pub(crate) fn has_transfer_coding(headers: &Headers) -> bool {
+    headers.list("transfer-encoding").any(|name| Coding::named(name).is_some())
+}
+
 /// Wraps `body` so that reading it gives the decoded bytes.
 pub(crate) fn decoder<'a>(
     codings: &[Coding],

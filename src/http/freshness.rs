@@ -1,10 +1,7 @@
 //! How long a response may be used without asking again: RFC 9111 and RFC 5861, for a private
 //! cache. The time is always passed in.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::{Duration, SystemTime};
-
-use reqwest::header::HeaderMap;
 
 use super::Headers;
 use super::directives::{Directives, delta_seconds};
@@ -41,14 +38,20 @@ pub(crate) struct Freshness {
     pub storable: bool,
     /// Whether the origin forbids storing it, whatever the user says.
     pub is_forbidden: bool,
+    /// Whether it is meant for one user alone.
+    pub is_private: bool,
+    /// Whether the origin sets other terms for a shared cache.
+    pub has_shared_terms: bool,
     pub sent: SystemTime,
     pub received: SystemTime,
-    initial_age: Duration,
-    lifetime: Duration,
+    pub(super) initial_age: Duration,
+    pub(super) lifetime: Duration,
     /// How far past its lifetime it may be served while it is fetched again in the background.
-    while_revalidating: Duration,
+    pub(super) while_revalidating: Duration,
     /// How far past its lifetime it may be served while the origin is down.
-    on_error: Duration,
+    pub(super) on_error: Duration,
+    /// Whether not even a client's wish makes it usable past its lifetime.
+    pub(super) never_stale: bool,
 }
 
 impl Freshness {
@@ -58,21 +61,15 @@ impl Freshness {
         let initial_age = initial_age(headers, date, exchange);
         let found = matches!(status, 200..400);
         let missing = matches!(status, 404 | 410);
-        // Such a response depends on something that no request shows.
-        let forbidden = directives.no_store || headers.list("vary").any(|name| name == "*");
-
-        // An Expires that cannot be read means "already expired".
-        let expires = headers.get("expires").map(|_| headers.date("expires").unwrap_or(date));
-        let stated = directives.max_age.or(expires.map(|expires| between(date, expires)));
+        let forbidden = is_forbidden(&directives, headers);
+        let stated = stated_lifetime(&directives, headers, date);
         // Lifetimes of our own choosing count from arrival, however old the response was by then.
         let mut lifetime = match (stated, user.default_ttl) {
             _ if forbidden || directives.no_cache => Duration::ZERO,
             (Some(stated), _) => stated,
             _ if missing => initial_age + MISSING_TTL,
             (None, DefaultTtl::Fixed(ttl)) => initial_age + ttl,
-            (None, DefaultTtl::Heuristic) => headers
-                .date("last-modified")
-                .map_or(Duration::ZERO, |changed| (between(changed, date) / 10).min(MAX_HEURISTIC)),
+            (None, DefaultTtl::Heuristic) => guessed_lifetime(headers, date),
         };
         let overridden = found && !user.min_ttl.is_zero();
         if overridden {
@@ -85,12 +82,15 @@ impl Freshness {
         Self {
             storable: overridden || (!forbidden && (found || missing)),
             is_forbidden: forbidden,
+            is_private: directives.private,
+            has_shared_terms: directives.s_maxage.is_some() || directives.proxy_revalidate,
             sent: exchange.sent,
             received: exchange.received,
             initial_age,
             lifetime,
             while_revalidating: if_allowed(directives.stale_while_revalidate.unwrap_or_default()),
             on_error: if_allowed(directives.stale_if_error.unwrap_or(user.max_stale)),
+            never_stale,
         }
     }
 
@@ -102,6 +102,10 @@ impl Freshness {
             on_error: Duration::ZERO,
             ..self
         }
+    }
+
+    pub fn exchange(&self) -> Exchange {
+        Exchange { sent: self.sent, received: self.received }
     }
 
     pub fn age(&self, now: SystemTime) -> Duration {
@@ -116,6 +120,11 @@ impl Freshness {
 
     pub fn time_left(&self, now: SystemTime) -> Duration {
         if self.storable { self.lifetime.saturating_sub(self.age(now)) } else { Duration::ZERO }
+    }
+
+    /// In whole seconds, and negative once it has expired.
+    pub fn seconds_left(&self, now: SystemTime) -> i64 {
+        self.lifetime.as_secs() as i64 - self.age(now).as_secs() as i64
     }
 
     pub fn is_fresh(&self, now: SystemTime) -> bool {
@@ -135,27 +144,32 @@ fn between(earlier: SystemTime, later: SystemTime) -> Duration {
     later.duration_since(earlier).unwrap_or_default()
 }
 
+pub(super) fn is_forbidden(directives: &Directives, headers: &Headers) -> bool {
+    // A response that varies by `*` depends on something that no request shows.
+    directives.no_store || headers.list("vary").any(|name| name == "*")
+}
+
+pub(super) fn stated_lifetime(
+    directives: &Directives,
+    headers: &Headers,
+    date: SystemTime,
+) -> Option<Duration> {
+    // An Expires that cannot be read means "already expired".
+    let expires = || headers.get("expires").map(|_| headers.date("expires").unwrap_or(date));
+    directives.max_age.or_else(|| expires().map(|expires| between(date, expires)))
+}
+
+pub(super) fn guessed_lifetime(headers: &Headers, date: SystemTime) -> Duration {
+    let changed = headers.date("last-modified").unwrap_or(date);
+    (between(changed, date) / 10).min(MAX_HEURISTIC)
+}
+
 /// RFC 9111, section 4.2.3.
-fn initial_age(headers: &Headers, date: SystemTime, exchange: Exchange) -> Duration {
+pub(super) fn initial_age(headers: &Headers, date: SystemTime, exchange: Exchange) -> Duration {
     // Date has whole seconds, so a fraction of one says nothing.
     let apparent = Duration::from_secs(between(date, exchange.received).as_secs());
     let stated = headers.list("age").next().and_then(delta_seconds).unwrap_or_default();
     apparent.max(stated + between(exchange.sent, exchange.received))
-}
-
-/// A digest of the request headers that a response varies by. A stored response answers only
-/// requests with the same digest (RFC 9111, section 4.1).
-pub(crate) fn variant(response: &Headers, request: &HeaderMap) -> u64 {
-    if request.is_empty() {
-        return 0;
-    }
-    let mut digest = None::<DefaultHasher>;
-    for name in response.list("vary").map(str::to_ascii_lowercase) {
-        for value in request.get_all(name.as_str()) {
-            (&name, value.as_bytes()).hash(digest.get_or_insert_default());
-        }
-    }
-    digest.map_or(0, |digest| digest.finish())
 }
 
 #[cfg(test)]
@@ -261,20 +275,6 @@ mod tests {
     #[test]
     fn a_clock_set_back_does_not_prolong_a_response() {
         assert!(!freshness(200, "", USER).is_fresh(at(0) - Duration::from_secs(3600)));
-    }
-
-    #[test]
-    fn only_the_named_request_headers_select_a_variant() {
-        let response = Headers::of("vary: Accept-Language, bad name");
-        let of = |name: &'static str, value: &str| {
-            variant(
-                &response,
-                &HeaderMap::from_iter([(name.parse().unwrap(), value.parse().unwrap())]),
-            )
-        };
-        assert_eq!(of("accept-language", "de"), of("accept-language", "de"));
-        assert_ne!(of("accept-language", "de"), of("accept-language", "fr"));
-        assert_eq!(of("accept", "de"), variant(&response, &HeaderMap::new()));
     }
 
     proptest! {

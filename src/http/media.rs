@@ -96,6 +96,11 @@ fn format_of(media_type: &str) -> &str {
     subtype.trim_start_matches("x-")
 }
 
+/// Whether it is a feed of events or frames, which has no end to store.
+pub(crate) fn is_endless(headers: &Headers) -> bool {
+    matches!(essence(headers).as_deref(), Some("text/event-stream" | "multipart/x-mixed-replace"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

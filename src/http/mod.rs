@@ -4,11 +4,15 @@ pub(crate) mod address;
 pub(crate) mod coding;
 mod directives;
 pub(crate) mod freshness;
-mod headers;
+pub(crate) mod headers;
 pub(crate) mod index;
 pub(crate) mod media;
+pub(crate) mod negotiation;
 pub(crate) mod range;
 pub(crate) mod redact;
+pub(crate) mod selection;
+pub(crate) mod shared;
 pub(crate) mod validator;
 
+pub(crate) use directives::Directives;
 pub(crate) use headers::Headers;

@@ -10,6 +10,21 @@ const SECRET_WORDS: &[&str] = &[
     "session", "policy", "ticket",
 ];
 
+/// The same for the name of a header.
+const SECRET_HEADER_WORDS: &[&str] = &[
+    "auth",
+    "token",
+    "secret",
+    "passw",
+    "session",
+    "cookie",
+    "jwt",
+    "signature",
+    "ticket",
+    "-key",
+    "apikey",
+];
+
 /// A value this long with a digit and no space is taken for a token, whatever its name.
 const TOKEN_LENGTH: usize = 16;
 
@@ -43,6 +58,16 @@ pub(crate) fn typed(text: &str) -> String {
 /// What is quoted of a bad line, which may be a secret pasted in the wrong place.
 pub(crate) fn quoted(line: &str) -> String {
     one_line(&typed(line), 200)
+}
+
+/// `name` is in lower case.
+pub(crate) fn is_secret_header(name: &str) -> bool {
+    SECRET_HEADER_WORDS.iter().any(|word| name.contains(word))
+}
+
+/// For a header of a response.
+pub(crate) fn may_hold_secret(name: &str, value: &str) -> bool {
+    is_secret_header(name) || (value.contains(['?', '@']) && url(value) != value)
 }
 
 fn is_secret(name: &str, value: &str) -> bool {

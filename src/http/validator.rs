@@ -5,13 +5,13 @@ use reqwest::header::{HeaderName, IF_MODIFIED_SINCE, IF_NONE_MATCH};
 use super::Headers;
 
 /// Last-Modified, unless the file could have changed again within that same second.
-fn settled_date(headers: &Headers) -> Option<&str> {
+pub(super) fn settled_date(headers: &Headers) -> Option<&str> {
     let modified = headers.date("last-modified")?;
     let settled = headers.date("date").is_some_and(|date| modified < date);
     headers.get("last-modified").filter(|_| settled)
 }
 
-fn strong_tag(headers: &Headers) -> Option<&str> {
+pub(super) fn strong_tag(headers: &Headers) -> Option<&str> {
     headers.get("etag").filter(|tag| !tag.is_empty() && !tag.starts_with("W/"))
 }
 

@@ -1,5 +1,5 @@
 //! The bound on one front's connections. When it is reached, the connection that has waited longest
-//! for a request makes way, so that idle and slow clients cannot lock the others out.
+//! for its client makes way, so that idle and slow clients cannot lock the others out.
 
 use std::net::{IpAddr, Shutdown, TcpStream};
 use std::sync::Arc;
@@ -15,6 +15,9 @@ const SHARE_OF_ONE: usize = 4;
 
 /// In place of the time since which a connection has been idle.
 const BUSY: u64 = u64::MAX;
+
+/// Marks the time at which a busy connection began to wait for its client.
+const WAITING: u64 = 1;
 
 struct Holder {
     address: IpAddr,
@@ -42,7 +45,7 @@ impl Seats {
     }
 
     fn now(&self) -> u64 {
-        self.opened.elapsed().as_micros() as u64
+        self.opened.elapsed().as_nanos() as u64 & !WAITING
     }
 
     pub fn take(self: &Arc<Self>, stream: &TcpStream, address: IpAddr) -> Option<Seat> {
@@ -72,6 +75,14 @@ impl Seat {
     /// A whole request has arrived. Until `set_idle`, no newcomer takes this seat.
     pub fn set_busy(&self) {
         self.idle_since.store(BUSY, Relaxed);
+    }
+
+    /// A busy connection counts as idle for as long as it waits for its client to send or to read.
+    pub fn set_waiting(&self, waits: bool) {
+        _ = self.idle_since.fetch_update(Relaxed, Relaxed, |since| match waits {
+            true => (since == BUSY).then(|| self.seats.now() | WAITING),
+            false => (since & WAITING != 0).then_some(BUSY),
+        });
     }
 
     pub fn set_idle(&self) {

@@ -1,19 +1,18 @@
 //! The HTTP clients. Each has its own connections, so there is one for each way of connecting.
 
 use std::collections::HashMap;
-use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 
-use hyper_util::client::proxy::matcher::Matcher;
+use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 use parking_lot::Mutex;
-use reqwest::blocking::{Client, ClientBuilder};
-use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use reqwest::{ClientBuilder, blocking};
 use url::Url;
 
-use super::guard::{self, PrivateTarget};
+use super::resolver::{Reach, Resolver};
 use super::{MAX_HEADER_BYTES, Settings, failure};
 use crate::pool::Pool;
 
+const MAX_LOOKUPS: usize = 256;
 const MAX_HEADER_LINES: usize = 1000;
 const MAX_IDLE_PER_HOST: usize = 32;
 
@@ -22,46 +21,76 @@ pub(super) struct Route {
     /// Which client certificate to present.
     pub identity: Option<usize>,
     pub bulk: bool,
-    pub public_only: bool,
+    pub reach: Reach,
 }
 
 pub(super) struct Clients {
-    by_route: Mutex<HashMap<Route, Client>>,
+    blocking: Mutex<HashMap<Route, blocking::Client>>,
+    polled: Mutex<HashMap<Route, reqwest::Client>>,
     proxies: Matcher,
+    lookups: Arc<Pool>,
 }
 
 impl Clients {
     /// Builds the clients that show whether the TLS settings work. The others wait for their use.
     pub fn new(settings: &Settings) -> Result<Self, String> {
-        let clients = Self { by_route: Mutex::default(), proxies: Matcher::from_env() };
+        let clients = Self {
+            blocking: Mutex::default(),
+            polled: Mutex::default(),
+            proxies: Matcher::from_env(),
+            lookups: Pool::new("resolver", MAX_LOOKUPS),
+        };
         for identity in (0..settings.credentials.identities().len()).map(Some).chain([None]) {
-            clients.get(Route { identity, ..Route::default() }, settings)?;
+            clients.blocking(Route { identity, ..Route::default() }, settings)?;
         }
         Ok(clients)
     }
 
-    pub fn is_proxied(&self, url: &Url) -> bool {
-        let origin = url[..url::Position::BeforePath].parse();
-        origin.is_ok_and(|origin| self.proxies.intercept(&origin).is_some())
+    pub fn proxy_for(&self, url: &Url) -> Option<Intercept> {
+        self.proxies.intercept(&url[..url::Position::BeforePath].parse().ok()?)
     }
 
-    pub fn get(&self, route: Route, settings: &Settings) -> Result<Client, String> {
-        if let Some(client) = self.by_route.lock().get(&route) {
+    pub fn resolver(&self, reach: Reach, settings: &Settings) -> Resolver {
+        let (targets, threads) = (Arc::clone(&settings.guard.targets), Arc::clone(&self.lookups));
+        Resolver { reach, targets, threads }
+    }
+
+    pub fn blocking(&self, route: Route, settings: &Settings) -> Result<blocking::Client, String> {
+        self.get(&self.blocking, route, settings, |builder| {
+            // On the blocking client this holds for each read, so it is an idle timeout.
+            blocking::ClientBuilder::from(builder).timeout(settings.timeout).build()
+        })
+    }
+
+    pub fn polled(&self, route: Route, settings: &Settings) -> Result<reqwest::Client, String> {
+        self.get(&self.polled, route, settings, ClientBuilder::build)
+    }
+
+    fn get<C: Clone>(
+        &self,
+        table: &Mutex<HashMap<Route, C>>,
+        route: Route,
+        settings: &Settings,
+        build: impl Fn(ClientBuilder) -> reqwest::Result<C>,
+    ) -> Result<C, String> {
+        if let Some(client) = table.lock().get(&route) {
             return Ok(client.clone());
         }
+        let builder = || match route.reach {
+            Reach::Anywhere => builder(route, settings),
+            reach => builder(route, settings).dns_resolver(self.resolver(reach, settings)),
+        };
         let roots = || settings.extra_roots.iter().cloned();
         // A machine with no certificate store can still use plain HTTP and `--ca-file`.
-        let client = (builder(route, settings).tls_certs_merge(roots()).build())
-            .or_else(|_| builder(route, settings).tls_certs_only(roots()).build())
+        let client = build(builder().tls_certs_merge(roots()))
+            .or_else(|_| build(builder().tls_certs_only(roots())))
             .map_err(|error| format!("cannot set up TLS: {}", failure::innermost(&error)))?;
-        Ok(self.by_route.lock().entry(route).or_insert_with(|| client.clone()).clone())
+        Ok(table.lock().entry(route).or_insert_with(|| client.clone()).clone())
     }
 }
 
 fn builder(route: Route, settings: &Settings) -> ClientBuilder {
-    let mut builder = Client::builder()
-        // On the blocking client this holds for each read, so it is an idle timeout.
-        .timeout(settings.timeout)
+    let mut builder = ClientBuilder::new()
         .connect_timeout(settings.timeout)
         // reqwest would take custom headers along to another host.
         .redirect(reqwest::redirect::Policy::none())
@@ -80,28 +109,7 @@ fn builder(route: Route, settings: &Settings) -> ClientBuilder {
     if route.bulk {
         builder = builder.http1_only();
     }
-    if route.public_only {
-        builder = builder.dns_resolver(Arc::new(PublicResolver(Pool::new("resolver", 64))));
-    }
     builder
-}
-
-/// Resolves to public addresses only. What is judged is thus what is connected to.
-struct PublicResolver(Arc<Pool>);
-
-impl Resolve for PublicResolver {
-    fn resolve(&self, name: Name) -> Resolving {
-        let (sender, receiver) = futures_channel::oneshot::channel();
-        self.0.run(move || _ = sender.send((name.as_str(), 0).to_socket_addrs()));
-        Box::pin(async move {
-            let public: Vec<SocketAddr> =
-                receiver.await??.filter(|address| guard::is_public(address.ip())).collect();
-            if public.is_empty() {
-                return Err(PrivateTarget.into());
-            }
-            Ok(Box::new(public.into_iter()) as Addrs)
-        })
-    }
 }
 
 #[cfg(test)]
@@ -123,10 +131,14 @@ mod tests {
             credentials: Credentials::default(),
             guard: Guard::default(),
         };
-        let route = Route { public_only: true, ..Route::default() };
-        let client = builder(route, &settings).no_proxy().tls_certs_only([]).build().unwrap();
-        let error = client.get(url.clone()).send().unwrap_err();
-        assert_eq!(failure::of(&error, &url, settings.timeout).kind, Kind::NotAllowed);
+        let clients = Clients::new(&settings).unwrap();
+        for reach in [Reach::Public, Reach::Confined] {
+            let builder = builder(Route::default(), &settings).no_proxy().tls_certs_only([]);
+            let builder = builder.dns_resolver(clients.resolver(reach, &settings));
+            let client = blocking::ClientBuilder::from(builder).build().unwrap();
+            let error = client.get(url.clone()).send().unwrap_err();
+            assert_eq!(failure::of(&error, &url, settings.timeout).kind, Kind::NotAllowed);
+        }
         assert!(listener.accept().is_err());
     }
 }

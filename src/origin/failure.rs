@@ -40,9 +40,7 @@ pub(super) fn of(error: &AnyError, url: &Url, timeout: Duration) -> Error {
 
     let (kind, cause) = match io_kinds.last() {
         _ if chain(error).any(|error| error.is::<PrivateTarget>()) => (Kind::NotAllowed, cause),
-        _ if client_says(reqwest::Error::is_timeout) => {
-            (Kind::TimedOut, format!("no answer for {}", humantime::format_duration(timeout)))
-        }
+        _ if client_says(reqwest::Error::is_timeout) => return Error::silent(url, timeout),
         _ if client_says(reqwest::Error::is_dns) => (Kind::NoSuchHost, cause),
         _ if let Some(tls) = chain(error).find_map(|error| error.downcast_ref()) => (
             Kind::Tls,

@@ -1,6 +1,6 @@
 //! Which hosts may be asked, and where a redirect may lead.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -8,14 +8,22 @@ use ipnet::IpNet;
 use url::{Host, Url};
 use wildmatch::WildMatch;
 
+use super::Head;
 use crate::error::{Error, Kind, Result};
 
 #[derive(Debug, thiserror::Error)]
-#[error(
-    "a public host redirected to a loopback, private or link-local address; \
-     --allow-private-redirects permits that"
-)]
-pub(super) struct PrivateTarget;
+pub(super) enum PrivateTarget {
+    #[error(
+        "a public host redirected to a loopback, private or link-local address; \
+         --allow-private-redirects permits that"
+    )]
+    ByRedirect,
+    #[error(
+        "a client on another machine may not reach a loopback, private or link-local address; \
+         --allow-target CIDR permits that"
+    )]
+    ByClient,
+}
 
 #[derive(Default)]
 pub(crate) struct Guard {
@@ -29,6 +37,11 @@ pub(crate) struct Guard {
 }
 
 impl Guard {
+    /// Whether a client on another machine may be given a response that we have.
+    pub fn is_open_to_remote(&self, head: &Head) -> bool {
+        head.public || head.address.is_some_and(|address| is_open(&self.targets, address))
+    }
+
     pub(super) fn check(&self, url: &Url) -> Result<()> {
         let matched =
             |patterns: &[HostPattern]| patterns.iter().any(|pattern| pattern.matches(url));
@@ -95,7 +108,7 @@ impl HostPattern {
     }
 }
 
-fn literal(url: &Url) -> Option<IpAddr> {
+pub(super) fn literal(url: &Url) -> Option<IpAddr> {
     match url.host()? {
         Host::Ipv4(address) => Some(address.into()),
         Host::Ipv6(address) => Some(address.to_canonical()),
@@ -103,10 +116,26 @@ fn literal(url: &Url) -> Option<IpAddr> {
     }
 }
 
-/// Whether the URL shows by itself, with no DNS query, that its host is not public.
-pub(super) fn names_private_host(url: &Url) -> bool {
+/// The address that a URL shows by itself, with no DNS query.
+pub(super) fn evident_address(url: &Url) -> Option<IpAddr> {
     let name = url.host_str().unwrap_or_default().trim_end_matches('.');
-    literal(url).map_or(name.rsplit('.').next() == Some("localhost"), |address| !is_public(address))
+    let is_localhost = name.rsplit('.').next() == Some("localhost");
+    literal(url).or(is_localhost.then_some(Ipv4Addr::LOCALHOST.into()))
+}
+
+pub(super) fn names_private_host(url: &Url) -> bool {
+    evident_address(url).is_some_and(|address| !is_public(address))
+}
+
+/// Whether it is public, or in one of `targets`.
+pub(super) fn is_open(targets: &[IpNet], address: IpAddr) -> bool {
+    // A connection to "no address" ends up on loopback.
+    let address = match address.to_canonical() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+        address => address,
+    };
+    is_public(address) || targets.iter().any(|network| network.contains(&address))
 }
 
 pub(super) fn is_public(address: IpAddr) -> bool {
@@ -166,6 +195,22 @@ mod tests {
             ["example.com", "172.32.0.1", "100.128.0.1", "[2001:db8::1]", "[::ffff:192.0.2.1]"]
         {
             assert!(!names_private_host(&url(host)), "{host}");
+        }
+    }
+
+    #[test]
+    fn a_target_opens_its_own_network_and_no_other() {
+        let targets = ["10.1.0.0/16".parse().unwrap(), "0.0.0.0/8".parse().unwrap()];
+        for (address, open) in [
+            ("192.0.2.1", true),
+            ("10.1.2.3", true),
+            ("::ffff:10.1.2.3", true),
+            ("10.2.0.1", false),
+            ("169.254.169.254", false),
+            ("0.0.0.0", false),
+            ("::1", false),
+        ] {
+            assert_eq!(is_open(&targets, address.parse().unwrap()), open, "{address}");
         }
     }
 

@@ -8,12 +8,16 @@ mod guard;
 mod hosts;
 mod netrc;
 mod redirect;
+mod relay;
+mod reply;
+mod resolver;
 mod retry;
+mod wait;
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
 
 use reqwest::header::{ACCEPT_ENCODING, HeaderMap, HeaderValue, RANGE, USER_AGENT};
 use reqwest::{Certificate, Method};
@@ -24,12 +28,16 @@ pub(crate) use guard::{Guard, HostPattern};
 pub(crate) use hosts::{Hosts, LinkListener, server_id, server_id_of_text};
 pub(crate) use netrc::Netrc;
 pub(crate) use redirect::Hop;
+pub(crate) use relay::Way;
+pub(crate) use reply::{Head, Reply};
 pub(crate) use retry::Retries;
+pub(crate) use wait::unparker;
 
 use crate::error::{Error, Kind, Result};
-use crate::http::Headers;
-use crate::http::freshness::Exchange;
+use body::Wire;
 use clients::{Clients, Route};
+use reply::Sent;
+use resolver::Reach;
 
 const MAX_HEADER_BYTES: usize = 256 << 10;
 
@@ -64,20 +72,6 @@ impl Call {
     }
 }
 
-#[derive(Clone, Debug)]
-pub(crate) struct Head {
-    pub status: u16,
-    pub headers: Headers,
-    /// Whether it came from an address on the public internet.
-    pub public: bool,
-}
-
-pub(crate) struct Reply {
-    pub head: Head,
-    pub exchange: Exchange,
-    pub body: Body,
-}
-
 pub(crate) struct Origin {
     settings: Settings,
     clients: Clients,
@@ -98,7 +92,16 @@ impl Origin {
 
     /// Whether a request on this hop carries any of the user's credentials.
     pub fn logs_in(&self, hop: &Hop) -> bool {
-        !hop.left_origin && self.settings.credentials.cover(&hop.url)
+        !hop.is_anonymous && !hop.left_origin && self.has_login_for(&hop.url)
+    }
+
+    pub fn has_login_for(&self, url: &url::Url) -> bool {
+        self.settings.credentials.cover(url)
+    }
+
+    /// How long a server may stay silent.
+    pub fn timeout(&self) -> Duration {
+        self.settings.timeout
     }
 
     pub fn retries(&self) -> Retries<'_> {
@@ -122,58 +125,58 @@ impl Origin {
         }
     }
 
-    /// `send`, following redirects.
+    /// `send`, following redirects unless the hop is a relayed one.
     pub fn follow(&self, mut hop: Hop, call: &Call) -> Result<(Hop, Reply)> {
         loop {
             let reply = self.send(&hop, call)?;
-            match hop.next(&reply.head, self.guard())? {
+            match if hop.is_relayed { None } else { hop.next(&reply.head, self.guard())? } {
                 Some(next) => hop = next,
                 None => return Ok((hop, reply)),
             }
         }
     }
 
-    fn send_once(&self, hop: &Hop, call: &Call) -> Result<Reply> {
+    /// How to connect for this hop, if it may be made at all.
+    fn route(&self, hop: &Hop) -> Result<Route> {
         let url = &*hop.url;
         if self.offline.load(Ordering::Relaxed) {
             return Err(Error::offline(url));
         }
+        // A proxy resolves names itself, so behind one only the URL can be judged.
+        let is_proxied = self.clients.proxy_for(url).is_some();
+        // No resolver sees an address that is written out.
+        let shown = if is_proxied { guard::evident_address(url) } else { guard::literal(url) };
+        if hop.is_confined && shown.is_some_and(|it| !guard::is_open(&self.guard().targets, it)) {
+            return Err(Error::new(Kind::NotAllowed, url, guard::PrivateTarget::ByClient));
+        }
+        let reach = match hop {
+            _ if is_proxied => Reach::Anywhere,
+            Hop { public_only: true, .. } => Reach::Public,
+            Hop { is_confined: true, .. } => Reach::Confined,
+            _ => Reach::Anywhere,
+        };
+        Ok(Route { reach, ..Route::default() })
+    }
+
+    fn send_once(&self, hop: &Hop, call: &Call) -> Result<Reply> {
+        let url = &*hop.url;
+        let mut route = Route { bulk: call.bulk, ..self.route(hop)? };
         let mut headers = call.headers.clone();
-        headers.insert(USER_AGENT, self.settings.user_agent.clone());
-        let mut identity = None;
+        headers.entry(USER_AGENT).or_insert_with(|| self.settings.user_agent.clone());
         if self.logs_in(hop) {
-            identity = self.settings.credentials.apply(url, &mut headers);
+            route.identity = self.settings.credentials.apply(url, &mut headers);
         }
         // Offsets and sizes must be those of the file itself.
         headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-
-        // A proxy resolves names itself, so behind one only the URL can be judged.
-        let proxied = self.clients.is_proxied(url);
-        let route = Route { identity, bulk: call.bulk, public_only: hop.public_only && !proxied };
-        let client = self.clients.get(route, &self.settings);
+        let client = self.clients.blocking(route, &self.settings);
         let client = client.map_err(|cause| Error::new(Kind::Other, url, cause))?;
 
-        self.hosts.count_request(url);
-        let (sent, started) = (SystemTime::now(), Instant::now());
+        let sent = Sent::now(self, hop);
         let response = client.request(call.method.clone(), url.clone()).headers(headers).send();
-        let response = response.map_err(|error| failure::of(&error, url, self.settings.timeout))?;
-        let exchange = Exchange { sent, received: SystemTime::now() };
-
-        let fields =
-            response.headers().iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
-        // Of two dates the first counts, so this is for responses that have none (RFC 9110, 6.6.1).
-        let now = httpdate::fmt_http_date(exchange.received);
-        let headers = Headers::new(fields.chain([("date", now.as_bytes())]));
-        if headers.size() > MAX_HEADER_BYTES {
-            return Err(failure::headers_too_large(url));
-        }
-        let public = match response.remote_addr().filter(|_| !proxied) {
-            Some(peer) => guard::is_public(peer.ip()),
-            None => !guard::names_private_host(url),
-        };
-        let head = Head { status: response.status().as_u16(), headers, public };
-        let hosts = Arc::clone(&self.hosts);
-        let body = Body::new(response, hop, hosts, started.elapsed(), self.settings.timeout);
-        Ok(Reply { head, exchange, body })
+        let mut response =
+            response.map_err(|error| failure::of(&error, url, self.settings.timeout))?;
+        let (status, peer) = (response.status(), response.remote_addr());
+        let fields = std::mem::take(response.headers_mut());
+        sent.answered(status, peer, fields, Wire::Blocking(Box::new(response)))
     }
 }

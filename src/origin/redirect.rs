@@ -21,13 +21,28 @@ pub(crate) struct Hop {
     pub(super) left_origin: bool,
     /// Once a public host has redirected, the chain stays on public addresses.
     pub(super) public_only: bool,
+    /// Whether it is for a network client, and so never carries credentials.
+    pub(super) is_anonymous: bool,
+    /// Whether that client is on another machine.
+    pub(super) is_confined: bool,
+    /// Whether it carries that client's own headers, which must not follow a redirect.
+    pub(super) is_relayed: bool,
 }
 
 impl Hop {
     pub fn first(url: &Arc<Url>, guard: &Guard) -> Result<Self> {
         guard.check(url)?;
         let (url, asked) = (Arc::clone(url), Arc::clone(url));
-        Ok(Self { url, asked, redirects: 0, left_origin: false, public_only: false })
+        Ok(Self {
+            url,
+            asked,
+            redirects: 0,
+            left_origin: false,
+            public_only: false,
+            is_anonymous: false,
+            is_confined: false,
+            is_relayed: false,
+        })
     }
 
     /// Where `head`, the answer to this hop, leads. `None` if it is no redirect.
@@ -35,7 +50,7 @@ impl Hop {
         let refuse = |kind: Kind, cause: &str| Err(Error::new(kind, &self.asked, cause));
         if self.public_only && !head.public {
             // Only an answer from the cache can get here.
-            return refuse(Kind::NotAllowed, &PrivateTarget.to_string());
+            return refuse(Kind::NotAllowed, &PrivateTarget::ByRedirect.to_string());
         }
         if !head.is_redirect() {
             return Ok(None);
@@ -52,7 +67,7 @@ impl Hop {
         }
         let public_only = head.public && !guard.allow_private_redirects;
         if public_only && guard::names_private_host(&url) {
-            return refuse(Kind::NotAllowed, &PrivateTarget.to_string());
+            return refuse(Kind::NotAllowed, &PrivateTarget::ByRedirect.to_string());
         }
         if let Err(denied) = guard.check(&url) {
             return refuse(denied.kind, &format!("redirected to {denied}"));
@@ -66,6 +81,7 @@ impl Hop {
             asked: Arc::clone(&self.asked),
             redirects: self.redirects + 1,
             public_only,
+            ..*self
         }))
     }
 }
@@ -92,7 +108,12 @@ mod tests {
     use crate::http::Headers;
 
     fn redirect(from: &str, public: bool, to: &str, guard: &Guard) -> Result<Hop> {
-        let head = Head { status: 302, headers: Headers::of(&format!("location: {to}")), public };
+        let head = Head {
+            status: 302,
+            headers: Headers::of(&format!("location: {to}")),
+            public,
+            address: None,
+        };
         let hop = Hop::first(&Arc::new(Url::parse(from).unwrap()), guard)?;
         Ok(hop.next(&head, guard)?.unwrap())
     }
@@ -125,7 +146,8 @@ mod tests {
         assert!(redirect("https://a/", true, target, &lenient).is_ok());
 
         let hop = redirect("https://a/", true, "https://intranet/", &strict).unwrap();
-        let cached = Head { status: 200, headers: Headers::default(), public: false };
+        let cached =
+            Head { status: 200, headers: Headers::default(), public: false, address: None };
         assert_eq!(hop.next(&cached, &strict).unwrap_err().kind, Kind::NotAllowed);
     }
 

@@ -1,16 +1,56 @@
-//! The HTTP fronts.
+//! The fronts that speak HTTP: the forward proxy, and `--admin`.
+
+mod admin;
+mod cached;
+mod connection;
+mod forward;
+mod outgoing;
+mod passing;
+mod refusal;
+mod socket;
+mod tunnel;
+
 use std::sync::Arc;
-pub(crate) struct Tunnels {
-    pub ports: Vec<u16>,
-    pub timeout: std::time::Duration,
-    pub own_addresses: Vec<std::net::SocketAddr>,
-}
+use std::time::Duration;
+
+pub(crate) use tunnel::Tunnels;
+
+use crate::control::Control;
+use crate::engine::Engine;
+use crate::net::Listener;
+
+/// How many misses may wait for their origins side by side. Hits need none of these threads.
+const MAX_WAITERS: usize = 4096;
+
+type Incoming = hyper::Request<hyper::body::Incoming>;
+type Response = hyper::Response<outgoing::Outgoing>;
+
+/// Serves for as long as the process lives. `stall` is how long a transfer may stand still.
 pub(crate) fn start(
-    _: Option<crate::net::Listener>,
-    _: Option<crate::net::Listener>,
-    _: Tunnels,
-    _engine: &Arc<crate::engine::Engine>,
-    _: &Arc<crate::control::Control>,
+    [proxy, admin]: [Option<Listener>; 2],
+    tunnels: Tunnels,
+    stall: Duration,
+    engine: &Arc<Engine>,
+    control: &Arc<Control>,
 ) -> Result<(), String> {
+    if proxy.is_none() && admin.is_none() {
+        return Ok(());
+    }
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .thread_name("proxy")
+        .max_blocking_threads(MAX_WAITERS)
+        .enable_all()
+        .build()
+        .map_err(|error| format!("cannot start the proxy's threads: {error}"))?;
+    // To drop it would wait for every request.
+    let runtime = Box::leak(Box::new(runtime)).handle();
+    if let Some(listener) = proxy {
+        let proxy = forward::Proxy::new(engine, tunnels);
+        connection::serve(listener, runtime, stall, &engine.errors, proxy)?;
+    }
+    if let Some(listener) = admin {
+        let admin = admin::Admin(Arc::clone(control));
+        connection::serve(listener, runtime, stall, &engine.errors, admin)?;
+    }
     Ok(())
 }

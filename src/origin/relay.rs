@@ -1,0 +1,103 @@
+//! Requests that are made for a client of the proxy: its own headers, and none of our credentials.
+//!
+//! They run on the proxy's event loop, so that a body passes through in either direction with no
+//! thread, and stops when the client hangs up.
+
+use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
+use std::sync::Arc;
+
+use hyper_util::client::proxy::matcher::Intercept;
+use reqwest::Method;
+use reqwest::header::{HeaderMap, USER_AGENT};
+
+use super::body::Wire;
+use super::{Hop, Origin, Reply, Sent, failure, guard, wait};
+use crate::error::{Error, Kind, Result};
+
+/// Where to connect for a tunnel.
+pub(crate) enum Way {
+    /// Only these addresses may be tried, since they are the ones that were judged.
+    Direct(Vec<SocketAddr>),
+    Through(Intercept),
+}
+
+impl Origin {
+    /// Makes one request, with no timeout but that for connecting.
+    pub async fn relay(
+        &self,
+        hop: &Hop,
+        method: Method,
+        mut headers: HeaderMap,
+        body: Option<reqwest::Body>,
+    ) -> Result<Reply> {
+        let url = &*hop.url;
+        let route = self.route(hop)?;
+        let client = self.clients.polled(route, &self.settings);
+        let client = client.map_err(|cause| Error::new(Kind::Other, url, cause))?;
+        headers.entry(USER_AGENT).or_insert_with(|| self.settings.user_agent.clone());
+        let mut request = reqwest::Request::new(method, url.clone());
+        (*request.headers_mut(), *request.body_mut()) = (headers, body);
+
+        let sent = Sent::now(self, hop);
+        let response = client.execute(request).await;
+        let mut response =
+            response.map_err(|error| failure::of(&error, url, self.settings.timeout))?;
+        let (status, peer) = (response.status(), response.remote_addr());
+        let fields = std::mem::take(response.headers_mut());
+        sent.answered(status, peer, fields, Wire::Polled(response.into()))
+    }
+
+    /// `relay` for a GET or HEAD, on a thread that may wait and that has the event loop in reach.
+    pub fn relay_and_wait(
+        &self,
+        hop: &Hop,
+        method: &Method,
+        headers: &HeaderMap,
+        is_wanted: &dyn Fn() -> bool,
+    ) -> Result<Reply> {
+        let once = || {
+            let mut reply = pin!(self.relay(hop, method.clone(), headers.clone(), None));
+            let timeout = self.settings.timeout;
+            wait::until_ready(&hop.url, timeout, is_wanted, |context| reply.as_mut().poll(context))
+        };
+        // Most often that is an idle connection which the server had closed. The rest is the client's to repeat.
+        once().or_else(|error| if self.retries().pause_after(&error) { once() } else { Err(error) })
+    }
+
+    /// For a tunnel to the host and port of `hop`.
+    pub async fn way_to(&self, hop: &Hop) -> Result<Way> {
+        let url = &*hop.url;
+        let reach = self.route(hop)?.reach;
+        self.hosts.count_request(url);
+        if let Some(proxy) = self.clients.proxy_for(url) {
+            return Ok(Way::Through(proxy));
+        }
+        let port = url.port_or_known_default().unwrap_or_default();
+        let addresses: Vec<IpAddr> = match guard::literal(url) {
+            Some(address) => vec![address],
+            None => {
+                let resolver = self.clients.resolver(reach, &self.settings);
+                let found = resolver.look_up(url.host_str().unwrap_or_default().to_owned()).await;
+                found.map_err(|error| match error.downcast::<guard::PrivateTarget>() {
+                    Ok(refusal) => Error::new(Kind::NotAllowed, url, refusal),
+                    Err(error) => Error::new(Kind::NoSuchHost, url, error),
+                })?
+            }
+        };
+        Ok(Way::Direct(addresses.into_iter().map(|address| (address, port).into()).collect()))
+    }
+}
+
+impl Hop {
+    /// Marks a first hop as that of a network client.
+    pub fn for_client(self, is_remote: bool, is_relayed: bool) -> Self {
+        Self { is_anonymous: true, is_confined: is_remote, is_relayed, ..self }
+    }
+
+    /// The first hop of this chain, on the same terms.
+    pub fn restart(&self) -> Self {
+        let url = Arc::clone(&self.asked);
+        Self { url, redirects: 0, left_origin: false, public_only: false, ..self.clone() }
+    }
+}

@@ -1,0 +1,155 @@
+//! `--admin`: the control files over HTTP.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::header::{ALLOW, HOST, HeaderMap, HeaderValue};
+use hyper::{Method, StatusCode};
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
+
+use super::cached::WithdrawOnDrop;
+use super::connection::{Front, Line};
+use super::refusal::{Refused, own, refuse};
+use super::{Incoming, Response};
+use crate::control::{Control, FILES, File, Writer};
+use crate::engine::{Audience, Client};
+use crate::http::headers::lines_of;
+
+const MAX_BODY: usize = 16 << 20;
+const TEXT: &str = "text/plain; charset=utf-8";
+
+/// A proxy adds one of these, and its own address says nothing about its client.
+const FROM_PROXIES: [&str; 4] = ["via", "forwarded", "x-forwarded-for", "x-real-ip"];
+
+pub(super) struct Admin(pub Arc<Control>);
+
+impl Front for Admin {
+    async fn answer(&self, request: Incoming, line: &Arc<Line>) -> Result<Response, Refused> {
+        let path = request.uri().path();
+        let name = path.strip_prefix("/.ctl").unwrap_or(path).trim_start_matches('/');
+        let file = FILES.iter().find(|file| file.name == name);
+        let reads = matches!(*request.method(), Method::GET | Method::HEAD);
+        let writes = matches!(*request.method(), Method::PUT | Method::POST);
+        if !reads || file.is_some_and(|file| file.private) {
+            check_is_operator(&request, line.client)?;
+        }
+        match (name, file) {
+            ("health", _) if reads => Ok(own(StatusCode::OK, TEXT, "ok\n".to_owned())),
+            ("", _) if reads => Ok(own(StatusCode::OK, TEXT, overview())),
+            (_, Some(file)) if reads => self.read(file).await,
+            (_, Some(file)) if writes && file.is_writable() => {
+                self.write(file, request, line).await
+            }
+            ("health" | "", _) | (_, Some(_)) => {
+                let allowed = if file.is_some_and(File::is_writable) {
+                    "GET, HEAD, PUT, POST"
+                } else {
+                    "GET, HEAD"
+                };
+                let cause = format!("this path takes only {allowed}");
+                let mut response =
+                    Refused { status: StatusCode::METHOD_NOT_ALLOWED, cause }.into_response();
+                response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
+                Ok(response)
+            }
+            (_, None) => {
+                refuse(StatusCode::NOT_FOUND, "there is no such control file; GET / lists them")
+            }
+        }
+    }
+}
+
+impl Admin {
+    async fn read(&self, file: &'static File) -> Result<Response, Refused> {
+        let control = Arc::clone(&self.0);
+        let text = spawn_blocking(move || control.read(file)).await.or_else(|_| broken())?;
+        let media_type = match file.name {
+            "metrics" => "text/plain; version=0.0.4; charset=utf-8",
+            "stats.json" => "application/json",
+            _ => TEXT,
+        };
+        Ok(own(StatusCode::OK, media_type, text))
+    }
+
+    async fn write(
+        &self,
+        file: &'static File,
+        request: Incoming,
+        line: &Line,
+    ) -> Result<Response, Refused> {
+        let text =
+            match timeout(line.patience, Limited::new(request.into_body(), MAX_BODY).collect())
+                .await
+            {
+                Ok(Ok(body)) => body.to_bytes(),
+                Ok(Err(error)) if error.is::<LengthLimitError>() => {
+                    return refuse(
+                        StatusCode::PAYLOAD_TOO_LARGE,
+                        "the body is past the limit of 16 MiB",
+                    );
+                }
+                Ok(Err(_)) => {
+                    return refuse(StatusCode::BAD_REQUEST, "the body is cut off or malformed");
+                }
+                Err(_) => {
+                    return refuse(StatusCode::REQUEST_TIMEOUT, "the body took too long to arrive");
+                }
+            };
+        let (control, guard) = (Arc::clone(&self.0), WithdrawOnDrop::default());
+        let interest = guard.0.clone();
+        let written = spawn_blocking(move || {
+            // Any user of this machine can get here, so a prefetch goes without the owner's logins.
+            let writer = Writer { audience: Audience::Guest(Client::Local), interest: &interest };
+            control.write(file, Ok(&text), writer)
+        });
+        match written.await.or_else(|_| broken())? {
+            Ok(()) => Ok(own(StatusCode::OK, TEXT, "ok\n".to_owned())),
+            Err(cause) => refuse(StatusCode::BAD_REQUEST, cause),
+        }
+    }
+}
+
+fn broken<T>() -> Result<T, Refused> {
+    refuse(StatusCode::INTERNAL_SERVER_ERROR, "internal error; the log has more")
+}
+
+fn overview() -> String {
+    let row = |file: &File| {
+        format!("GET {} /{}\n", if file.is_writable() { "PUT" } else { "   " }, file.name)
+    };
+    format!("GET     /health\n{}", FILES.iter().map(row).collect::<String>())
+}
+
+/// Changes, and the files that show URLs, are for a program on this machine that means to ask us.
+fn check_is_operator(request: &Incoming, client: Client) -> Result<(), Refused> {
+    let headers = request.headers();
+    // A page's own requests have these. A person who types the address has only `none`.
+    let is_from_page = headers.contains_key("origin")
+        || headers.get("sec-fetch-site").is_some_and(|site| site != "none");
+    let cause = if client == Client::Remote {
+        "from beyond loopback"
+    } else if FROM_PROXIES.iter().any(|name| headers.contains_key(*name)) {
+        "through a proxy; try curl --noproxy '*'"
+    } else if is_from_page {
+        "from a web page"
+    } else if !names_loopback(headers) {
+        "with a Host other than localhost or a loopback address"
+    } else {
+        return Ok(());
+    };
+    refuse(StatusCode::FORBIDDEN, format!("this request is not taken {cause}"))
+}
+
+/// Any other name could be a page's, made to resolve to us.
+fn names_loopback(headers: &HeaderMap) -> bool {
+    let is_loopback = |value: &str| {
+        let Ok(authority) = value.parse::<hyper::http::uri::Authority>() else { return false };
+        let host = authority.host().trim_matches(['[', ']']);
+        host.eq_ignore_ascii_case("localhost")
+            || host.parse().is_ok_and(|it: IpAddr| it.is_loopback())
+    };
+    headers.get_all(HOST).iter().count()
+        == lines_of(headers, &HOST).filter(|it| is_loopback(it)).count()
+}

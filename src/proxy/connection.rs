@@ -1,0 +1,138 @@
+//! One client's connection, from its arrival to its close.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
+
+use hyper::body::Body;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{StatusCode, Version};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::refusal::{self, Refused};
+use super::socket::Socket;
+use super::{Incoming, Response};
+use crate::engine::{Client, ErrorLog};
+use crate::net::{Arrival, Listener, Refusal, Seat};
+
+/// For the request line and the headers. hyper also limits them to 100 lines.
+const MAX_HEAD_BYTES: usize = 64 << 10;
+
+/// To close with input unread sends a reset, which can wipe out the refusal before it is read.
+const LINGER: Duration = Duration::from_secs(2);
+
+/// Past this many at once, a client that is turned away is not told why.
+const MAX_FAREWELLS: usize = 256;
+
+/// What answers requests.
+pub(super) trait Front: Send + Sync + 'static {
+    fn answer(
+        &self,
+        request: Incoming,
+        line: &Arc<Line>,
+    ) -> impl Future<Output = Result<Response, Refused>> + Send;
+}
+
+/// What the requests on one connection share.
+pub(super) struct Line {
+    pub client: Client,
+    pub seat: Seat,
+    /// How long the client may take over a request's head, or pause in its body.
+    pub patience: Duration,
+    /// How long a transfer may stand still.
+    pub stall: Duration,
+    /// Grows with each read and write.
+    pub moves: AtomicU64,
+    /// Whether only the close tells where the response ends.
+    is_unframed: AtomicBool,
+}
+
+pub(super) fn serve(
+    listener: Listener,
+    runtime: &Handle,
+    stall: Duration,
+    errors: &Arc<ErrorLog>,
+    front: impl Front,
+) -> Result<(), String> {
+    let (front, runtime, patience) = (Arc::new(front), runtime.clone(), listener.terms.timeout);
+    let farewells = Arc::new(Semaphore::new(MAX_FAREWELLS));
+    listener.run(errors, move |Arrival { stream, client, seat }| {
+        let _context = runtime.enter();
+        let Ok(stream) = stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream))
+        else {
+            return;
+        };
+        match seat {
+            Ok(seat) => {
+                let (moves, is_unframed) = (0.into(), false.into());
+                let line = Arc::new(Line { client, seat, patience, stall, moves, is_unframed });
+                runtime.spawn(converse(stream, line, Arc::clone(&front)));
+            }
+            Err(refusal) => {
+                let Ok(permit) = Arc::clone(&farewells).try_acquire_owned() else { return };
+                let status = match refusal {
+                    Refusal::NotAllowed => StatusCode::FORBIDDEN,
+                    Refusal::Full => StatusCode::SERVICE_UNAVAILABLE,
+                };
+                runtime.spawn(async move {
+                    bid_farewell(stream, &refusal::raw(status, &refusal.to_string())).await;
+                    drop(permit);
+                });
+            }
+        }
+    })
+}
+
+async fn converse(stream: TcpStream, line: Arc<Line>, front: Arc<impl Front>) {
+    let service = service_fn(|request: Incoming| {
+        let (line, front) = (Arc::clone(&line), Arc::clone(&front));
+        Box::pin(async move {
+            line.seat.set_busy();
+            let is_old = request.version() == Version::HTTP_10;
+            let answer = front.answer(request, &line).await;
+            let mut response = answer.unwrap_or_else(Refused::into_response);
+            line.is_unframed
+                .store(is_old && response.body().size_hint().exact().is_none(), Relaxed);
+            response.body_mut().free_at_end(line);
+            Ok::<Response, Infallible>(response)
+        })
+    });
+    let mut connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(line.patience)
+        .max_header_size(MAX_HEAD_BYTES)
+        .title_case_headers(true)
+        .serve_connection(TokioIo::new(Socket::new(stream, &line)), service)
+        .with_upgrades();
+    let result = (&mut connection).await;
+    // A tunnel has taken the socket.
+    let Some(http1::Parts { io, read_buf, .. }) = connection.into_parts() else { return };
+    let stream = io.into_inner().into_stream();
+    line.seat.set_idle();
+    match result {
+        Err(error) if error.is_timeout() && !read_buf.trim_ascii().is_empty() => {
+            let cause = "the request took too long to arrive; --client-timeout sets the limit";
+            bid_farewell(stream, &refusal::raw(StatusCode::REQUEST_TIMEOUT, cause)).await;
+        }
+        // A plain close would pass a cut-off body for a whole one.
+        Err(_) if line.is_unframed.load(Relaxed) => _ = stream.set_zero_linger(),
+        _ => bid_farewell(stream, "").await,
+    }
+}
+
+async fn bid_farewell(mut stream: TcpStream, last_words: &str) {
+    let close = async {
+        stream.write_all(last_words.as_bytes()).await?;
+        _ = stream.shutdown().await;
+        tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+    };
+    _ = timeout(LINGER, close).await;
+}

@@ -1,0 +1,157 @@
+//! The body of a response, on its way to the client.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, SizeHint};
+
+use super::connection::Line;
+use super::socket::Silence;
+use crate::engine::{BLOCK, Engine, Read, Reader};
+use crate::error::{Error, Result};
+use crate::origin;
+
+pub(super) enum Piece {
+    Text(Bytes),
+    /// Of the stored object. For one of unknown length it ends at `u64::MAX`.
+    Span(Range<u64>),
+    /// Straight from the origin.
+    Passing(Box<origin::Body>, Silence),
+}
+
+#[derive(Default)]
+pub(super) struct Outgoing {
+    pieces: VecDeque<Piece>,
+    /// If it is known.
+    left: Option<u64>,
+    reader: Option<Reader>,
+    read: Option<Read>,
+    engine: Option<Arc<Engine>>,
+    line: Option<Arc<Line>>,
+}
+
+impl Outgoing {
+    pub fn empty() -> Self {
+        Self::text(String::new())
+    }
+
+    pub fn text(text: String) -> Self {
+        let mut body = Self::default();
+        body.left = Some(text.len() as u64);
+        body.pieces.extend((!text.is_empty()).then(|| Piece::Text(text.into())));
+        body
+    }
+
+    pub fn stored(engine: &Arc<Engine>, reader: Reader, pieces: Vec<Piece>) -> Self {
+        let length = |piece: &Piece| match piece {
+            Piece::Text(text) => Some(text.len() as u64),
+            Piece::Span(span) => (span.end < u64::MAX).then(|| span.end - span.start),
+            Piece::Passing(body, _) => body.length,
+        };
+        let mut body = Self::default();
+        body.left = pieces.iter().map(length).sum();
+        (body.pieces, body.reader) = (pieces.into(), Some(reader));
+        body.engine = Some(Arc::clone(engine));
+        body
+    }
+
+    pub fn passing(engine: &Arc<Engine>, from_origin: origin::Body) -> Self {
+        let mut body = Self::default();
+        (body.left, body.engine) = (from_origin.length, Some(Arc::clone(engine)));
+        body.pieces.push_back(Piece::Passing(Box::new(from_origin), Silence::default()));
+        body
+    }
+
+    /// The connection counts as idle once this has been sent.
+    pub fn free_at_end(&mut self, line: Arc<Line>) {
+        self.line = Some(line);
+    }
+
+    /// Waits for the first of the stored bytes, so that a failure can still change the status.
+    pub async fn prime(&mut self) -> Result<()> {
+        let mut ready = Vec::new();
+        while matches!(self.pieces.front(), Some(Piece::Text(_))) {
+            ready.extend(self.pieces.pop_front());
+        }
+        let first = std::future::poll_fn(|context| self.poll_next(context)).await?;
+        ready.extend(first.map(Piece::Text));
+        ready.into_iter().rev().for_each(|piece| self.pieces.push_front(piece));
+        Ok(())
+    }
+
+    fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Bytes>>> {
+        while let Some(piece) = self.pieces.front_mut() {
+            let data = match (piece, &self.reader) {
+                (Piece::Text(text), _) => std::mem::take(text),
+                (Piece::Span(span), Some(reader)) if !span.is_empty() => {
+                    // One block at a time, so that the client's pace is the pace of the fetching.
+                    let length = (BLOCK - span.start % BLOCK).min(span.end - span.start);
+                    let read = self.read.get_or_insert_with(|| reader.read(span.start, length));
+                    let data = ready!(read.poll_some(context.waker()))?;
+                    span.start += data.len() as u64;
+                    self.read.take_if(|_| data.is_empty() || data.len() as u64 == length);
+                    if data.is_empty() {
+                        let rest = reader.take_rest()?.map(Box::new);
+                        self.pieces.extend(rest.map(|it| Piece::Passing(it, Silence::default())));
+                        // Its temporary file can go.
+                        self.reader = None;
+                    }
+                    data
+                }
+                (Piece::Span(_), _) => Bytes::new(),
+                (Piece::Passing(body, silence), _) => {
+                    let Poll::Ready(data) = body.poll_chunk(context)? else {
+                        ready!(silence.poll_outlasts(body.timeout, context));
+                        return Poll::Ready(Err(Error::silent(&body.url, body.timeout)));
+                    };
+                    silence.end();
+                    self.engine.as_ref().inspect(|it| it.count_passed(data.len() as u64));
+                    data
+                }
+            };
+            if !data.is_empty() {
+                return Poll::Ready(Ok(Some(data)));
+            }
+            self.pieces.pop_front();
+        }
+        Poll::Ready(Ok(None))
+    }
+}
+
+impl Body for Outgoing {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>>>> {
+        let next = ready!(self.poll_next(context));
+        match (&next, &self.engine) {
+            (Ok(Some(data)), _) => {
+                self.left = self.left.map(|it| it.saturating_sub(data.len() as u64))
+            }
+            (Err(error), Some(engine)) => engine.errors.report(error),
+            _ => {}
+        }
+        Poll::Ready(next.transpose().map(|data| data.map(Frame::data)))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.left == Some(0)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.left.map(SizeHint::with_exact).unwrap_or_default()
+    }
+}
+
+impl Drop for Outgoing {
+    fn drop(&mut self) {
+        self.line.as_ref().inspect(|line| line.seat.set_idle());
+    }
+}

@@ -1,0 +1,103 @@
+//! A client's socket, which gives up on a client that has stopped reading.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::{Sleep, sleep};
+
+use super::connection::Line;
+
+/// Times one wait after another.
+#[derive(Default)]
+pub(super) struct Silence(Option<Pin<Box<Sleep>>>);
+
+impl Silence {
+    /// For a poll that was pending. It is ready once the wait has lasted for `limit`.
+    pub fn poll_outlasts(&mut self, limit: Duration, context: &mut Context<'_>) -> Poll<()> {
+        self.0.get_or_insert_with(|| Box::pin(sleep(limit))).as_mut().poll(context)
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// Returns whether there had been a wait.
+    pub fn end(&mut self) -> bool {
+        self.0.take().is_some()
+    }
+}
+
+pub(super) struct Socket {
+    stream: TcpStream,
+    line: Arc<Line>,
+    unread: Silence,
+}
+
+impl Socket {
+    pub fn new(stream: TcpStream, line: &Arc<Line>) -> Self {
+        Self { stream, line: Arc::clone(line), unread: Silence::default() }
+    }
+
+    pub fn into_stream(self) -> TcpStream {
+        self.stream
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let result = ready!(Pin::new(&mut self.stream).poll_read(context, buffer));
+        self.line.moves.fetch_add(1, Relaxed);
+        Poll::Ready(result)
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(data)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        data: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let Self { stream, line, unread } = self.get_mut();
+        if let Poll::Ready(result) = Pin::new(stream).poll_write_vectored(context, data) {
+            line.moves.fetch_add(1, Relaxed);
+            if unread.end() {
+                line.seat.set_waiting(false);
+            }
+            return Poll::Ready(result);
+        }
+        if !unread.has_begun() {
+            line.seat.set_waiting(true);
+        }
+        unread.poll_outlasts(line.stall, context).map(|()| Err(io::ErrorKind::TimedOut.into()))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
