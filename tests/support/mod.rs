@@ -1,5 +1,6 @@
-//! What the tests share: a mount, a scriptable origin, real servers, and ways to run tools.
+//! What the tests share: a daemon, a mount, a scriptable origin, real servers, and ways to run tools.
 
+mod daemon;
 mod mount;
 mod origin;
 mod servers;
@@ -10,7 +11,8 @@ use std::path::Path;
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};
 
-pub use mount::{BINARY, Mount, is_mounted};
+pub use daemon::{BINARY, Daemon};
+pub use mount::{Mount, is_mounted};
 pub use origin::{Gate, Origin, Request, Response};
 pub use servers::{Certificates, Server, free_port};
 

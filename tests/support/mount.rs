@@ -2,17 +2,11 @@
 
 use std::fs;
 use std::io::{self, Write};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
-use std::sync::mpsc::{self, RecvTimeoutError, Sender};
-use std::thread::JoinHandle;
+use std::process::Command;
 
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
-
-use super::{DEADLINE, bash, isolated, scratch, stdout_of, wait_until};
-
-pub const BINARY: &str = env!("CARGO_BIN_EXE_webcachefs");
+use super::{BINARY, Daemon, bash, isolated, scratch, stdout_of};
 
 pub fn is_mounted(directory: &Path) -> bool {
     fs::read_to_string("/proc/self/mounts").unwrap().contains(&format!(" {} ", directory.display()))
@@ -21,9 +15,7 @@ pub fn is_mounted(directory: &Path) -> bool {
 pub struct Mount {
     pub root: PathBuf,
     pub scratch: tempfile::TempDir,
-    pub daemon: Child,
-    /// Kills the daemon at the deadline, which fails whatever call the test hangs in.
-    watchdog: Option<(Sender<()>, JoinHandle<bool>)>,
+    pub daemon: Daemon,
 }
 
 impl Mount {
@@ -41,22 +33,11 @@ impl Mount {
     pub fn launched_by(mut command: Command, flags: &[&str]) -> Self {
         let scratch = scratch();
         let root = scratch.path().join("web");
-        let log = fs::File::create(scratch.path().join("log")).unwrap();
-        command.args(["mount", "--foreground"]).arg(&root).args(flags);
-        let daemon =
-            command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn().unwrap();
-
-        let pid = Pid::from_raw(daemon.id() as i32);
-        let (alive, ended) = mpsc::channel();
-        let watchdog = std::thread::spawn(move || {
-            ended.recv_timeout(DEADLINE) == Err(RecvTimeoutError::Timeout)
-                && kill(pid, Signal::SIGKILL).is_ok()
-        });
-        let mut mount = Self { root, scratch, daemon, watchdog: Some((alive, watchdog)) };
-        wait_until("it is mounted", || {
-            assert!(mount.daemon.try_wait().unwrap().is_none(), "cannot mount: {}", mount.log());
-            is_mounted(&mount.root)
-        });
+        let daemon = Daemon::launch(command.args(["mount", "--foreground"]).arg(&root).args(flags));
+        // For scripts, which run in the scratch directory.
+        std::os::unix::fs::symlink(&daemon.log, scratch.path().join("log")).unwrap();
+        let mut mount = Self { root, scratch, daemon };
+        mount.daemon.wait_until("it is mounted", |_| is_mounted(&mount.root));
         mount
     }
 
@@ -67,12 +48,17 @@ impl Mount {
 
     /// A clean stop. Dropping it is a `kill -9`.
     pub fn stop(mut self) {
-        kill(Pid::from_raw(self.daemon.id() as i32), Signal::SIGTERM).unwrap();
-        assert!(self.daemon.wait().unwrap().success());
+        self.daemon.terminate();
     }
 
     pub fn log(&self) -> String {
-        fs::read_to_string(self.scratch.path().join("log")).unwrap()
+        self.daemon.log()
+    }
+
+    /// Where the front of a flag such as `--proxy` listens.
+    #[track_caller]
+    pub fn address(&self, flag: &str) -> SocketAddr {
+        self.daemon.address(flag)
     }
 
     pub fn path(&self, below: &str) -> PathBuf {
@@ -139,26 +125,14 @@ impl Mount {
     }
 
     pub fn peak_memory(&self) -> usize {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.daemon.id())).unwrap();
-        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-        peak.trim_end_matches("kB").trim().parse::<usize>().unwrap() << 10
+        self.daemon.peak_memory()
     }
 }
 
 impl Drop for Mount {
     fn drop(&mut self) {
-        let (alive, watchdog) = self.watchdog.take().unwrap();
-        drop(alive);
-        let timed_out = watchdog.join().unwrap();
         _ = self.daemon.kill();
         _ = self.daemon.wait();
         _ = isolated("fusermount3").arg("-uzq").arg(&self.root).status();
-        let log = self.log();
-        if std::thread::panicking() {
-            eprintln!("the daemon's log:\n{log:.4000}");
-        } else {
-            assert!(!timed_out, "the test passed its deadline");
-            assert!(!log.contains("internal error"), "{log}");
-        }
     }
 }
