@@ -1,16 +1,93 @@
-//! The RPC fronts.
+//! The RPC fronts: ONC RPC and Thrift. Each connection has a thread, which answers its calls in order.
+
+mod body;
+mod connection;
+mod hangups;
+pub(crate) mod onc;
+mod page;
+pub(crate) mod thrift;
+
+use std::io;
 use std::sync::Arc;
-pub(crate) struct Registration;
-impl Registration {
-    pub fn new(_address: std::net::SocketAddr) -> Result<Self, String> {
-        Ok(Self)
-    }
-}
+
+pub(crate) use onc::Registration;
+
+use crate::engine::Engine;
+use crate::net::{Arrival, Listener};
+use crate::pool::Pool;
+use connection::Connection;
+use page::Pages;
+
+/// The most bytes in one call. It has room for the longest URL that is taken, twice over.
+const MAX_CALL: usize = 64 << 10;
+
+/// Reads one call and answers it. After an error the connection is of no more use.
+type Exchange = fn(&mut Connection, &Pages) -> io::Result<()>;
+
 pub(crate) fn start(
-    _onc: Option<crate::net::Listener>,
-    _thrift: Option<crate::net::Listener>,
-    _max_body: u64,
-    _engine: &Arc<crate::engine::Engine>,
+    onc: Option<Listener>,
+    thrift: Option<Listener>,
+    max_body: u64,
+    engine: &Arc<Engine>,
 ) -> Result<(), String> {
-    Ok(())
+    if onc.is_none() && thrift.is_none() {
+        return Ok(());
+    }
+    let pages = Arc::new(Pages::new(engine, max_body)?);
+    onc.map_or(Ok(()), |listener| listen(listener, onc::exchange, &pages))?;
+    thrift.map_or(Ok(()), |listener| listen(listener, thrift::exchange, &pages))
+}
+
+fn listen(listener: Listener, exchange: Exchange, pages: &Arc<Pages>) -> Result<(), String> {
+    let (flag, timeout) = (listener.flag, listener.terms.timeout);
+    let threads = Pool::new("rpc", listener.terms.max_connections);
+    let (errors, pages) = (&pages.engine.errors, Arc::clone(pages));
+    listener.run(errors, move |Arrival { stream, client, seat }| {
+        // Neither protocol can say anything before it has had a call.
+        let (Ok(seat), Ok(peer)) = (seat, stream.peer_addr()) else { return };
+        let pages = Arc::clone(&pages);
+        threads.run(move || {
+            let mut connection = Connection::new(stream, client, seat, timeout);
+            while connection.await_call() {
+                if let Err(error) = exchange(&mut connection, &pages) {
+                    pages.engine.errors.record(flag, &format!("dropped {}: {error}", peer.ip()));
+                    return connection.close();
+                }
+            }
+        });
+    })
+}
+
+/// For input that breaks its protocol or a limit.
+fn invalid(cause: impl ToString) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, cause.to_string())
+}
+
+/// What the tests of both decoders share.
+#[cfg(test)]
+mod testing {
+    use std::io::{self, Read};
+
+    use proptest::prelude::*;
+    use proptest::sample::Index;
+
+    /// Gives at most so many bytes for each read, as a network may.
+    pub struct Trickle<'a>(pub &'a [u8], pub usize);
+
+    impl Read for Trickle<'_> {
+        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+            let count = buffer.len().min(self.1);
+            self.0.read(&mut buffer[..count])
+        }
+    }
+
+    /// Valid bytes with a few changed, most often to what makes a length or a type extreme.
+    pub fn mutated(valid: impl Strategy<Value = Vec<u8>>) -> impl Strategy<Value = Vec<u8>> {
+        let byte = prop_oneof![0..17u8, Just(0x7f), Just(0x80), Just(0xff), any::<u8>()];
+        let changes = prop::collection::vec((any::<Index>(), byte), 1..4);
+        (valid, changes).prop_map(|(mut bytes, changes)| {
+            changes.into_iter().for_each(|(place, byte)| *place.get_mut(&mut bytes) = byte);
+            bytes
+        })
+    }
 }

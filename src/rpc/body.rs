@@ -1,0 +1,131 @@
+//! A body that has been read to its end, since a reply gives the status before the first byte.
+//!
+//! Its pieces are kept for sending while a shared budget lasts. Past that nobody waits: the pieces
+//! are let go, and read from the engine again as the client takes them.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Poll, Wake, Waker};
+use std::thread::{self, Thread};
+
+use bytes::Bytes;
+
+use super::hangups::CHECK_EVERY;
+use crate::engine::{Interest, Reader};
+use crate::error::{Error, Kind, Result};
+use crate::units::{KIB, MIB};
+
+/// The engine's block, which it hands over without a copy.
+const PIECE: u64 = 256 * KIB;
+
+/// What all calls together may keep.
+const BUDGET: u64 = 128 * MIB;
+
+#[derive(Default)]
+pub(super) struct Budget(Arc<AtomicU64>);
+
+struct Share {
+    taken: Arc<AtomicU64>,
+    size: u64,
+}
+
+impl Budget {
+    fn take(&self, size: u64) -> Option<Share> {
+        let with_it = |taken: u64| taken.checked_add(size).filter(|&sum| sum <= BUDGET);
+        self.0.fetch_update(Relaxed, Relaxed, with_it).ok()?;
+        Some(Share { taken: Arc::clone(&self.0), size })
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.taken.fetch_sub(self.size, Relaxed);
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Body {
+    pub size: usize,
+    content: Content,
+}
+
+#[derive(Default)]
+enum Content {
+    #[default]
+    Empty,
+    Kept {
+        pieces: Vec<Bytes>,
+        _share: Share,
+    },
+    ReadAgain(Reader),
+}
+
+impl Body {
+    pub fn read(reader: Reader, budget: &Budget, interest: &Interest) -> Result<Self> {
+        let size = reader.object.size;
+        let content = match budget.take(size) {
+            Some(share) => Content::Kept {
+                pieces: pieces(&reader, interest).collect::<Result<_>>()?,
+                _share: share,
+            },
+            None => {
+                pieces(&reader, interest).try_for_each(|piece| piece.map(drop))?;
+                Content::ReadAgain(reader)
+            }
+        };
+        Ok(Self { size: size as usize, content })
+    }
+
+    /// Writes exactly `size` bytes, or fails.
+    pub fn write_to(self, output: &mut impl Write) -> io::Result<()> {
+        match &self.content {
+            Content::Empty => Ok(()),
+            Content::Kept { pieces, .. } => pieces.iter().try_for_each(|it| output.write_all(it)),
+            Content::ReadAgain(reader) => pieces(reader, &Interest::default())
+                .try_for_each(|piece| output.write_all(&piece.map_err(io::Error::other)?)),
+        }
+    }
+}
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+fn pieces(reader: &Reader, interest: &Interest) -> impl Iterator<Item = Result<Bytes>> {
+    let waker = Waker::from(Arc::new(Unpark(thread::current())));
+    let (url, size) = (&reader.object.url, reader.object.size);
+    (0..size).step_by(PIECE as usize).map(move |offset| {
+        let read = reader.read(offset, PIECE);
+        while !interest.is_withdrawn() {
+            match read.poll(&waker)? {
+                Poll::Ready(piece) if piece.len() as u64 == PIECE.min(size - offset) => {
+                    return Ok(piece);
+                }
+                Poll::Ready(_) => return Err(Error::new(Kind::CutOff, url, "the body is short")),
+                Poll::Pending => thread::park_timeout(CHECK_EVERY),
+            }
+        }
+        Err(Error::new(Kind::Other, url, "the client has hung up"))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_budget_is_never_passed_and_comes_back() {
+        let budget = Budget::default();
+        let most = budget.take(BUDGET - 1).unwrap();
+        assert!(budget.take(2).is_none() && budget.take(u64::MAX).is_none());
+        assert!(budget.take(1).is_some());
+        drop(most);
+        assert!(budget.take(BUDGET).is_some());
+    }
+}
