@@ -22,6 +22,7 @@ mod names;
 mod offline;
 mod paths;
 mod policies;
+mod rpc;
 mod shadows;
 mod simulator;
 mod tools;
