@@ -78,8 +78,7 @@ impl Pages {
                 };
             }
         };
-        // The head may be that of the first range, but the body is whole.
-        let status = Some(response.object.head.status).filter(|&it| it != 206).unwrap_or(200);
+        let status = response.object.status();
         let reader = self.engine.open(response, started.elapsed());
         match Body::read(reader, &self.budget, &watch.interest) {
             Ok(body) => Page { status, error: String::new(), body },
