@@ -4,6 +4,7 @@
 
 mod cache;
 mod cli;
+mod cluster;
 mod control;
 mod digest;
 mod disk;

@@ -24,7 +24,9 @@ fn stats_count_and_reset() {
         hit_ratio 0.250000\nbyte_hit_ratio 0.250000\nevictions 1\norigin_requests 3\norigin_bytes 3000\nmean_access_ms ";
     assert!(
         stats.starts_with(expected)
-            && stats.ends_with("revalidations 0\nstale_served 0\nretries 0\ndisk_hits 0\ndisk_used_bytes 0\ndisk_entries 0\nauto_choice decay\n"),
+            && stats.ends_with("revalidations 0\nstale_served 0\nretries 0\ndisk_hits 0\ndisk_used_bytes 0\ndisk_entries 0\nauto_choice decay\n\
+                peer_hits 0\npeer_false_positives 0\npeer_bytes 0\npeer_filter_misses 0\npeer_filter_bytes 0\n\
+                shared_hits 0\nshared_bytes 0\nshared_dropped 0\nshared_nodes_down 0\n"),
         "{stats}"
     );
 

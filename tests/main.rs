@@ -4,6 +4,7 @@ mod support;
 
 mod bodies;
 mod chaos;
+mod cluster;
 mod commands;
 mod configuration;
 mod control;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use clap::Args;
 use reqwest::header::HeaderValue;
 
+use super::cluster::SharedFlags;
 use crate::http::freshness::DefaultTtl;
 use crate::origin::HostPattern;
 use crate::policy::{self, Goal, Kind, Tuning};
@@ -157,6 +158,8 @@ pub(super) struct EngineFlags {
     pub network: NetworkFlags,
     #[command(flatten)]
     pub limits: LimitFlags,
+    #[command(flatten)]
+    pub shared: SharedFlags,
 }
 
 fn positive_size(text: &str) -> Result<u64, String> {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::Args;
 use ipnet::IpNet;
 
+use super::cluster::{Node, PeerFlags};
 use super::flags::positive_duration;
 use crate::control::Control;
 use crate::engine::Engine;
@@ -54,12 +55,15 @@ pub(super) struct FrontFlags {
     /// The largest body to give over ONC RPC or Thrift
     #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = parse_size)]
     max_rpc_body: u64,
+    #[command(flatten)]
+    peers: PeerFlags,
 }
 
 /// Fronts whose addresses are ours, but that do not answer yet.
 pub(super) struct Bound {
     flags: FrontFlags,
     listeners: [Option<Listener>; 4],
+    node: Option<Node>,
 }
 
 /// Dropping it withdraws what was registered.
@@ -70,6 +74,7 @@ pub(super) struct Running {
 impl FrontFlags {
     pub fn is_empty(&self) -> bool {
         [self.proxy, self.rpc, self.thrift, self.admin].iter().all(Option::is_none)
+            && self.peers.is_empty()
     }
 
     /// It starts no thread, so it may come before the fork.
@@ -91,15 +96,16 @@ impl FrontFlags {
             bind("--rpc", self.rpc)?,
             bind("--thrift", self.thrift)?,
         ];
-        Ok(Bound { flags: self, listeners })
+        Ok(Bound { node: self.peers.bind()?, flags: self, listeners })
     }
 }
 
 impl Bound {
     pub fn start(self, engine: &Arc<Engine>, control: &Arc<Control>) -> Result<Running, String> {
-        let Self { flags, listeners } = self;
-        let addresses: Vec<(&str, SocketAddr)> =
-            listeners.iter().flatten().map(|it| (it.flag, it.address)).collect();
+        let Self { flags, listeners, node } = self;
+        let all = listeners.iter().flatten().chain(node.as_ref().map(|node| &node.listener));
+        let addresses: Vec<(&str, SocketAddr)> = all.map(|it| (it.flag, it.address)).collect();
+        node.map_or(Ok(()), |node| node.start(engine))?;
         let [forward, admin, onc, thrift] = listeners;
         let tunnels = proxy::Tunnels {
             ports: [&[443], &flags.allow_connect_port[..]].concat(),

@@ -1,6 +1,7 @@
 //! The command line: arguments in, one file for each command.
 
 mod cache;
+mod cluster;
 mod config;
 mod daemon;
 mod flags;
@@ -64,6 +65,13 @@ enum Command {
     #[command(args_override_self = true)]
     Prefetch(Box<prefetch::Prefetch>),
 
+    /// Write a new secret for --cluster-key
+    Keygen {
+        /// It must not exist yet
+        #[arg(value_name = "FILE")]
+        file: PathBuf,
+    },
+
     /// Look at, check or empty a cache folder
     #[command(subcommand)]
     Cache(cache::Cache),
@@ -91,6 +99,7 @@ pub fn run() -> ExitCode {
             Command::Serve(serve) => serve.run(hosts),
             Command::Sim(sim) => sim.run(),
             Command::Prefetch(prefetch) => prefetch.run(hosts),
+            Command::Keygen { file } => cluster::keygen(&file),
             Command::Cache(cache) => cache.run(),
             Command::Unmount { directory, lazy } => unmount(&directory, lazy),
         });

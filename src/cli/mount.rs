@@ -52,8 +52,10 @@ impl Mount {
                  what you want, or mount without credentials (--netrc /dev/null ignores ~/.netrc)"
             ));
         }
-        let must_end_first =
-            engine.disk.is_some() || engine.access_log.is_some() || !self.fronts.is_empty();
+        let must_end_first = engine.disk.is_some()
+            || engine.access_log.is_some()
+            || engine.shared.is_some()
+            || !self.fronts.is_empty();
         logging::start(self.log_file.as_deref())?;
         let fronts = self.fronts.bind()?;
         let (directory, claim) = mount_point::prepare(&self.directory)?;

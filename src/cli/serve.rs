@@ -32,7 +32,7 @@ pub(super) struct Serve {
 impl Serve {
     pub fn run(self, hosts: Vec<Host>) -> Result<(), String> {
         if self.fronts.is_empty() {
-            return Err("serve needs --proxy, --rpc, --thrift or --admin; \
+            return Err("serve needs --proxy, --rpc, --thrift, --admin or --peer-listen; \
                 try: webcachefs serve --proxy 3128"
                 .to_owned());
         }

@@ -88,7 +88,7 @@ pub(super) fn build(
     flags: EngineFlags,
     hosts: Vec<Host>,
 ) -> Result<(engine::Settings, origin::Settings), String> {
-    let EngineFlags { cache, tuning, disk, freshness, network, limits } = flags;
+    let EngineFlags { cache, tuning, disk, freshness, network, limits, shared } = flags;
     let lifetimes = Lifetimes {
         default_ttl: freshness.default_ttl,
         min_ttl: freshness.min_ttl,
@@ -106,6 +106,7 @@ pub(super) fn build(
         access_log: cache.access_log.as_deref().map(open_access_log).transpose()?,
         disk: claim_disk(&disk)?,
         offline: disk.offline,
+        shared: shared.settings(&network.ca_file)?,
         lifetimes,
         lifetimes_by_origin: hosts
             .iter()

@@ -75,6 +75,7 @@ pub(super) fn purge(control: &Control, lines: &[&str], _: Writer<'_>) -> Outcome
 #[derive(Default)]
 struct Selection {
     exact: HashSet<Vec<u8>>,
+    urls: Vec<Url>,
     ids: HashSet<Id>,
     prefixes: Vec<Vec<u8>>,
 }
@@ -95,6 +96,9 @@ impl Selection {
                 // The file `about` may have been read from `about/`.
                 self.exact
                     .extend([url.to_string(), format!("{url}/")].map(|it| address::decoded(&it)));
+                if self.urls.last() != Some(&url) {
+                    self.urls.push(url.clone());
+                }
                 self.ids.extend(variants::keys(&Arc::new(url)).map(|key| Id::of(&key)));
             }
             return Ok(());
@@ -128,6 +132,10 @@ impl Selection {
 impl Selects for Selection {
     fn matches(&self, url: &Url) -> bool {
         self.matches_text(&url[..url::Position::AfterQuery])
+    }
+
+    fn urls(&self) -> &[Url] {
+        &self.urls
     }
 
     fn matches_stored(&self, id: Id, masked_url: &str) -> bool {

@@ -50,6 +50,7 @@ pub(crate) static FILES: &[File] = &[
         |it| if it.engine.is_offline() { "on\n" } else { "off\n" }.to_owned(),
         Some(commands::offline),
     ),
+    file("peers", reports::peers, None),
     file("policies", reports::policies, None),
     file("policy", |it| format!("{}\n", it.engine.usage().policy), Some(commands::policy)),
     file("prefetch", reports::prefetch, Some(commands::prefetch)),

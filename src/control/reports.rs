@@ -3,6 +3,7 @@
 use std::time::SystemTime;
 
 use super::Control;
+use crate::cluster::peers::Row;
 use crate::engine::Stats;
 use crate::http::redact;
 use crate::policy;
@@ -26,7 +27,8 @@ pub(super) fn snapshot(control: &Control) -> (&'static str, Vec<Figure>, Stats) 
         figure(name, format!("{:.6}", sum / over.max(1.0)), about)
     };
 
-    let disk = engine.disk_usage();
+    let (disk, far) = (engine.disk_usage(), engine.cluster.counts());
+    let nodes_down = engine.cluster.shared().map_or(0, |shared| shared.nodes_down());
     let requests = stats.requests() as f64;
     let bytes = stats.hit_bytes as f64 + stats.missed_bytes as f64;
     let figures = vec![
@@ -48,22 +50,42 @@ pub(super) fn snapshot(control: &Control) -> (&'static str, Vec<Figure>, Stats) 
         count("disk_hits", stats.disk_hits, "Hits that came from the disk"),
         level("disk_used_bytes", disk.used_bytes, "The room that the entries on disk take"),
         level("disk_entries", disk.entries, "Responses and blocks on disk"),
+        count("peer_hits", far.peer_hits, "Objects and blocks that came from peers"),
+        count("peer_false_positives", far.peer_false_positives, "Peers that were asked in vain"),
+        count("peer_bytes", far.peer_bytes, "Bytes of bodies that came from peers"),
+        count("peer_filter_misses", far.peer_filter_misses, "Peers that a filter ruled out"),
+        count("peer_filter_bytes", far.peer_filter_bytes, "Bytes of filters sent"),
+        count("shared_hits", far.shared_hits, "Objects and blocks that came from Redis"),
+        count("shared_bytes", far.shared_bytes, "Bytes of bodies that came from Redis"),
+        count("shared_dropped", far.shared_dropped, "Changes that did not reach Redis"),
+        level("shared_nodes_down", nodes_down, "Redis nodes that are passed over"),
     ];
     (usage.policy, figures, stats)
 }
 
-pub(super) fn stats(control: &Control) -> String {
+/// Each name with its value, and whether that is text. A line keeps its place from release to release.
+fn named_values(control: &Control) -> Vec<(&'static str, String, bool)> {
     let (policy, figures, _) = snapshot(control);
-    let lines = figures.iter().map(|it| format!("{} {}\n", it.name, it.value));
-    let choice = control.engine.shadows().1.name;
-    format!("policy {policy}\n{}auto_choice {choice}\n", lines.collect::<String>())
+    let mut values = vec![("policy", policy.to_owned(), true)];
+    for Figure { name, value, .. } in figures {
+        values.push((name, value, false));
+        if name == "disk_entries" {
+            values.push(("auto_choice", control.engine.shadows().1.name.to_owned(), true));
+        }
+    }
+    values
+}
+
+pub(super) fn stats(control: &Control) -> String {
+    named_values(control).iter().map(|(name, value, _)| format!("{name} {value}\n")).collect()
 }
 
 pub(super) fn stats_json(control: &Control) -> String {
-    let (policy, figures, _) = snapshot(control);
-    let members = figures.iter().map(|it| format!(",\n  \"{}\": {}", it.name, it.value));
-    let (members, choice) = (members.collect::<String>(), control.engine.shadows().1.name);
-    format!("{{\n  \"policy\": \"{policy}\"{members},\n  \"auto_choice\": \"{choice}\"\n}}\n")
+    let members = named_values(control).into_iter().map(|(name, value, is_text)| {
+        let quote = if is_text { "\"" } else { "" };
+        format!("  \"{name}\": {quote}{value}{quote}")
+    });
+    format!("{{\n{}\n}}\n", members.collect::<Vec<String>>().join(",\n"))
 }
 
 pub(super) fn policies(_: &Control) -> String {
@@ -99,6 +121,17 @@ pub(super) fn hosts(control: &Control) -> String {
         "host\trequests\tbytes\tlatency_ms\tbandwidth_bytes_per_s\n{}",
         rows.collect::<String>()
     )
+}
+
+pub(super) fn peers(control: &Control) -> String {
+    let rows = control.engine.cluster.peers().into_iter().map(|peer| {
+        let Row { address, state, filter, hits, false_positives, bytes } = peer;
+        let age = filter.map_or("-".to_owned(), |(age, _)| age.as_secs().to_string());
+        let entries = filter.map_or("-".to_owned(), |(_, entries)| entries.to_string());
+        format!("{address}\t{state}\t{age}\t{hits}\t{false_positives}\t{bytes}\t{entries}\n")
+    });
+    let header = "peer\tstate\tfilter_age_s\thits\tfalse_positives\tbytes\tentries\n";
+    [header.to_owned()].into_iter().chain(rows).collect()
 }
 
 pub(super) fn errors(control: &Control) -> String {

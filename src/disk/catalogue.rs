@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use super::index::Row;
-use super::{Holds, Id, Key, Record, Usage};
+use super::{Holds, Id, Key, Mark, Record, Usage};
 use crate::cache::Cache;
 use crate::digest::digest;
 use crate::origin::server_id_of_text;
@@ -25,6 +25,8 @@ pub(super) struct Summary {
     pub has_content: bool,
     pub redirects_to: Option<Id>,
     pub file_length: u64,
+    /// If other machines may be given it. For a block, that of its head counts.
+    pub mark: Option<Mark>,
 }
 
 impl Summary {
@@ -38,6 +40,7 @@ impl Summary {
             has_content,
             redirects_to,
             file_length,
+            mark: record.shared_name().map(|name| name.mark()),
         }
     }
 
@@ -122,6 +125,20 @@ impl Catalogue {
             .iter()
             .filter(|(key, summary, _)| key.version().is_none() && summary.status < 400);
         found.map(|(_, summary, _)| Arc::clone(&summary.url)).collect()
+    }
+
+    pub fn marks(&self) -> Vec<Mark> {
+        let mut marks = Vec::with_capacity(self.cache.len());
+        for (key, summary, _) in self.cache.iter().filter(|(key, ..)| key.version().is_none()) {
+            let Some(mark) = summary.mark else { continue };
+            marks.push(mark);
+            if summary.has_content && !self.blocks.is_empty() {
+                let blocks =
+                    self.blocks_of(key.id).filter(|it| it.version() == Some(summary.version));
+                marks.extend(blocks.filter_map(|block| Some(mark.of_block(block.index()?))));
+            }
+        }
+        marks
     }
 
     pub fn rows(&self) -> impl Iterator<Item = Row> {

@@ -77,7 +77,7 @@ pub(crate) struct Entry {
     pub body_length: u64,
     pub(super) file_length: u64,
     file: File,
-    body_checksum: u32,
+    pub body_checksum: u32,
 }
 
 fn damaged(what: &str) -> io::Error {
@@ -167,6 +167,12 @@ impl Entry {
             return Err(damaged("its body has the wrong length"));
         }
         Ok(Self { key: *key, record, body_length, file_length, file, body_checksum })
+    }
+
+    /// For a reader that checks the whole against `body_checksum` itself.
+    pub fn read_unchecked(&self, bytes: std::ops::Range<u64>) -> io::Result<Vec<u8>> {
+        let mut data = vec![0; (bytes.end - bytes.start) as usize];
+        self.file.read_exact_at(&mut data, bytes.start).map(|()| data)
     }
 
     pub(super) fn body(self, in_memory: u64) -> io::Result<Body> {

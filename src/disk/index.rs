@@ -7,7 +7,7 @@ use std::io::{BufRead, BufReader, Read};
 use super::catalogue::Summary;
 use super::entry::{self, Entry};
 use super::folder::INDEX;
-use super::{Folder, Key};
+use super::{Folder, Key, Mark};
 use crate::policy::Facts;
 
 const MAX_LINE: u64 = 64 << 10;
@@ -31,24 +31,26 @@ impl Row {
 
     pub fn line(&self) -> String {
         let Self { key, stored_at, used_at, hits, .. } = self;
-        let Summary { url, version, status, has_content, redirects_to, file_length } =
+        let Summary { url, version, status, has_content, redirects_to, file_length, mark } =
             &self.summary;
+        let mark = mark.map_or("-".into(), |mark| format!("{:x}", mark.0));
         let (content, target) =
             (u8::from(*has_content), redirects_to.map_or("-".into(), String::from));
         let fields = format!(
-            "{key} {file_length} {version:x} {status} {content} {target} {stored_at} {used_at} {hits} {url}"
+            "{key} {file_length} {version:x} {status} {content} {target} {stored_at} {used_at} {hits} {url} {mark}"
         );
         format!("{:08x} {fields}\n", crc32fast::hash(fields.as_bytes()))
     }
 
-    fn parse(line: &[u8], block_size: u64) -> Option<Self> {
+    /// Also tells whether the line says anything about a mark, which older ones do not.
+    fn parse(line: &[u8], block_size: u64) -> Option<(Self, bool)> {
         let (checksum, fields) = str::from_utf8(line).ok()?.trim_end().split_once(' ')?;
         if u32::from_str_radix(checksum, 16) != Ok(crc32fast::hash(fields.as_bytes())) {
             return None;
         }
-        let mut fields = fields.splitn(10, ' ');
-        let [key, length, version, status, content, target, stored_at, used_at, hits, url] =
-            [(); 10].map(|()| fields.next().unwrap_or_default());
+        let mut fields = fields.split(' ');
+        let [key, length, version, status, content, target, stored_at, used_at, hits, url, mark] =
+            [(); 11].map(|()| fields.next().unwrap_or_default());
         let summary = Summary {
             url: url.into(),
             version: u64::from_str_radix(version, 16).ok()?,
@@ -56,17 +58,19 @@ impl Row {
             has_content: content == "1",
             redirects_to: target.parse().ok(),
             file_length: length.parse().ok().filter(|&length| length < 1 << 46)?,
+            mark: u64::from_str_radix(mark, 16).ok().map(Mark),
         };
         let [stored_at, used_at] = [stored_at.parse().ok()?, used_at.parse().ok()?];
         let hits = hits.parse::<i64>().ok()?.try_into().ok()?;
-        Some(Self {
+        let row = Self {
             key: Key::parse(key)?,
             charge: summary.charge(block_size),
             summary,
             stored_at,
             used_at,
             hits,
-        })
+        };
+        Some((row, !mark.is_empty()))
     }
 }
 
@@ -81,13 +85,20 @@ pub(super) fn load(folder: &Folder) -> Loaded {
         let (mut file, mut line) = (BufReader::with_capacity(1 << 16, file), Vec::new());
         // Of two lines for one entry, the later counts.
         while let Ok(1..) = file.by_ref().take(MAX_LINE).read_until(b'\n', &mut line) {
-            listed.extend(Row::parse(&line, folder.block_size).map(|row| (row.key, row)));
+            listed.extend(Row::parse(&line, folder.block_size).map(|it| (it.0.key, it)));
             line.clear();
         }
     }
     let mut loaded = Loaded { rows: Vec::with_capacity(listed.len()), damaged: Vec::new() };
     for key in folder.keys() {
-        match listed.remove(&key).map_or_else(|| row_from_file(folder, key), Ok) {
+        let row = match listed.remove(&key) {
+            Some((row, false)) if key.version().is_none() => {
+                row_from_file(folder, key).map(|read| Row { summary: read.summary, ..row })
+            }
+            Some((row, _)) => Ok(row),
+            None => row_from_file(folder, key),
+        };
+        match row {
             Ok(row) => loaded.rows.push(row),
             Err(error) => loaded.damaged.extend(entry::is_damage(&error).then_some(key)),
         }
@@ -127,14 +138,14 @@ mod tests {
             let [version, file_length, stored_at, used_at, hits] = numbers.map(u64::from);
             let url: url::Url = format!("https://h/{path}").parse().unwrap();
             let redirects_to = (hits % 2 == 0).then(|| Id::of(&url));
-            let summary = Summary { url: url.as_str().into(), version, status: 200, has_content: true, redirects_to, file_length };
+            let summary = Summary { url: url.as_str().into(), version, status: 200, has_content: true, redirects_to, file_length, mark: (hits % 3 == 0).then_some(Mark(version)) };
             let key = Key::block(Id::of(&url), version, hits);
             let row = Row { key, charge: summary.charge(4096), summary, stored_at, used_at, hits };
             let mut line = row.line().into_bytes();
-            prop_assert_eq!(Row::parse(&line, 4096), Some(row.clone()));
+            prop_assert_eq!(Row::parse(&line, 4096), Some((row.clone(), true)));
             let position = position % line.len();
             line[position] ^= flipped;
-            prop_assert!(Row::parse(&line, 4096).is_none_or(|read| read == row));
+            prop_assert!(Row::parse(&line, 4096).is_none_or(|read| read.0 == row));
         }
     }
 }

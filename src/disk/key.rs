@@ -14,12 +14,15 @@ pub(crate) struct Id(u128);
 
 impl Id {
     pub fn of(url: &Url) -> Self {
-        Self(
-            Sha256::digest(url.as_str())
-                .iter()
-                .take(16)
-                .fold(0, |id, &byte| id << 8 | u128::from(byte)),
-        )
+        Self::of_text(url.as_str())
+    }
+
+    pub fn first_half(self) -> u64 {
+        (self.0 >> 64) as u64
+    }
+
+    pub fn of_text(text: &str) -> Self {
+        Self(Sha256::digest(text).iter().take(16).fold(0, |id, &byte| id << 8 | u128::from(byte)))
     }
 }
 
@@ -77,6 +80,11 @@ impl Key {
     /// Of a block.
     pub fn version(&self) -> Option<u64> {
         self.block.map(|(version, _)| version)
+    }
+
+    /// Of a block.
+    pub fn index(&self) -> Option<u64> {
+        self.block.map(|(_, index)| index)
     }
 
     /// `None` for any name that we would not have written.

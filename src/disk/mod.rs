@@ -6,6 +6,7 @@ mod folder;
 mod index;
 mod key;
 pub(crate) mod maintenance;
+pub(crate) mod sharing;
 mod writer;
 
 use std::collections::{HashMap, VecDeque};
@@ -20,6 +21,7 @@ use url::Url;
 pub(crate) use entry::{Body, Entry, Holds, Record};
 pub(crate) use folder::Folder;
 pub(crate) use key::{Id, Key};
+pub(crate) use sharing::{Mark, Name};
 
 use crate::policy::{self, Link, ServerId, Tuning};
 use crate::units::{KIB, MIB};
@@ -37,6 +39,9 @@ pub(crate) trait Selects: Send + Sync {
 
     /// The same for an entry, whose URL is known only with its secrets masked.
     fn matches_stored(&self, id: Id, masked_url: &str) -> bool;
+
+    /// Those that it names one by one.
+    fn urls(&self) -> &[Url];
 }
 
 pub(crate) type Matcher = Arc<dyn Selects>;
@@ -167,6 +172,31 @@ impl Disk {
 
     pub fn has_blocks(&self, id: Id, version: u64) -> bool {
         self.catalogue.lock().blocks_of(id).any(|key| key.version() == Some(version))
+    }
+
+    /// The numbers of those that are here.
+    pub fn blocks(&self, id: Id, version: u64) -> Vec<u64> {
+        let catalogue = self.catalogue.lock();
+        catalogue
+            .blocks_of(id)
+            .filter(|it| it.version() == Some(version))
+            .filter_map(|it| it.index())
+            .collect()
+    }
+
+    /// `None` if it is not here, or is not to be shared.
+    pub fn mark_of(&self, key: &Key) -> Option<Mark> {
+        self.catalogue.lock().get(key)?.mark
+    }
+
+    /// Of all that may be shared.
+    pub fn marks(&self) -> Vec<Mark> {
+        self.catalogue.lock().marks()
+    }
+
+    /// It grows whenever an entry may have come or gone.
+    pub fn changes(&self) -> u64 {
+        self.queue.lock().done
     }
 
     /// The URLs, with their secrets masked, at which something was found.

@@ -3,23 +3,24 @@
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
 use url::Url;
 
 use super::buffer::Buffer;
-use super::download::{CHUNK, Download};
+use super::download::Download;
 use super::feed::Feed;
+use super::lending::Sharing;
 use super::object::Content;
 use super::persistence::OnDisk;
 use super::read_ahead::{Budget, ReadAhead};
+use super::run::Run;
 use super::source::{Source, Stream};
 use super::{Engine, Object};
 use crate::digest::digest;
-use crate::disk::{Body, Key};
-use crate::error::{Error, Kind, Result};
+use crate::disk::Body;
+use crate::error::Error;
 use crate::policy::Label;
 use crate::units::KIB;
 
@@ -34,8 +35,9 @@ pub(super) struct Ranged {
     pub url: Arc<Url>,
     pub key: Arc<Url>,
     pub version: u64,
-    source: Arc<Source>,
+    pub source: Arc<Source>,
     pub on_disk: Option<OnDisk>,
+    pub sharing: Option<Sharing>,
     /// Set when the origin has replaced this version, or has come to forbid storing it.
     pub is_kept_off_disk: AtomicBool,
     /// The object as it was first seen, without content.
@@ -43,11 +45,11 @@ pub(super) struct Ranged {
     read_ahead: Mutex<Weak<Mutex<ReadAhead>>>,
     feed: Mutex<Weak<Feed>>,
     cached: Mutex<BTreeSet<u64>>,
-    arriving: Mutex<HashMap<u64, Weak<Buffer>>>,
+    pub arriving: Mutex<HashMap<u64, Weak<Buffer>>>,
     /// Set when the origin turns out to ignore ranges. All reads go there from then on.
     whole: OnceLock<Arc<Object>>,
     /// Set when the origin has replaced this version.
-    gone: OnceLock<Error>,
+    pub gone: OnceLock<Error>,
 }
 
 /// A block in the cache. While it exists, its owner knows.
@@ -90,13 +92,19 @@ pub(super) struct Opening {
 }
 
 impl Ranged {
-    pub fn new(source: Arc<Source>, object: &Object, on_disk: Option<OnDisk>) -> Arc<Self> {
+    pub fn new(
+        source: Arc<Source>,
+        object: &Object,
+        on_disk: Option<OnDisk>,
+        sharing: Option<Sharing>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             url: Arc::clone(&object.url),
             key: Arc::clone(&object.key),
             version: object.version,
             source,
             on_disk,
+            sharing,
             is_kept_off_disk: false.into(),
             first_seen: object.with(object.head.clone(), object.freshness, Content::None),
             read_ahead: Mutex::default(),
@@ -132,11 +140,11 @@ impl Ranged {
         self.on_disk.as_ref().is_some_and(|it| it.disk.has_blocks(it.head.id, self.version))
     }
 
-    fn is_on_disk(&self, index: u64) -> bool {
+    pub fn is_on_disk(&self, index: u64) -> bool {
         self.on_disk.as_ref().is_some_and(|it| it.disk.may_have(&it.key_of(index)))
     }
 
-    fn load_block(&self, index: u64) -> Option<Vec<u8>> {
+    pub fn load_block(&self, index: u64) -> Option<Vec<u8>> {
         let (place, bytes) = (self.on_disk.as_ref()?, self.bytes_of(index..index + 1));
         let entry = place
             .disk
@@ -234,7 +242,7 @@ impl Ranged {
     }
 
     /// Goes over to one download of the whole object, since each range would cost as much.
-    fn fall_back(&self, engine: &Arc<Engine>, stream: Stream) {
+    pub fn fall_back(&self, engine: &Arc<Engine>, stream: Stream) {
         self.whole.get_or_init(|| {
             let buffer = Buffer::new(&self.url, self.source.size);
             let mut store = engine.store.lock();
@@ -249,146 +257,5 @@ impl Ranged {
             Download::start(engine, Arc::clone(&self.source), &object, &buffer, stream);
             object
         });
-    }
-}
-
-/// Consecutive blocks that one request brings.
-pub(super) struct Run {
-    engine: Arc<Engine>,
-    ranged: Arc<Ranged>,
-    /// Those still to be filled.
-    blocks: VecDeque<(u64, Weak<Buffer>)>,
-}
-
-impl Run {
-    pub fn start(&self) -> u64 {
-        self.blocks.front().map_or(0, |(index, _)| *index)
-    }
-
-    pub fn end(&self) -> u64 {
-        self.blocks.back().map_or(0, |(index, _)| index + 1)
-    }
-
-    /// Reads from `stream` if there is one, and leaves there what is left of it.
-    pub fn carry_out(mut self, stream: &mut Option<Stream>) {
-        if let Err(error) = self.fill(stream) {
-            *stream = None;
-            self.fail(&error);
-        }
-    }
-
-    fn fill(&mut self, stream: &mut Option<Stream>) -> Result<()> {
-        let (engine, ranged) = (Arc::clone(&self.engine), Arc::clone(&self.ranged));
-        let mut retries = engine.origin.retries();
-        let mut scratch = vec![0; CHUNK];
-        let mut filled = 0;
-        // A block that has been begun is finished, even if its reader wanted only the start and has left.
-        let mut begun = None;
-        engine.steer(None);
-        while let Some((index, block)) = self.blocks.front().cloned() {
-            let is_wanted = self.blocks.iter().any(|(_, block)| block.strong_count() > 0);
-            if !is_wanted || ranged.whole.get().is_some() {
-                return Ok(());
-            }
-            let bytes = ranged.bytes_of(index..index + 1);
-            let next = bytes.start + filled;
-            let Some(open) = stream.as_mut().filter(|stream| !stream.is_used_up()) else {
-                if let Some(data) = (filled == 0).then(|| ranged.load_block(index)).flatten() {
-                    if let Some(buffer) = block.upgrade() {
-                        engine.store.lock().put_block(&ranged, index, Arc::clone(&buffer));
-                        buffer.write(0, 0, &data)?;
-                    }
-                    self.finish_block(Ok(()));
-                    continue;
-                }
-                if engine.is_offline() {
-                    // The blocks that follow may well be stored.
-                    self.finish_block(Err(Error::offline(&ranged.url)));
-                    filled = 0;
-                    continue;
-                }
-                if let Some(gone) = ranged.gone.get() {
-                    return Err(gone.clone());
-                }
-                let stored = (index + 1..self.end()).find(|&later| ranged.is_on_disk(later));
-                let end = ranged.bytes_of(index..stored.unwrap_or(self.end())).end;
-                let new = ranged.source.stream(&engine.origin, next..end)?;
-                if new.extent.is_whole() {
-                    ranged.fall_back(&engine, new);
-                } else {
-                    *stream = Some(new);
-                }
-                continue;
-            };
-
-            // The origin may start earlier than we asked.
-            let is_early = open.position < next;
-            let data = match open.read(if is_early { next } else { bytes.end }, &mut scratch) {
-                Ok(_) if is_early => continue,
-                Ok(data) => data,
-                // The client of a feed may have left while others still want its blocks.
-                Err(error) if error.kind == Kind::Abandoned || retries.pause_after(&error) => {
-                    *stream = None;
-                    continue;
-                }
-                Err(error) => return Err(error),
-            };
-            let (offset, buffer) = (filled, block.upgrade());
-            filled += data.len() as u64;
-            let is_last = bytes.start + filled == bytes.end;
-            if let Some(buffer) = &buffer {
-                // Before the last byte is readable, so that whoever reads it finds it stored.
-                if is_last {
-                    engine.store.lock().put_block(&ranged, index, Arc::clone(buffer));
-                    if let Some(place) =
-                        ranged.on_disk.as_ref().filter(|_| !ranged.is_kept_off_disk.load(Relaxed))
-                    {
-                        place.disk.put_block(&place.head, index, filled, buffer.stream(filled));
-                    }
-                }
-                buffer.write(0, offset, data)?;
-            }
-            _ = std::mem::replace(&mut begun, buffer.filter(|_| !is_last));
-            if is_last {
-                self.finish_block(Ok(()));
-                (filled, retries) = (0, engine.origin.retries());
-            }
-        }
-        Ok(())
-    }
-
-    fn finish_block(&mut self, result: Result<()>) {
-        let Some((index, block)) = self.blocks.pop_front() else { return };
-        let mut arriving = self.ranged.arriving.lock();
-        if arriving.get(&index).is_some_and(|listed| listed.ptr_eq(&block)) {
-            arriving.remove(&index);
-        }
-        drop(arriving);
-        if let Some(buffer) = block.upgrade() {
-            buffer.finish(result);
-        }
-    }
-
-    fn fail(&mut self, error: &Error) {
-        if error.kind == Kind::Changed {
-            _ = self.ranged.gone.set(error.clone());
-            self.ranged.is_kept_off_disk.store(true, Relaxed);
-            if let Some(place) = &self.ranged.on_disk {
-                place.disk.remove(Key::head(place.head.id), Some(self.ranged.version));
-            }
-            self.engine.store.lock().discard(&self.ranged.key, self.ranged.version);
-        }
-        while !self.blocks.is_empty() {
-            self.finish_block(Err(error.clone()));
-        }
-    }
-}
-
-/// Whoever still waits for a block of a run that has ended must look again.
-impl Drop for Run {
-    fn drop(&mut self) {
-        if !self.blocks.is_empty() {
-            self.fail(&Error::new(Kind::Other, &self.ranged.url, "the transfer stopped"));
-        }
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use url::Url;
 
 use super::buffer::{Buffer, Progress};
+use super::lending::Publication;
 use super::persistence::{FOR_READER, OnDisk};
 use super::source::{RETRIES_RENEWED_AFTER, Source, Stream};
 use super::{Engine, MAX_WHOLE, Object};
@@ -43,6 +44,7 @@ pub(super) struct Download {
     /// How far it goes ahead of its readers.
     lead: u64,
     on_disk: Option<OnDisk>,
+    publication: Option<Publication>,
 }
 
 impl Download {
@@ -61,6 +63,7 @@ impl Download {
             version: object.version,
             buffer: Arc::downgrade(buffer),
             on_disk: engine.place_on_disk(object, Holds::Body),
+            publication: engine.publication(object),
             lead: LEAD,
             may_skip: range::may_be_supported(&object.head.headers),
         };
@@ -177,6 +180,9 @@ impl Download {
 
     fn settle(&mut self, buffer: &Arc<Buffer>) {
         self.engine.store.lock().settle(&self.key, self.version);
+        if let Some(publication) = self.publication.take() {
+            self.engine.publish(publication, Some(buffer), false);
+        }
         if let Some(OnDisk { disk, head }) = self.on_disk.take() {
             disk.put(head, Some(buffer.stream(self.source.size)), FOR_READER);
         }

@@ -9,7 +9,7 @@ use std::sync::mpsc::{self, Sender};
 use parking_lot::Mutex;
 
 use super::Engine;
-use super::blocks::Run;
+use super::run::Run;
 use super::source::Stream;
 
 /// The response is kept open for as long as this is held.

@@ -8,6 +8,7 @@ use reqwest::Method;
 use reqwest::header::HeaderValue;
 
 use super::blocks::BLOCK;
+use super::borrowing::Standing;
 use super::flight::{Fetched, Flight, Lane};
 use super::object::Content;
 use super::{Client, Engine, Interest, MAX_WHOLE, Need, Object, Request, source, unsized_body};
@@ -50,7 +51,15 @@ impl Engine {
         flight: &'a Flight,
         stored: Option<Arc<Object>>,
     ) -> Fetch<'a> {
-        Fetch { engine: self, hop, request, flight, stored, started: SystemTime::now() }
+        Fetch {
+            engine: self,
+            hop,
+            request,
+            flight,
+            stored,
+            started: SystemTime::now(),
+            standing: Standing::Ours,
+        }
     }
 
     /// Fetches one hop, or shares the fetch that is under way. `known` is an older copy, which memory
@@ -86,6 +95,7 @@ pub(super) struct Fetch<'a> {
     pub flight: &'a Flight,
     pub stored: Option<Arc<Object>>,
     pub started: SystemTime,
+    pub standing: Standing,
 }
 
 impl Fetch<'_> {
@@ -94,6 +104,9 @@ impl Fetch<'_> {
         let freshness = |it: &Object| self.engine.freshness_for(it, self.hop, self.request);
         if let Some(stored) = self.usable().filter(|it| freshness(it).is_fresh(SystemTime::now())) {
             return Ok(Arc::clone(stored).into());
+        }
+        if let Some(borrowed) = self.borrow() {
+            return Ok(borrowed);
         }
         let mut ask = match (self.request.need, &self.stored) {
             (Need::Size, _) => Ask::Head,
@@ -122,8 +135,10 @@ impl Fetch<'_> {
     }
 
     /// The stored object, if a 304 for it would answer the request.
-    fn usable(&self) -> Option<&Arc<Object>> {
-        self.stored.as_ref().filter(|stored| stored.meets(self.request.need))
+    pub fn usable(&self) -> Option<&Arc<Object>> {
+        self.stored
+            .as_ref()
+            .filter(|it| self.standing == Standing::ToConfirm || it.meets(self.request.need))
     }
 
     pub fn condition(&self) -> Option<(reqwest::header::HeaderName, HeaderValue)> {

@@ -127,6 +127,7 @@ impl Pump {
         self.engine.store.lock().settle(&whole.key, whole.version);
         self.engine.count_arrival(whole);
         self.engine.write_through(whole, Need::Bytes);
+        self.engine.publish_now(whole, false);
     }
 
     fn discard(&self) {

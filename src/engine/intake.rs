@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use super::blocks::Ranged;
+use super::borrowing::Standing;
 use super::buffer::Buffer;
 use super::download::Download;
 use super::fetch::Fetch;
 use super::flight::Fetched;
+use super::lending::Sharing;
 use super::object::Content;
 use super::source::{self, Source, Stream};
 use super::{Audience, Need, Object};
@@ -38,14 +40,19 @@ impl Fetch<'_> {
             }
             _ => {
                 object.version = self.engine.version_on_disk(&object).unwrap_or(object.version);
-                let on_disk = self.engine.place_on_disk(&object, Holds::Blocks);
-                Ranged::new(self.source(&object), &object, on_disk)
+                self.ranged(&object)
             }
         };
         (object.version, object.content) = (ranged.version, Content::Ranged(Arc::clone(&ranged)));
         let (object, stream) = (self.keep(object), Stream::new(reply.body, extent));
         let opening = ranged.open_with(self.engine, stream, self.request.audience.is_proxied());
         Fetched { object, opening }
+    }
+
+    pub(super) fn ranged(&self, object: &Object) -> Arc<Ranged> {
+        let on_disk = self.engine.place_on_disk(object, Holds::Blocks);
+        let sharing = Sharing::of(self.engine, object, self.standing != Standing::OursAlone);
+        Ranged::new(self.source(object), object, on_disk, sharing)
     }
 
     /// Takes only the size.
@@ -120,14 +127,18 @@ impl Fetch<'_> {
         let (head, timing) = (&reply.head, Arc::clone(&reply.body.timing));
         let provenance = self.provenance(reply);
         let freshness = self.engine.freshness(self.hop, head, reply.exchange, provenance);
-        let mut object = Object {
+        self.place(Object {
             content,
             provenance,
             variant: negotiation::variant(&head.headers, &self.request.headers),
             logged_in: self.engine.origin.logs_in(self.hop),
             unopened: (!self.request.is_early).into(),
             ..Object::new(&self.hop.url, head.clone(), freshness, size, timing)
-        };
+        })
+    }
+
+    /// Gives a new object its key.
+    pub(super) fn place(&self, mut object: Object) -> Object {
         if self.request.audience != Audience::Owner {
             let key = self.engine.key_for(&object, self.stored.as_ref());
             object = object.under(key);
@@ -148,7 +159,8 @@ impl Fetch<'_> {
         }
         let is_new = self.stored.as_ref().is_none_or(|stored| stored.version != object.version);
         let has_size = matches!(object.content, Content::Whole(_) | Content::Ranged(_));
-        if is_new && object.freshness.storable && has_size {
+        if (is_new || self.standing == Standing::ToConfirm) && object.freshness.storable && has_size
+        {
             self.engine.steer(Some(&object));
         }
         let mut store = self.engine.store.lock();
@@ -160,6 +172,9 @@ impl Fetch<'_> {
             store.put(&object);
             drop(store);
             self.engine.write_through(&object, self.request.need);
+            if self.standing != Standing::Borrowed {
+                self.engine.publish_now(&object, !is_new);
+            }
         }
         object
     }

@@ -5,6 +5,7 @@ mod advisor;
 mod answer;
 mod blocking;
 mod blocks;
+mod borrowing;
 mod buffer;
 mod download;
 mod error_log;
@@ -13,6 +14,7 @@ mod fetch;
 mod flight;
 mod growing;
 mod intake;
+mod lending;
 mod object;
 mod opens;
 mod persistence;
@@ -22,6 +24,7 @@ mod reader;
 mod relay;
 mod relay_fetch;
 mod request;
+mod run;
 mod source;
 mod stats;
 mod store;
@@ -51,6 +54,7 @@ pub(crate) use request::{Audience, Client, Need, Request};
 pub(crate) use stats::{LATENCY_BOUNDS, Stats};
 pub(crate) use store::{EntryRow, Usage};
 
+use crate::cluster::{Cluster, peers, shared};
 use crate::disk::{self, Disk, Matcher, Selects};
 use crate::error::{Error, Result};
 use crate::http::freshness::Lifetimes;
@@ -95,6 +99,7 @@ pub(crate) struct Settings {
     /// An error is why a disk that was asked for cannot be had.
     pub disk: Option<Result<disk::Settings, String>>,
     pub offline: bool,
+    pub shared: Option<shared::Settings>,
 }
 
 /// Whether a call may wait for the network. A front first tries `Never` on its own thread.
@@ -149,6 +154,7 @@ pub(crate) struct Engine {
     read_ahead: Arc<read_ahead::Budget>,
     stats: Mutex<Stats>,
     disk: Option<Arc<Disk>>,
+    pub cluster: Cluster,
     /// Each large download that is being finished for `--record` holds a clone.
     recordings: Arc<()>,
     advisor: Arc<Advisor>,
@@ -176,8 +182,12 @@ impl Engine {
         });
         let origin = Origin::new(origin, on_link)?;
         origin.offline.store(settings.offline, Relaxed);
+        let clusters_errors = Arc::clone(&errors);
+        let report =
+            Arc::new(move |subject: &str, cause: &str| clusters_errors.record(subject, cause));
         Ok(Arc::new(Self {
             disk,
+            cluster: Cluster::new(settings.shared.take(), report),
             access_log: settings.access_log.take().map(|file| AccessLog::start(file, &errors)),
             settings,
             origin,
@@ -192,6 +202,13 @@ impl Engine {
             on_forget: OnceLock::new(),
             errors,
         }))
+    }
+
+    pub fn become_peer(
+        self: &Arc<Self>,
+        settings: &peers::Settings,
+    ) -> Result<Arc<peers::Peers>, String> {
+        self.cluster.become_peer(settings, Box::new(lending::OurShelf(Arc::clone(self))))
     }
 
     pub fn is_offline(&self) -> bool {
@@ -235,10 +252,12 @@ impl Engine {
         self.read_ahead.reclaim();
     }
 
-    /// Finishes what is queued for the disk.
+    /// Finishes what is queued for the disk and for Redis.
     pub fn close(&self) {
         self.access_log.as_ref().inspect(|log| log.drain());
-        let Some(disk) = &self.disk else { return };
+        if self.disk.is_none() && self.cluster.shared().is_none() {
+            return;
+        }
         // What a reader has had the start of may still be arriving.
         let started = Instant::now();
         let patience = || {
@@ -247,7 +266,8 @@ impl Engine {
         while !self.transfers.is_idle() && started.elapsed() < patience() {
             std::thread::sleep(Duration::from_millis(5));
         }
-        disk.flush();
+        self.disk.as_ref().inspect(|disk| disk.flush());
+        self.cluster.close();
     }
 
     /// Starts reading for our own purposes, which is no request.
@@ -295,6 +315,7 @@ impl Engine {
         *self.stats.lock() = Stats::default();
         self.store.lock().reset_evictions();
         self.origin.hosts.reset();
+        self.cluster.reset_counts();
         self.advisor.shadows().reset();
     }
 
@@ -312,8 +333,9 @@ impl Engine {
 
     /// Forgets the URLs that match, and what they redirect to. Fetches under way are not stored.
     pub fn purge(&self, matches: Matcher) {
+        // From the far end, or a nearer tier could be filled from it again.
+        self.cluster.purge(&matches);
         self.flights.disown(&|url| matches.matches(url));
-        // The disk first, or memory could be filled from it again.
         self.disk.as_ref().inspect(|disk| disk.purge(Arc::clone(&matches)));
         self.store.lock().purge(&|url| matches.matches(url));
         self.on_forget.get().inspect(|forget| forget(&*matches));

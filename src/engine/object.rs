@@ -1,9 +1,9 @@
 //! One response, as the cache holds it.
 
 use std::hash::{BuildHasher, RandomState};
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
 use url::Url;
 
@@ -13,6 +13,7 @@ use super::blocks::Ranged;
 use super::buffer::Buffer;
 use super::growing::Growing;
 use crate::digest::digest;
+use crate::disk::Mark;
 use crate::http::freshness::Freshness;
 use crate::http::negotiation::Provenance;
 use crate::origin::{Head, Timing, server_id};
@@ -53,6 +54,8 @@ pub(crate) struct Object {
     /// Set from its loading until the open that counts as a hit of the disk.
     pub(super) from_disk: AtomicBool,
     pub(super) refreshing: AtomicBool,
+    /// What peers' filters know it by, once that has been worked out.
+    pub(super) mark: OnceLock<Option<Mark>>,
 }
 
 impl Object {
@@ -82,6 +85,7 @@ impl Object {
             unopened: false.into(),
             from_disk: false.into(),
             refreshing: false.into(),
+            mark: OnceLock::new(),
         }
     }
 
@@ -164,6 +168,7 @@ impl Object {
             unopened: self.unopened.load(Relaxed).into(),
             from_disk: self.from_disk.load(Relaxed).into(),
             refreshing: false.into(),
+            mark: OnceLock::new(),
             ..*self
         }
     }

@@ -8,13 +8,14 @@ use url::Url;
 
 use super::blocks::Ranged;
 use super::buffer::Buffer;
+use super::lending::Sharing;
 use super::object::Content;
 use super::source::Source;
 use super::{Engine, MAX_WHOLE, Need, Object, Request};
 use crate::disk::{Disk, Holds, Id, Key, Record, Terms};
 use crate::http::freshness::Exchange;
 use crate::http::negotiation::Provenance;
-use crate::http::{Headers, redact, validator};
+use crate::http::{redact, validator};
 use crate::origin::{Head, Hop, Timing};
 
 /// A redirect to a signed URL is stored with the secrets masked, and this parameter in their place.
@@ -54,7 +55,7 @@ impl OnDisk {
     }
 }
 
-fn record_of(object: &Object, holds: Holds) -> Record {
+pub(super) fn record_of(object: &Object, holds: Holds) -> Record {
     let all = || object.head.headers.fields();
     let is_known = |name: &str| KEPT_HEADERS.contains(&name);
     let masked_url = redact::url(object.url.as_str());
@@ -94,10 +95,6 @@ fn record_of(object: &Object, holds: Holds) -> Record {
         offline_only,
         redirects_to: target.as_ref().map(Id::of),
     }
-}
-
-fn headers_of(record: &Record) -> Headers {
-    Headers::new(record.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())))
 }
 
 impl Engine {
@@ -150,8 +147,7 @@ impl Engine {
     /// The number under which the disk has blocks of this very version, if it has.
     pub(super) fn version_on_disk(&self, object: &Object) -> Option<u64> {
         let record = self.disk_for(object)?.open(&self.disk_key(&object.key))?.record;
-        let is_same =
-            validator::same_version(&headers_of(&record), &object.head.headers) == Some(true);
+        let is_same = validator::same_version(&record.fields(), &object.head.headers) == Some(true);
         let is_comparable = (record.holds, record.size, record.logged_in)
             == (Holds::Blocks, object.size, object.logged_in);
         (is_same && is_comparable).then_some(record.version)
@@ -189,6 +185,7 @@ impl Engine {
         let entry = disk.open(&key)?;
         let record = Arc::new(entry.record.clone());
         let mut object = self.object_of(&record, hop).under(Arc::clone(place));
+        object.from_disk.store(true, Relaxed);
         let is_usable = (self.is_offline() || !record.offline_only) && fits(&object);
         if !is_usable
             || (request.need == Need::Bytes
@@ -206,7 +203,12 @@ impl Engine {
             Holds::Blocks => {
                 let source = Arc::new(Source::new(hop, &request.headers, &object));
                 let on_disk = OnDisk { disk: Arc::clone(disk), head: Arc::clone(&record) };
-                Content::Ranged(Ranged::new(source, &object, Some(on_disk)))
+                Content::Ranged(Ranged::new(
+                    source,
+                    &object,
+                    Some(on_disk),
+                    Sharing::of(self, &object, true),
+                ))
             }
             _ => Content::None,
         };
@@ -236,8 +238,8 @@ impl Engine {
         Some(object)
     }
 
-    fn object_of(&self, record: &Record, hop: &Hop) -> Object {
-        let headers = headers_of(record);
+    pub(super) fn object_of(&self, record: &Record, hop: &Hop) -> Object {
+        let headers = record.fields();
         let head =
             Head { status: record.status, headers, public: record.public, address: record.address };
         let mut freshness = self.freshness(
@@ -257,7 +259,6 @@ impl Engine {
         (object.version, object.variant, object.logged_in) =
             (record.version, record.variant, record.logged_in);
         object.provenance = record.provenance;
-        object.from_disk.store(true, Relaxed);
         object
     }
 }

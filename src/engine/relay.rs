@@ -36,6 +36,8 @@ pub(crate) struct Forwarded {
     pub status: Option<u16>,
     /// Whether another client's request brought the answer.
     pub is_collapsed: bool,
+    /// Whether it came from a peer or from Redis.
+    pub is_borrowed: bool,
     /// They are for this client alone, and so not in what is stored.
     pub cookies: Vec<HeaderValue>,
 }
@@ -237,6 +239,7 @@ impl Engine {
     /// a purge, it costs nothing if there is none.
     pub fn invalidate(&self, url: &Arc<Url>) {
         let keys: Vec<Arc<Url>> = variants::keys(url).collect();
+        self.cluster.outdate(url);
         let was_in_flight = self.flights.disown(&|other| other == &**url);
         let is_held =
             |key: &Arc<Url>| self.store.lock().get(key).is_some() || self.may_be_on_disk(key);
@@ -268,5 +271,9 @@ impl Selects for Changed {
 
     fn matches_stored(&self, id: Id, _: &str) -> bool {
         self.ids.contains(&id)
+    }
+
+    fn urls(&self) -> &[Url] {
+        std::slice::from_ref(&self.url)
     }
 }

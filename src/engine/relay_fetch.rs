@@ -31,6 +31,11 @@ impl Fetch<'_> {
     pub(super) fn relay(mut self, has_bridge: bool) -> Result<(Answer, Forwarded)> {
         let method = if self.request.need == Need::Size { Method::HEAD } else { Method::GET };
         let (engine, found) = (self.engine, self.stored.clone());
+        if let Some(borrowed) = self.borrow() {
+            let freshness = engine.freshness_for(&borrowed.object, self.hop, self.request);
+            let forwarded = Forwarded { is_borrowed: true, ..Forwarded::default() };
+            return Ok((engine.stored_answer(borrowed, freshness, false), forwarded));
+        }
         let mut wants_whole = method == Method::HEAD;
         loop {
             let (mut headers, condition) = (self.request.headers.clone(), self.condition());

@@ -68,6 +68,7 @@ pub(super) struct Store {
     /// Bodies on their way in, so that later readers share them even if the cache has no room.
     arriving: HashMap<Arc<Url>, (u64, Weak<Object>)>,
     evictions: u64,
+    changes: u64,
 }
 
 impl Store {
@@ -78,6 +79,7 @@ impl Store {
             heads: Cache::lru(MAX_HEAD_BYTES),
             arriving: HashMap::new(),
             evictions: 0,
+            changes: 0,
         }
     }
 
@@ -99,6 +101,7 @@ impl Store {
     /// requests in the order they were made. A large one may be abandoned, so it waits for `settle`.
     pub fn put(&mut self, object: &Arc<Object>) {
         let url = &object.key;
+        self.changes += 1;
         if !object.freshness.storable {
             return self.remove(url);
         }
@@ -257,6 +260,19 @@ impl Store {
         }
     }
 
+    /// It differs whenever `objects` or their blocks might. Whatever only takes away shows in the counts.
+    pub fn changes(&self) -> u64 {
+        crate::digest::digest((self.changes, self.cache.len(), self.heads.len()))
+    }
+
+    pub fn objects(&self) -> Vec<Arc<Object>> {
+        let wholes = self.cache.iter().filter_map(|(_, value, _)| match value {
+            Value::Whole(object) => Some(object),
+            Value::Block(_) => None,
+        });
+        wholes.chain(self.heads.iter().map(|(_, head, _)| head)).cloned().collect()
+    }
+
     pub fn rows(&mut self) -> Vec<EntryRow> {
         let rows = self.cache.iter().filter_map(|(_, value, facts)| {
             let (offset, freshness) = match value {
@@ -281,6 +297,7 @@ impl Store {
     }
 
     fn admit(&mut self, label: Label, key: Key, value: Value, size: u64) {
+        self.changes += 1;
         self.cache.insert_labelled(label, key, value, size, |_, _| self.evictions += 1);
     }
 

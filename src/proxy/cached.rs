@@ -152,6 +152,9 @@ fn outcome(forwarded: Option<&Forwarded>, freshness: &Freshness, now: SystemTime
         Some(Forwarded { reason, is_collapsed: true, .. }) => {
             format!("fwd={reason}; collapsed; ttl={ttl}")
         }
+        Some(Forwarded { reason, is_borrowed: true, .. }) => {
+            format!("fwd={reason}; stored; ttl={ttl}; detail=cluster")
+        }
         Some(Forwarded { reason, .. }) => format!("fwd={reason}; ttl={ttl}; detail=outage"),
     }
 }

@@ -1,0 +1,227 @@
+//! Peers: nodes that know each other, and each other's Bloom filters, and lend from their caches.
+
+mod channel;
+mod filter;
+mod key;
+mod link;
+mod membership;
+mod message;
+mod peer;
+mod rejoin;
+mod server;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::sync::mpsc::{self, SyncSender};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::{Mutex, RwLock};
+
+pub(crate) use key::Key;
+pub(crate) use peer::{Peer, Row};
+
+use super::{Counter, Parcel, Piece, Report};
+use crate::disk::{Mark, Name};
+use filter::Filter;
+use link::Errand;
+use membership::Event;
+
+/// Each takes two threads and two connections.
+const MAX_PEERS: usize = 512;
+const MAX_QUEUED: usize = 256;
+
+/// How often our filter is made anew while the cache changes. A large one is made less often.
+const REFILTER: std::ops::RangeInclusive<Duration> =
+    Duration::from_millis(500)..=Duration::from_millis(1500);
+
+/// A node with the wrong key knocks every second.
+const COMPLAIN_EVERY: Duration = Duration::from_secs(300);
+const MAX_COMPLAINTS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+
+pub(crate) struct Settings {
+    pub key: Key,
+    /// Where the others reach us. With no particular IP address, that is found out.
+    pub address: SocketAddr,
+    /// Each is `HOST:PORT`.
+    pub seeds: Vec<String>,
+    /// How long a peer may take over one piece.
+    pub timeout: Duration,
+}
+
+/// What this node can lend. `is_here` says that the borrower is on the same machine.
+pub(crate) trait Shelf: Send + Sync {
+    /// It differs whenever `marks` might.
+    fn changes(&self) -> u64;
+
+    fn marks(&self) -> Vec<Mark>;
+
+    /// With the first piece of a body that is not in blocks, if that is wanted.
+    fn offer(&self, name: &Name, wants_body: bool, is_here: bool) -> Option<(Parcel, Bytes)>;
+
+    fn piece(&self, piece: &Piece, is_here: bool) -> Option<Bytes>;
+}
+
+/// What each `Peer` needs of this node.
+struct Common {
+    key: Key,
+    timeout: Duration,
+    own_address: Mutex<SocketAddr>,
+    finds_own_address: bool,
+    filter: Mutex<Arc<Filter>>,
+    counts: Counter,
+    report: Report,
+}
+
+impl Common {
+    /// `local` is our end of a connection with a peer. The first that is not on loopback stays.
+    fn own_address_for(&self, local: IpAddr) -> SocketAddr {
+        let (mut own, local) = (self.own_address.lock(), local.to_canonical());
+        let is_better =
+            own.ip().is_unspecified() || (own.ip().is_loopback() && !local.is_loopback());
+        if self.finds_own_address && is_better {
+            own.set_ip(local);
+        }
+        *own
+    }
+}
+
+pub(crate) struct Peers {
+    common: Arc<Common>,
+    shelf: Box<dyn Shelf>,
+    table: RwLock<BTreeMap<SocketAddr, Arc<Peer>>>,
+    events: SyncSender<Event>,
+    complaints: Mutex<LruCache<String, Instant>>,
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), String> {
+    let thread = std::thread::Builder::new().name(name.into()).spawn(work);
+    thread.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
+}
+
+impl Peers {
+    /// It calls on nobody until `seek`.
+    pub(super) fn start(
+        Settings { key, address, timeout, .. }: &Settings,
+        shelf: Box<dyn Shelf>,
+        counts: &Counter,
+        report: &Report,
+    ) -> Result<Arc<Self>, String> {
+        let changes = shelf.changes();
+        let common = Arc::new(Common {
+            key: key.clone(),
+            timeout: *timeout,
+            own_address: Mutex::new(*address),
+            finds_own_address: address.ip().is_unspecified(),
+            filter: Mutex::new(Arc::new(Filter::new(&shelf.marks(), None))),
+            counts: Arc::clone(counts),
+            report: Arc::clone(report),
+        });
+        let (events, inbox) = mpsc::sync_channel(MAX_QUEUED);
+        let complaints = Mutex::new(LruCache::new(MAX_COMPLAINTS));
+        let peers = Arc::new(Self { common, shelf, table: RwLock::default(), events, complaints });
+        let [for_members, for_filter, for_lost] = [(); 3].map(|()| Arc::clone(&peers));
+        spawn("membership", move || membership::run(&for_members, &inbox))?;
+        spawn("filter", move || for_filter.keep_filter_current(changes))?;
+        spawn("rejoin", move || for_lost.look_for_the_lost())?;
+        Ok(peers)
+    }
+
+    /// Returns once the filters of the others are here, or after a short wait.
+    pub fn seek(self: &Arc<Self>, seeds: &[String]) -> Result<(), String> {
+        let (first_try, tries) = mpsc::channel();
+        for seed in seeds {
+            let (peers, seed, first_try) = (Arc::clone(self), seed.clone(), first_try.clone());
+            spawn("join", move || peers.follow_seed(&seed, first_try))?;
+        }
+        self.wait_for_filters(&tries, seeds.len());
+        Ok(())
+    }
+
+    pub(super) fn rows(&self) -> Vec<Row> {
+        self.table.read().values().filter_map(|peer| peer.row()).collect()
+    }
+
+    pub(super) fn reset_counts(&self) {
+        for peer in self.table.read().values() {
+            let mut state = peer.state.lock();
+            (state.hits, state.false_positives, state.bytes) = (0, 0, 0);
+        }
+    }
+
+    /// In an order that spreads the load. A filter is looked at only when its turn comes.
+    pub(super) fn likely_to_have(&self, mark: Mark) -> impl Iterator<Item = Arc<Peer>> + use<> {
+        let mut peers: Vec<Arc<Peer>> = self.table.read().values().cloned().collect();
+        fastrand::shuffle(&mut peers);
+        peers.into_iter().filter(move |peer| {
+            let may_have = peer.may_have(mark);
+            peer.common.counts.lock().peer_filter_misses += u64::from(may_have == Some(false));
+            may_have == Some(true)
+        })
+    }
+
+    pub(super) fn any_may_have(&self, mark: Mark) -> bool {
+        self.table.read().values().any(|peer| peer.may_have(mark) == Some(true))
+    }
+
+    /// A new one gets its link.
+    fn peer_at(&self, address: SocketAddr) -> Option<Arc<Peer>> {
+        let mut table = self.table.write();
+        if !table.contains_key(&address) {
+            if table.len() >= MAX_PEERS {
+                let gone = table.values().filter(|it| !it.state.lock().is_member);
+                let Some(longest) =
+                    gone.min_by_key(|it| it.state.lock().since).map(|it| it.address)
+                else {
+                    self.complain(
+                        "--peer-listen",
+                        "there are more than 512 peers; use --shared instead",
+                    );
+                    return None;
+                };
+                table.remove(&longest);
+            }
+            let (errands, queue) = mpsc::sync_channel(MAX_QUEUED);
+            let peer = Arc::new(Peer::new(address, &self.common, errands));
+            let weak = Arc::downgrade(&peer);
+            spawn("link", move || link::run(&weak, &queue)).ok()?;
+            table.insert(address, peer);
+        }
+        table.get(&address).cloned()
+    }
+
+    /// It is dropped if the queue is full, as the network might have dropped it.
+    fn tell(&self, event: Event) {
+        _ = self.events.try_send(event);
+    }
+
+    fn complain(&self, subject: &str, cause: &str) {
+        let mut complaints = self.complaints.lock();
+        if complaints.get(cause).is_none_or(|when| when.elapsed() > COMPLAIN_EVERY) {
+            complaints.put(cause.to_owned(), Instant::now());
+            (self.common.report)(subject, cause);
+        }
+    }
+
+    /// A Bloom filter cannot drop an entry, so it is made anew.
+    fn keep_filter_current(&self, mut changes: u64) {
+        let mut took = Duration::ZERO;
+        loop {
+            std::thread::sleep((took * 20).clamp(*REFILTER.start(), *REFILTER.end()));
+            let (started, now) = (Instant::now(), self.shelf.changes());
+            if std::mem::replace(&mut changes, now) == now {
+                continue;
+            }
+            let last = Arc::clone(&self.common.filter.lock());
+            let filter = Filter::new(&self.shelf.marks(), Some(&last));
+            if filter.words() != last.words() {
+                *self.common.filter.lock() = Arc::new(filter);
+                self.table.read().values().for_each(|it| _ = it.errands.try_send(Errand::Look));
+            }
+            took = started.elapsed();
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Answering peers. It is only ever from the cache, so no request can go round.
+
+use std::io;
+use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::channel::Channel;
+use super::filter::Filter;
+use super::membership::Event;
+use super::message::{Answer, Ask};
+use super::{Peer, Peers};
+use crate::cluster::parcel::{self, invalid};
+
+/// For a stranger to prove that it has the key.
+const HANDSHAKE: Duration = Duration::from_secs(5);
+
+/// Several heartbeats of a link.
+const IDLE: Duration = Duration::from_secs(30);
+
+struct Visit<'a> {
+    peers: &'a Peers,
+    channel: Channel,
+    is_on_this_machine: bool,
+    number: u64,
+    /// Who it is, if this is a link.
+    peer: Option<Arc<Peer>>,
+    filter: Option<Arc<Filter>>,
+}
+
+impl Peers {
+    /// Serves one connection to its end. `on_proof` hears when the other side has shown the key.
+    pub fn serve(&self, stream: TcpStream, on_proof: impl Fn()) {
+        let Ok(from) = stream.peer_addr().map(|address| address.ip().to_canonical()) else {
+            return;
+        };
+        let visit = || {
+            let channel = Channel::accept(stream, &self.common.key, Instant::now() + HANDSHAKE)?;
+            let (is_on_this_machine, number) = (from.is_loopback(), fastrand::u64(..));
+            Visit { peers: self, channel, is_on_this_machine, number, peer: None, filter: None }
+                .run(on_proof)
+        };
+        let is_telling = |error: &io::Error| {
+            matches!(error.kind(), io::ErrorKind::PermissionDenied | io::ErrorKind::InvalidData)
+        };
+        if let Some(error) = visit().err().filter(is_telling) {
+            self.complain("--peer-listen", &format!("refused {from}: {error}"));
+        }
+    }
+}
+
+impl Visit<'_> {
+    fn run(mut self, on_proof: impl Fn()) -> io::Result<()> {
+        loop {
+            // A handshake can be replayed. Only the message after it proves anything.
+            let message = self.channel.receive()?;
+            on_proof();
+            let answer =
+                parcel::decode(message).and_then(|(ask, payload)| self.answer(ask, payload));
+            self.channel.set_deadline(Instant::now() + IDLE);
+            // Even a refusal shows our version, so that the other side can say what is wrong.
+            let nothing = (Answer::Nothing, Bytes::new());
+            let (header, payload) = answer.as_ref().unwrap_or(&nothing);
+            self.channel.send(&parcel::encode(header, payload)?)?;
+            answer?;
+        }
+    }
+
+    fn answer(&mut self, ask: Ask, payload: Bytes) -> io::Result<(Answer, Bytes)> {
+        let (shelf, is_here) = (&self.peers.shelf, self.is_on_this_machine);
+        let found = match ask {
+            Ask::Head { name, wants_body } => (shelf.offer(&name, wants_body, is_here))
+                .map(|(parcel, start)| (Answer::Head { parcel: Box::new(parcel) }, start)),
+            Ask::Piece { piece } => shelf.piece(&piece, is_here).map(|data| (Answer::Done, data)),
+            Ask::Unknown => None,
+            Ask::Hello { address } => {
+                Some((Answer::Hello { address: self.meet(address)? }, Bytes::new()))
+            }
+            Ask::Ping => Some((Answer::Done, Bytes::new())),
+            Ask::Gossip => {
+                self.peers.tell(Event::Packet(payload));
+                Some((Answer::Done, Bytes::new()))
+            }
+            Ask::Filter { update } => {
+                let peer =
+                    self.peer.as_ref().ok_or_else(|| invalid("a filter came from nobody"))?;
+                let filter = Arc::new(Filter::updated(self.filter.as_deref(), &update, &payload)?);
+                peer.state.lock().filter = Some((Arc::clone(&filter), self.number, Instant::now()));
+                self.filter = Some(filter);
+                Some((Answer::Done, Bytes::new()))
+            }
+        };
+        Ok(found.unwrap_or((Answer::Nothing, Bytes::new())))
+    }
+
+    /// Returns our own address.
+    fn meet(&mut self, address: SocketAddr) -> io::Result<SocketAddr> {
+        let own = self.peers.common.own_address_for(self.channel.local_address()?.ip());
+        if address != own {
+            self.peer = self.peers.peer_at(address);
+            self.peers.tell(Event::Met(address));
+        }
+        Ok(own)
+    }
+}
+
+/// A filter goes with its link, so a peer that has died is not asked even once.
+impl Drop for Visit<'_> {
+    fn drop(&mut self) {
+        if let Some(peer) = &self.peer {
+            peer.state.lock().filter.take_if(|(_, link, _)| *link == self.number);
+        }
+    }
+}
