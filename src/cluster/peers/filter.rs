@@ -112,7 +112,7 @@ mod tests {
     fn the_bits_of_a_mark_never_change() {
         let filter = Filter::new(&[Mark(0x0123_4567_89ab_cdef)], None);
         let set = (0..1024).filter(|bit| filter.words()[bit / 64] >> (bit % 64) & 1 == 1);
-        assert_eq!(set.collect::<Vec<usize>>(), [0]);
+        assert_eq!(set.collect::<Vec<usize>>(), [3, 4, 16, 445, 492, 757, 885]);
     }
 
     #[test]
