@@ -171,7 +171,9 @@ fn stored_headers(object: &Object, selection: &Selection) -> HeaderMap {
     };
     let mut headers = HeaderMap::with_capacity(20);
     for (name, value) in object.head.headers.fields().filter(|(name, _)| applies(name)) {
-        if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value)) {
+        // As bytes, since a file's name in a header need not be ASCII.
+        let value = HeaderValue::from_bytes(value.as_bytes());
+        if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), value) {
             _ = headers.try_append(name, value);
         }
     }
