@@ -70,12 +70,16 @@ impl Proxy {
         }
         let (method, version) = (incoming.method().clone(), incoming.version());
         let url = Arc::new(target(&method, incoming.uri())?);
+        // Its answer would show the client our login for the next proxy.
+        if method == Method::TRACE {
+            return refuse(StatusCode::NOT_IMPLEMENTED, "TRACE is not passed on");
+        }
         let mut headers = std::mem::take(incoming.headers_mut());
         strip_hop_by_hop(&mut headers);
         // The URL says where it goes, and hyper answers an expectation itself.
         [HOST, EXPECT].iter().for_each(|name| _ = headers.remove(name));
         self.add_via(&mut headers, version);
-        if matches!(method, Method::OPTIONS | Method::TRACE) && !count_hop(&mut headers) {
+        if method == Method::OPTIONS && !count_hop(&mut headers) {
             return Ok(Response::new(Outgoing::empty()));
         }
 
