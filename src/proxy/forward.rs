@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hyper::body::Body;
 use hyper::header::{
     EXPECT, HOST, HeaderMap, HeaderName, HeaderValue, IF_MATCH, IF_UNMODIFIED_SINCE, MAX_FORWARDS,
-    VIA,
+    TRANSFER_ENCODING, VIA,
 };
 use hyper::{Method, StatusCode, Uri, Version};
 use url::Url;
@@ -75,6 +75,11 @@ impl Proxy {
             return refuse(StatusCode::NOT_IMPLEMENTED, "TRACE is not passed on");
         }
         let mut headers = std::mem::take(incoming.headers_mut());
+        // hyper undoes only the chunks, and the origin would take what is left for the content.
+        let mut codings = headers.get_all(TRANSFER_ENCODING).iter().enumerate();
+        if codings.any(|(place, it)| place > 0 || !it.as_bytes().eq_ignore_ascii_case(b"chunked")) {
+            return refuse(StatusCode::NOT_IMPLEMENTED, "the only transfer coding is chunked");
+        }
         strip_hop_by_hop(&mut headers);
         // The URL says where it goes, and hyper answers an expectation itself.
         [HOST, EXPECT].iter().for_each(|name| _ = headers.remove(name));
