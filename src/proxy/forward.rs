@@ -54,6 +54,12 @@ impl Proxy {
         }
     }
 
+    pub fn empty_success(&self, outcome: &str) -> Response {
+        let mut response = Response::new(Outgoing::empty());
+        self.stamp(&mut response, outcome);
+        response
+    }
+
     /// Logs a failure, and makes the answer to it.
     pub fn failed(&self, error: Error) -> Refused {
         self.engine.errors.report(&error);
@@ -85,7 +91,7 @@ impl Proxy {
         [HOST, EXPECT].iter().for_each(|name| _ = headers.remove(name));
         self.add_via(&mut headers, version);
         if method == Method::OPTIONS && !count_hop(&mut headers) {
-            return Ok(Response::new(Outgoing::empty()));
+            return Ok(self.empty_success("detail=max-forwards"));
         }
 
         let is_for_cache = matches!(method, Method::GET | Method::HEAD)

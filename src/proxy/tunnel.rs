@@ -19,7 +19,6 @@ use tower_service::Service;
 
 use super::connection::Line;
 use super::forward::Proxy;
-use super::outgoing::Outgoing;
 use super::refusal::{Refused, refuse};
 use super::{Incoming, Response};
 use crate::engine::Request;
@@ -77,7 +76,7 @@ impl Proxy {
                 () = until_stalled(&line) => {}
             }
         });
-        Ok(Response::new(Outgoing::empty()))
+        Ok(self.empty_success("fwd=method"))
     }
 
     async fn connect(&self, request: &Request, port: u16) -> Result<TcpStream> {
