@@ -85,6 +85,11 @@ impl Seat {
         });
     }
 
+    /// Whether it has had to make way for a newcomer.
+    pub fn is_lost(&self) -> bool {
+        self.seats.holders.lock().get(self.number).is_none_or(|it| it.socket.is_none())
+    }
+
     pub fn set_idle(&self) {
         self.idle_since.store(self.seats.now(), Relaxed);
     }

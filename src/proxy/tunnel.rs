@@ -29,7 +29,7 @@ use crate::origin::Way;
 const HEAD_START: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES: usize = 8;
 const BUFFER: usize = 32 << 10;
-const LOOK_EVERY: Duration = Duration::from_secs(5);
+const LOOK_EVERY: Duration = Duration::from_secs(1);
 
 pub(crate) struct Tunnels {
     pub ports: Vec<u16>,
@@ -134,7 +134,8 @@ async fn connect_through(
 /// Meanwhile, a tunnel counts as idle whenever it is quiet.
 async fn until_stalled(line: &Line) {
     let (mut moves, mut quiet_since) = (line.moves.load(Relaxed), Instant::now());
-    while quiet_since.elapsed() < line.stall {
+    // To the copying, a lost seat is only a half-close, which the server need not answer.
+    while quiet_since.elapsed() < line.stall && !line.seat.is_lost() {
         sleep(LOOK_EVERY.min(line.stall / 4)).await;
         if std::mem::replace(&mut moves, line.moves.load(Relaxed)) != moves {
             quiet_since = Instant::now();
