@@ -52,7 +52,7 @@ pub(super) struct Line {
     /// Grows with each read and write.
     pub moves: AtomicU64,
     /// Whether only the close tells where the response ends.
-    is_unframed: AtomicBool,
+    pub is_unframed: AtomicBool,
 }
 
 pub(super) fn serve(
@@ -122,8 +122,8 @@ async fn converse(stream: TcpStream, line: Arc<Line>, front: Arc<impl Front>) {
             let cause = "the request took too long to arrive; --client-timeout sets the limit";
             bid_farewell(stream, &refusal::raw(StatusCode::REQUEST_TIMEOUT, cause)).await;
         }
-        // A plain close would pass a cut-off body for a whole one.
-        Err(_) if line.is_unframed.load(Relaxed) => _ = stream.set_zero_linger(),
+        // The socket has seen to it that this close is a reset.
+        Err(_) if line.is_unframed.load(Relaxed) => {}
         _ => bid_farewell(stream, "").await,
     }
 }

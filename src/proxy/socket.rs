@@ -37,11 +37,14 @@ pub(super) struct Socket {
     stream: TcpStream,
     line: Arc<Line>,
     unread: Silence,
+    /// Set during a body that only the close ends. A plain close would pass a part of it for the
+    /// whole, and the kernel closes for us if the process dies.
+    resets_on_close: bool,
 }
 
 impl Socket {
     pub fn new(stream: TcpStream, line: &Arc<Line>) -> Self {
-        Self { stream, line: Arc::clone(line), unread: Silence::default() }
+        Self { stream, line: Arc::clone(line), unread: Silence::default(), resets_on_close: false }
     }
 
     pub fn into_stream(self) -> TcpStream {
@@ -75,7 +78,10 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let Self { stream, line, unread } = self.get_mut();
+        let Self { stream, line, unread, resets_on_close } = self.get_mut();
+        if line.is_unframed.load(Relaxed) && !std::mem::replace(resets_on_close, true) {
+            stream.set_zero_linger()?;
+        }
         if let Poll::Ready(result) = Pin::new(stream).poll_write_vectored(context, data) {
             line.moves.fetch_add(1, Relaxed);
             if unread.end() {
@@ -98,6 +104,9 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if std::mem::take(&mut self.resets_on_close) {
+            socket2::SockRef::from(&self.stream).set_linger(None)?;
+        }
         Pin::new(&mut self.stream).poll_shutdown(context)
     }
 }
