@@ -32,6 +32,8 @@ pub(super) struct Outgoing {
     read: Option<Read>,
     engine: Option<Arc<Engine>>,
     line: Option<Arc<Line>>,
+    /// Held back for one poll, because hyper drops what it has not yet written when a body fails.
+    failure: Option<Error>,
 }
 
 impl Outgoing {
@@ -130,15 +132,22 @@ impl Body for Outgoing {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>>>> {
-        let next = ready!(self.poll_next(context));
-        match (&next, &self.engine) {
-            (Ok(Some(data)), _) => {
-                self.left = self.left.map(|it| it.saturating_sub(data.len() as u64))
-            }
-            (Err(error), Some(engine)) => engine.errors.report(error),
-            _ => {}
+        if let Some(error) = self.failure.take() {
+            return Poll::Ready(Some(Err(error)));
         }
-        Poll::Ready(next.transpose().map(|data| data.map(Frame::data)))
+        match ready!(self.poll_next(context)) {
+            Ok(data) => {
+                let length = data.as_ref().map_or(0, |data| data.len() as u64);
+                self.left = self.left.map(|it| it.saturating_sub(length));
+                Poll::Ready(data.map(|data| Ok(Frame::data(data))))
+            }
+            Err(error) => {
+                self.engine.as_ref().inspect(|engine| engine.errors.report(&error));
+                self.failure = Some(error);
+                context.waker().wake_by_ref();
+                Poll::Pending
+            }
+        }
     }
 
     fn is_end_stream(&self) -> bool {
