@@ -150,6 +150,5 @@ fn names_loopback(headers: &HeaderMap) -> bool {
         host.eq_ignore_ascii_case("localhost")
             || host.parse().is_ok_and(|it: IpAddr| it.is_loopback())
     };
-    headers.get_all(HOST).iter().count()
-        == lines_of(headers, &HOST).filter(|it| is_loopback(it)).count()
+    headers.get_all(HOST).iter().count() == 1 && lines_of(headers, &HOST).any(is_loopback)
 }
