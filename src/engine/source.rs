@@ -10,7 +10,7 @@ use super::Object;
 use crate::error::{Error, Kind, Result};
 use crate::http::coding::{self, Coding};
 use crate::http::range::Extent;
-use crate::http::{Headers, address, selection, validator};
+use crate::http::{Headers, address, selection, shared, validator};
 use crate::origin::{Body, Call, Head, Hop, Origin};
 
 /// After this many bytes a transfer gets its retries back: a long download may be cut many times.
@@ -68,7 +68,7 @@ impl Source {
     pub fn new(hop: &Hop, request_headers: &HeaderMap, object: &Object) -> Self {
         Self {
             hop: Mutex::new(hop.clone()),
-            request_headers: selection::without_conditions(request_headers),
+            request_headers: selection::without_conditions(&shared::for_anybody(request_headers)),
             headers: object.head.headers.clone(),
             size: object.size,
         }

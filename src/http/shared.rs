@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use reqwest::header::{ACCEPT, COOKIE, HeaderMap};
+use reqwest::header::{ACCEPT, CACHE_CONTROL, COOKIE, HeaderMap, PRAGMA};
 
 use super::freshness::{self, Exchange, Freshness};
 use super::{Directives, Headers, redact};
@@ -61,6 +61,14 @@ impl Asker {
             // `max-age=0, must-revalidate` is how frameworks mark a page that is made for one user.
             || (it.must_revalidate && has_lifetime && it.max_age != Some(Duration::ZERO))
     }
+}
+
+/// The same request, less its client's logins and wishes, so that it can be made for any other.
+pub(crate) fn for_anybody(request: &HeaderMap) -> HeaderMap {
+    let fields = request.iter().filter(|(name, _)| {
+        !(redact::is_secret_header(name.as_str()) || [CACHE_CONTROL, PRAGMA].contains(name))
+    });
+    fields.map(|(name, value)| (name.clone(), value.clone())).collect()
 }
 
 /// RFC 9110, section 15.1.
