@@ -121,7 +121,10 @@ impl Engine {
     /// is queued by its download.
     pub(super) fn write_through(&self, object: &Object, need: Need) {
         let Some(disk) = &self.disk else { return };
+        let is_masked = || !record_of(object, Holds::Nothing).provenance.is_verbatim;
         let (holds, body) = match &object.content {
+            // The page of a redirect or an error may quote the secret, and would never be served.
+            Content::Whole(_) if object.head.status >= 300 && is_masked() => (Holds::Nothing, None),
             Content::Whole(buffer) => (Holds::Body, Some(buffer)),
             Content::Ranged(_) => (Holds::Blocks, None),
             Content::None => (Holds::Nothing, None),
