@@ -329,6 +329,7 @@ impl Run {
                 // The client of a feed may have left while others still want its blocks.
                 Err(error) if error.kind == Kind::Abandoned || retries.pause_after(&error) => {
                     *stream = None;
+                    begun.take_if(|_| error.kind == Kind::Abandoned);
                     continue;
                 }
                 Err(error) => return Err(error),

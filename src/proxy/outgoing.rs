@@ -28,8 +28,9 @@ pub(super) struct Outgoing {
     pieces: VecDeque<Piece>,
     /// If it is known.
     left: Option<u64>,
-    reader: Option<Reader>,
+    /// It is dropped first, so that a download which loses its reader finds no block still wanted.
     read: Option<Read>,
+    reader: Option<Reader>,
     engine: Option<Arc<Engine>>,
     line: Option<Arc<Line>>,
     /// Held back for one poll, because hyper drops what it has not yet written when a body fails.
