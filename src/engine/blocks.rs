@@ -116,6 +116,11 @@ impl Ranged {
         read_ahead
     }
 
+    /// The download that a client of the proxy has under way.
+    pub fn feed(&self) -> Option<Arc<Feed>> {
+        self.feed.lock().upgrade()
+    }
+
     pub fn label_of(&self, index: u64) -> Label {
         Label { key: digest((self.first_seen.label.key, index)), ..self.first_seen.label }
     }
@@ -222,8 +227,8 @@ impl Ranged {
             blocks.push(Block { buffer, was_cached, was_on_disk });
         }
         // Still under the lock, so that the feed gets its runs in order.
-        if let Some(feed) = self.feed.lock().upgrade() {
-            runs = runs.into_iter().filter_map(|run| feed.offer(run)).collect();
+        if let Some(feed) = self.feed() {
+            runs = runs.into_iter().filter_map(|run| feed.offer(run, &blocks)).collect();
         }
         drop(arriving);
         for run in runs {

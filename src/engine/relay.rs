@@ -10,6 +10,7 @@ use reqwest::header::HeaderValue;
 use url::Url;
 
 use super::flight::{Fetched, Lane};
+use super::object::Content;
 use super::{Engine, Interest, Object, Request, Response, Stop, Wait, variants};
 use crate::digest::digest;
 use crate::disk::{Id, Key, Selects};
@@ -109,7 +110,11 @@ impl Engine {
         freshness: Freshness,
         stale: bool,
     ) -> Answer {
-        let Fetched { object, opening } = fetched;
+        let Fetched { object, mut opening } = fetched;
+        // A client that joins a download keeps it going when the first one leaves.
+        if let Content::Ranged(ranged) = &object.content {
+            opening.feed = opening.feed.or_else(|| ranged.feed());
+        }
         let time_left = freshness.time_left(SystemTime::now());
         Answer::Stored(Response { object, time_left, stale, opening }, freshness)
     }
