@@ -2,6 +2,7 @@
 
 mod support;
 
+mod admin;
 mod bodies;
 mod chaos;
 mod commands;
@@ -22,6 +23,7 @@ mod names;
 mod offline;
 mod paths;
 mod policies;
+mod proxy;
 mod rpc;
 mod shadows;
 mod simulator;

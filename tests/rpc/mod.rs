@@ -3,7 +3,7 @@
 mod clients;
 mod limits;
 mod protocols;
-mod wire;
+pub mod wire;
 
 use crate::support::Daemon;
 

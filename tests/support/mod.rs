@@ -1,6 +1,8 @@
 //! What the tests share: a daemon, a mount, a scriptable origin, real servers, and ways to run tools.
 
+mod client;
 mod daemon;
+mod message;
 mod mount;
 mod origin;
 mod servers;
@@ -11,6 +13,7 @@ use std::path::Path;
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};
 
+pub use client::{Client, Reply};
 pub use daemon::{BINARY, Daemon};
 pub use mount::{Mount, is_mounted};
 pub use origin::{Gate, Origin, Request, Response};

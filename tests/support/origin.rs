@@ -1,12 +1,14 @@
 //! An HTTP server that each test scripts, and that can misbehave in ways no real one will on request.
 
-use std::io::{self, BufRead, BufReader, Write};
+use std::io::{self, BufReader, ErrorKind, Read, Write};
+use std::mem::MaybeUninit;
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Condvar, Mutex};
 
+use super::message::{Body, Fields, read_line};
 use super::{DEADLINE, pattern};
 
 /// Holds a response back until the test opens it.
@@ -30,17 +32,24 @@ pub struct Request {
     pub target: String,
     /// How many requests for this target came before it.
     pub nth: usize,
-    headers: Vec<(String, String)>,
+    pub headers: Fields,
+    pub body: Arc<[u8]>,
 }
 
 impl Request {
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers.iter().find(|it| it.0.eq_ignore_ascii_case(name)).map(|it| it.1.as_str())
+        self.headers.get(name)
     }
 
     pub fn range(&self) -> Option<Range<u64>> {
         let (first, last) = self.header("range")?.strip_prefix("bytes=")?.split_once('-')?;
-        Some(first.parse().unwrap()..last.parse::<u64>().unwrap() + 1)
+        Some(
+            first.parse().unwrap()..if last.is_empty() {
+                u64::MAX
+            } else {
+                last.parse::<u64>().unwrap() + 1
+            },
+        )
     }
 }
 
@@ -268,6 +277,17 @@ impl Origin {
         self.shared.connections.lock().unwrap().iter().flatten().count()
     }
 
+    /// Those that the other end has not closed, even if their response is held back.
+    pub fn connections_in_use(&self) -> usize {
+        let is_in_use = |stream: &&TcpStream| {
+            let flags = libc::MSG_PEEK | libc::MSG_DONTWAIT;
+            let socket = socket2::SockRef::from(*stream);
+            let peeked = socket.recv_with_flags(&mut [MaybeUninit::uninit()], flags);
+            peeked.map_or_else(|error| error.kind() == ErrorKind::WouldBlock, |count| count > 0)
+        };
+        self.shared.connections.lock().unwrap().iter().flatten().filter(is_in_use).count()
+    }
+
     pub fn stop(&mut self) {
         let Some(listener) = self.listener.take() else { return };
         self.shared.stopped.store(true, SeqCst);
@@ -291,13 +311,12 @@ fn serve(
     handler: &dyn Fn(&Request) -> Response,
 ) -> io::Result<()> {
     stream.set_nodelay(true)?;
-    let mut lines = BufReader::new(stream).lines().map_while(Result::ok);
-    while let Some(first) = lines.next() {
+    let mut input = BufReader::new(stream);
+    while let Ok(first) = read_line(&mut input) {
         let [method, target, _] = first.split(' ').collect::<Vec<_>>()[..] else { break };
-        let fields = lines.by_ref().take_while(|line| !line.is_empty());
-        let headers = fields
-            .filter_map(|it| it.split_once(": ").map(|(n, v)| (n.into(), v.into())))
-            .collect();
+        let (headers, mut body) = (Fields::read(&mut input)?, Vec::new());
+        let mut framing = headers.framing().unwrap_or_default();
+        Body { input: &mut input, framing: &mut framing }.read_to_end(&mut body)?;
         let mut requests = shared.requests.lock().unwrap();
         let nth = requests
             .iter()
@@ -305,7 +324,8 @@ fn serve(
             .take(5000)
             .find(|it| it.target == target)
             .map_or(0, |it| it.nth + 1);
-        let request = Request { method: method.into(), target: target.into(), nth, headers };
+        let (method, target, body) = (method.into(), target.into(), body.into());
+        let request = Request { method, target, nth, headers, body };
         requests.push(request.clone());
         drop(requests);
         if !handler(&request).send(&request, &mut stream, &shared.sent)? {
