@@ -21,7 +21,7 @@ use crate::origin::{Head, Reply};
 
 enum Taken {
     Stored(Fetched),
-    Passing(Reply),
+    Passing(Box<Reply>),
     /// It is part of a small object, which is worth having whole.
     Part,
 }
@@ -65,7 +65,7 @@ impl Fetch<'_> {
                     let freshness = engine.freshness_for(&fetched.object, self.hop, self.request);
                     engine.stored_answer(fetched, freshness, false)
                 }
-                Taken::Passing(reply) => Answer::Passing(Box::new(reply)),
+                Taken::Passing(reply) => Answer::Passing(reply),
                 Taken::Part => {
                     wants_whole = true;
                     continue;
@@ -91,7 +91,7 @@ impl Fetch<'_> {
         }
         let shared = self.engine.shared_freshness(self.hop, head, reply.exchange);
         if !(shared.storable && self.client_allows(head) && reply.is_head_exact()) {
-            return Ok(Taken::Passing(reply));
+            return Ok(Taken::Passing(reply.into()));
         }
         let draft = self.object(&reply, 0, Content::None);
         let now = reply.exchange.received;
@@ -99,7 +99,7 @@ impl Fetch<'_> {
             || draft.freshness.is_fresh(now)
             || (head.status < 300 && validator::condition(&head.headers).is_some());
         if !is_worth_it || media::is_endless(&head.headers) {
-            return Ok(Taken::Passing(reply));
+            return Ok(Taken::Passing(reply.into()));
         }
 
         // More of it can be asked for later only if it is the file itself, and anybody's.
@@ -115,7 +115,7 @@ impl Fetch<'_> {
             Some(extent @ Extent { total: 1.., .. }) if self.request.need == Need::Size => {
                 Taken::Stored(self.sized(&reply, extent.total))
             }
-            _ if self.request.need == Need::Size => Taken::Passing(reply),
+            _ if self.request.need == Need::Size => Taken::Passing(reply.into()),
             Some(extent) if has_ranges && fits_blocks(extent.total, head) => {
                 Taken::Stored(self.in_blocks(reply, extent))
             }
@@ -123,8 +123,10 @@ impl Fetch<'_> {
                 Taken::Stored(self.download(reply, extent))
             }
             Some(extent) if was_for_range && extent.total <= room.min(MAX_WHOLE) => Taken::Part,
-            Some(_) => Taken::Passing(reply),
-            None if head.status == 206 || reply.body.length > Some(room) => Taken::Passing(reply),
+            Some(_) => Taken::Passing(reply.into()),
+            None if head.status == 206 || reply.body.length > Some(room) => {
+                Taken::Passing(reply.into())
+            }
             None if reply.body.length == Some(0) => {
                 let buffer = Buffer::new(url, 0);
                 buffer.finish(Ok(()));
