@@ -2,7 +2,9 @@
 
 use super::*;
 
-const READERS: [fn(&Mount, &Origin, &str) -> Vec<u8>; 4] = [
+type Reader = fn(&Mount, &Origin, &str) -> Vec<u8>;
+
+const READERS: [Reader; 4] = [
     |mount, origin, path| mount.read(&origin.at(path)).unwrap(),
     |mount, origin, path| mount.daemon.get(&origin.url(path), &["Accept: */*"]).body,
     |mount, origin, path| Wire::new(&mount.daemon, Style::Onc).get(origin.url(path)).body,
