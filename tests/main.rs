@@ -2,6 +2,7 @@
 
 mod support;
 
+mod admin;
 mod bodies;
 mod chaos;
 mod cluster;
@@ -23,6 +24,7 @@ mod names;
 mod offline;
 mod paths;
 mod policies;
+mod proxy;
 mod rpc;
 mod shadows;
 mod simulator;

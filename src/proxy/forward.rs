@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hyper::body::Body;
 use hyper::header::{
     EXPECT, HOST, HeaderMap, HeaderName, HeaderValue, IF_MATCH, IF_UNMODIFIED_SINCE, MAX_FORWARDS,
-    VIA,
+    TRANSFER_ENCODING, VIA,
 };
 use hyper::{Method, StatusCode, Uri, Version};
 use url::Url;
@@ -54,6 +54,12 @@ impl Proxy {
         }
     }
 
+    pub fn empty_success(&self, outcome: &str) -> Response {
+        let mut response = Response::new(Outgoing::empty());
+        self.stamp(&mut response, outcome);
+        response
+    }
+
     /// Logs a failure, and makes the answer to it.
     pub fn failed(&self, error: Error) -> Refused {
         self.engine.errors.report(&error);
@@ -70,13 +76,22 @@ impl Proxy {
         }
         let (method, version) = (incoming.method().clone(), incoming.version());
         let url = Arc::new(target(&method, incoming.uri())?);
+        // Its answer would show the client our login for the next proxy.
+        if method == Method::TRACE {
+            return refuse(StatusCode::NOT_IMPLEMENTED, "TRACE is not passed on");
+        }
         let mut headers = std::mem::take(incoming.headers_mut());
+        // hyper undoes only the chunks, and the origin would take what is left for the content.
+        let mut codings = headers.get_all(TRANSFER_ENCODING).iter().enumerate();
+        if codings.any(|(place, it)| place > 0 || !it.as_bytes().eq_ignore_ascii_case(b"chunked")) {
+            return refuse(StatusCode::NOT_IMPLEMENTED, "the only transfer coding is chunked");
+        }
         strip_hop_by_hop(&mut headers);
         // The URL says where it goes, and hyper answers an expectation itself.
         [HOST, EXPECT].iter().for_each(|name| _ = headers.remove(name));
         self.add_via(&mut headers, version);
-        if matches!(method, Method::OPTIONS | Method::TRACE) && !count_hop(&mut headers) {
-            return Ok(Response::new(Outgoing::empty()));
+        if method == Method::OPTIONS && !count_hop(&mut headers) {
+            return Ok(self.empty_success("detail=max-forwards"));
         }
 
         let is_for_cache = matches!(method, Method::GET | Method::HEAD)

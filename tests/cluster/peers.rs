@@ -258,7 +258,8 @@ fn a_key_file_is_private_whole_and_never_replaced() {
         head -c 63 key >other; try --cluster-key other
         chmod 644 key; try --cluster-key key
         try"#;
-    let output = sh_in(scratch(), script);
+    let folder = scratch();
+    let output = sh_in(&folder, script);
     let expected = ["600", "1", "exists", "but it has 63", "chmod 600 key", "needs both"];
     assert_eq!(output.lines().count(), expected.len(), "{output}");
     output.lines().zip(expected).for_each(|(line, words)| assert!(line.contains(words), "{line}"));
