@@ -87,7 +87,8 @@ fn main() {
         let keys = keys(entries);
         let round = |_| {
             let baseline = Baseline { sizes: LruCache::unbounded(), free: entries * MEAN_SIZE };
-            let (us, them) = (time(ours("lru", entries), entries, &keys), time(baseline, entries, &keys));
+            let (us, them) =
+                (time(ours("lru", entries), entries, &keys), time(baseline, entries, &keys));
             assert_eq!(us.1, them.1, "both must do the same work");
             (us.0, them.0)
         };

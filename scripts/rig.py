@@ -74,7 +74,7 @@ class Process:
 
     def address(self, flag: str) -> str:
         """Of a front of webcachefs."""
-        return dict(re.findall(r"(--\S+) listens on (\S+)", self.log.read_text()))[flag]
+        return str(re.findall(rf"{flag} listens on (\S+)", self.log.read_text())[0])
 
 
 @contextmanager

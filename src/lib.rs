@@ -2,6 +2,7 @@
 //!
 //! As a library it offers one type: [`Cache`], the map with a byte budget that the mount runs on.
 
+mod allocator;
 mod cache;
 mod cli;
 mod cluster;

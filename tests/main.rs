@@ -19,6 +19,7 @@ mod index_pages;
 mod interrupts;
 mod large_files;
 mod logins;
+mod memory;
 mod mirrors;
 mod names;
 mod offline;

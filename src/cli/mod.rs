@@ -93,6 +93,7 @@ fn unmount(directory: &Path, lazy: bool) -> Result<(), String> {
 
 /// Runs the `webcachefs` command with this process's arguments.
 pub fn run() -> ExitCode {
+    crate::allocator::tune();
     let result =
         config::arguments_with_file().and_then(|(arguments, hosts)| match arguments.command {
             Command::Mount(mount) => mount.run(hosts),

@@ -184,16 +184,14 @@ impl Ranged {
         stream: Stream,
         feeds: bool,
     ) -> Opening {
+        let opening = (engine.bodies.room() / BLOCK).clamp(1, OPENING_BLOCKS);
         if feeds && stream.extent.is_whole() {
             let feed = Feed::start(engine, stream);
             *self.feed.lock() = Arc::downgrade(&feed);
-            return Opening {
-                blocks: self.acquire(engine, 0..OPENING_BLOCKS, None),
-                feed: Some(feed),
-            };
+            return Opening { blocks: self.acquire(engine, 0..opening, None), feed: Some(feed) };
         }
         let bytes = &stream.extent.bytes;
-        let count = if bytes.start == 0 { (bytes.end / BLOCK).min(OPENING_BLOCKS) } else { 0 };
+        let count = if bytes.start == 0 { (bytes.end / BLOCK).min(opening) } else { 0 };
         Opening { blocks: self.acquire(engine, 0..count, Some(stream)), feed: None }
     }
 
@@ -219,7 +217,7 @@ impl Ranged {
                 (cached.is_some(), shared.is_none() && self.is_on_disk(index));
             let buffer = shared.or(cached).unwrap_or_else(|| {
                 let bytes = self.bytes_of(index..index + 1);
-                let buffer = Buffer::new(&self.url, bytes.end - bytes.start);
+                let buffer = engine.new_buffer(&self.url, bytes.end - bytes.start);
                 arriving.insert(index, Arc::downgrade(&buffer));
                 let block = (index, Arc::downgrade(&buffer));
                 match runs.last_mut().filter(|run| run.end() == index) {
@@ -249,7 +247,7 @@ impl Ranged {
     /// Goes over to one download of the whole object, since each range would cost as much.
     pub fn fall_back(&self, engine: &Arc<Engine>, stream: Stream) {
         self.whole.get_or_init(|| {
-            let buffer = Buffer::new(&self.url, self.source.size);
+            let buffer = engine.new_buffer(&self.url, self.source.size);
             let mut store = engine.store.lock();
             let stored = store.get(&self.key).filter(|stored| stored.version == self.version);
             let old = stored.as_deref().unwrap_or(&self.first_seen);

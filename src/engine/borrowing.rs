@@ -144,7 +144,7 @@ impl Fetch<'_> {
         let (record, cluster) = (&parcel.record, &self.engine.cluster);
         let (name, edition) = (record.shared_name()?, Parcel::edition(record));
         let (buffer, mut checksum) =
-            (Buffer::new(&self.hop.url, record.size), crc32fast::Hasher::new());
+            (self.engine.new_buffer(&self.hop.url, record.size), crc32fast::Hasher::new());
         for index in 0..parcel.piece_count() {
             let data = match index {
                 0 if !start.is_empty() => start.clone(),

@@ -14,8 +14,9 @@ use bytes::Bytes;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use url::Url;
 
-use super::MAX_WHOLE;
 use super::blocking::Blocking;
+use super::memory::Charge;
+use super::{BLOCK, Engine, MAX_WHOLE};
 use crate::disk::Body;
 use crate::error::{Error, Kind, Result};
 
@@ -29,13 +30,15 @@ pub(super) struct Progress {
     pub served: bool,
 }
 
-#[derive(Default)]
 struct State {
     progress: Progress,
     memory: Vec<u8>,
-    /// Takes the place of `memory` past `MAX_WHOLE`. It has no name, so it goes when we do.
+    charge: Charge,
+    /// Whether it is known from the start not to fit in memory.
+    is_for_file: bool,
+    /// Takes the place of `memory` for what does not fit. It has no name, so it goes when we do.
     file: Option<Arc<File>>,
-    outcome: Option<Result<(), (Error, Instant)>>,
+    outcome: Option<Result<(), Box<(Error, Instant)>>>,
     waiting: Vec<(Range<u64>, Waker)>,
 }
 
@@ -47,31 +50,45 @@ pub(super) struct Buffer {
     demand_grew: Condvar,
 }
 
-impl Buffer {
-    /// `expected` is the size, or 0 if that is unknown.
-    pub fn new(url: &Arc<Url>, expected: u64) -> Arc<Self> {
-        let memory = Vec::with_capacity(if expected <= MAX_WHOLE { expected as usize } else { 0 });
-        let state = Mutex::new(State { memory, ..State::default() });
-        Arc::new(Self {
-            url: Arc::clone(url),
-            frozen: OnceLock::new(),
-            state,
-            demand_grew: Condvar::new(),
-        })
+impl Engine {
+    /// The largest body that can be held in memory just now. A block always can.
+    pub(super) fn room_in_memory(&self) -> u64 {
+        self.bodies.room().clamp(BLOCK, MAX_WHOLE)
     }
 
-    /// A body that has been read from the disk.
-    pub fn complete(url: &Arc<Url>, body: Body, size: u64) -> Arc<Self> {
-        let buffer = Self::new(url, 0);
+    /// `expected` is the size, or 0 if that is unknown.
+    pub(super) fn new_buffer(&self, url: &Arc<Url>, expected: u64) -> Arc<Buffer> {
+        let fits = expected <= self.room_in_memory();
+        Buffer::new(self, url, Vec::with_capacity(if fits { expected as usize } else { 0 }), !fits)
+    }
+
+    /// For a body that is all here, as from the disk.
+    pub(super) fn full_buffer(&self, url: &Arc<Url>, body: Body, size: u64) -> Arc<Buffer> {
+        let (memory, file) = match body {
+            Body::Memory(bytes) => (bytes, None),
+            Body::File(file) => (Vec::new(), Some(Arc::new(file))),
+        };
+        let buffer = Buffer::new(self, url, memory, false);
         let mut state = buffer.state.lock();
-        state.progress.readable = 0..size;
-        match body {
-            Body::Memory(bytes) => state.memory = bytes,
-            Body::File(file) => state.file = Some(Arc::new(file)),
-        }
+        (state.progress.readable, state.file) = (0..size, file);
         drop(state);
         buffer.finish(Ok(()));
         buffer
+    }
+}
+
+impl Buffer {
+    fn new(engine: &Engine, url: &Arc<Url>, memory: Vec<u8>, is_for_file: bool) -> Arc<Self> {
+        let charge = engine.bodies.charge(memory.capacity() as u64);
+        let (progress, waiting) = Default::default();
+        let state =
+            State { progress, memory, charge, is_for_file, file: None, outcome: None, waiting };
+        Arc::new(Self {
+            url: Arc::clone(url),
+            frozen: OnceLock::new(),
+            state: Mutex::new(state),
+            demand_grew: Condvar::new(),
+        })
     }
 
     /// Its `size` bytes in order, for a thread that may wait.
@@ -118,8 +135,8 @@ impl Buffer {
         self.demand_grew.notify_one();
 
         if !contains(&state.progress.readable, &bytes) {
-            if let Some(Err((error, _))) = &state.outcome {
-                return Poll::Ready(Err(error.clone()));
+            if let Some(Err(failure)) = &state.outcome {
+                return Poll::Ready(Err(failure.0.clone()));
             }
             state.waiting.push((bytes, waker.clone()));
             return Poll::Pending;
@@ -146,7 +163,7 @@ impl Buffer {
     /// How long ago the transfer failed, if it did.
     pub fn failed_for(&self) -> Option<Duration> {
         let state = self.state.lock();
-        state.outcome.as_ref()?.as_ref().err().map(|(_, when)| when.elapsed())
+        state.outcome.as_ref()?.as_ref().err().map(|failure| failure.1.elapsed())
     }
 
     pub fn progress(&self) -> Progress {
@@ -181,10 +198,16 @@ impl Buffer {
             return Err(Error::new(Kind::Other, &self.url, "the origin sent the wrong range"));
         }
         // Memory holds bytes from offset 0 only.
-        if state.file.is_none() && (end > MAX_WHOLE || offset > state.memory.len() as u64) {
+        let needs_file = end > MAX_WHOLE || offset > state.memory.len() as u64;
+        let is_crowded = state.is_for_file || (end > BLOCK && !state.charge.has_room_for(end));
+        if state.file.is_none() && (needs_file || is_crowded) {
             let in_memory = state.memory.clone();
-            let file = MutexGuard::unlocked(&mut state, || self.spill(&in_memory))?;
-            (state.file, state.memory) = (Some(file), Vec::new());
+            match MutexGuard::unlocked(&mut state, || self.spill(&in_memory)) {
+                Ok(file) => (state.file, state.memory) = (Some(file), Vec::new()),
+                Err(error) if needs_file => return Err(error),
+                // To take more memory is better than to fail.
+                Err(_) => state.is_for_file = false,
+            }
         }
 
         let known = offset.max(readable.start)..end.min(readable.end);
@@ -205,6 +228,8 @@ impl Buffer {
                 agrees
             }
         };
+        let held = state.memory.capacity() as u64;
+        state.charge.set(held);
         if !agrees {
             return Err(super::source::changed(&self.url));
         }
@@ -226,9 +251,11 @@ impl Buffer {
             return;
         }
         if result.is_ok() && state.file.is_none() {
+            let held = state.memory.len() as u64;
+            state.charge.set(held);
             _ = self.frozen.set(std::mem::take(&mut state.memory).into_boxed_slice().into());
         }
-        state.outcome = Some(result.map_err(|error| (error, Instant::now())));
+        state.outcome = Some(result.map_err(|error| Box::new((error, Instant::now()))));
         let waiting = std::mem::take(&mut state.waiting);
         wake(state, waiting);
     }

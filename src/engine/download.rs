@@ -15,7 +15,7 @@ use crate::error::{Error, Kind, Result};
 use crate::http::{range, validator};
 use crate::units::MIB;
 
-pub(super) const CHUNK: usize = 256 << 10;
+pub(super) const CHUNK: usize = 64 << 10;
 
 /// A download rests when it is this far ahead of its readers.
 pub(super) const LEAD: u64 = 2 * MAX_WHOLE;

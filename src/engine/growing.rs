@@ -42,7 +42,10 @@ impl Growing {
 }
 
 pub(super) fn start(fetch: &Fetch<'_>, reply: Reply) -> Arc<Object> {
-    let (buffer, length) = (Buffer::new(&fetch.hop.url, 0), reply.body.length);
+    let (buffer, length) = (
+        fetch.engine.new_buffer(&fetch.hop.url, reply.body.length.unwrap_or(0)),
+        reply.body.length,
+    );
     let growing =
         Arc::new(Growing { buffer, length, readers: Arc::default(), rest: OnceLock::new() });
     let object = fetch.keep(fetch.object(&reply, 0, Content::Growing(Arc::clone(&growing))));

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use super::blocks::Ranged;
 use super::borrowing::Standing;
-use super::buffer::Buffer;
 use super::download::Download;
 use super::fetch::Fetch;
 use super::flight::Fetched;
@@ -22,7 +21,7 @@ use crate::origin::{Head, Reply};
 impl Fetch<'_> {
     /// Takes the body in one piece.
     pub(super) fn download(&self, reply: Reply, extent: Extent) -> Fetched {
-        let buffer = Buffer::new(&self.hop.url, extent.total);
+        let buffer = self.engine.new_buffer(&self.hop.url, extent.total);
         let object =
             self.keep(self.object(&reply, extent.total, Content::Whole(Arc::clone(&buffer))));
         let stream = Stream::new(reply.body, extent);

@@ -15,6 +15,7 @@ mod flight;
 mod growing;
 mod intake;
 mod lending;
+mod memory;
 mod object;
 mod opens;
 mod persistence;
@@ -35,6 +36,7 @@ pub(crate) mod variants;
 use std::collections::HashMap;
 use std::fs::File;
 use std::num::NonZeroUsize;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -46,6 +48,7 @@ use url::Url;
 pub(crate) use blocks::BLOCK;
 pub(crate) use error_log::ErrorLog;
 pub(crate) use flight::Interest;
+pub(crate) use memory::Share;
 pub(crate) use object::Object;
 pub(crate) use prefetch::Prefetcher;
 pub(crate) use reader::{Read, Reader};
@@ -66,6 +69,7 @@ use crate::units::MIB;
 use access_log::AccessLog;
 use advisor::Advisor;
 use flight::Flights;
+use memory::Gauge;
 use store::Store;
 
 /// Up to this size an object is one entry, held in memory.
@@ -147,6 +151,10 @@ pub(crate) struct Engine {
     settings: Settings,
     origin: Origin,
     store: Arc<Mutex<Store>>,
+    /// Of all bodies and blocks in memory.
+    bodies: Arc<Gauge>,
+    /// The most that the cache has taken since memory was last given back.
+    high_water: AtomicU64,
     flights: Flights,
     /// Digests of the URLs whose last answer through the proxy was of no use to a second client.
     unshared: Mutex<LruCache<u64, ()>>,
@@ -168,7 +176,8 @@ impl Engine {
         let store = Arc::new(Mutex::new(Store::new(&settings)));
         let advisor =
             Advisor::new(Shadows::new(settings.capacity, settings.policy, settings.tuning));
-        let errors = Arc::<ErrorLog>::default();
+        let (errors, bodies) = (Arc::<ErrorLog>::default(), Arc::<Gauge>::default());
+        bodies.set_limit(Share::BODIES.of(settings.capacity));
         let disks_errors = Arc::clone(&errors);
         let report = Box::new(move |cause: &str| disks_errors.record("--disk", cause));
         let disk =
@@ -192,6 +201,8 @@ impl Engine {
             settings,
             origin,
             store,
+            bodies,
+            high_water: 0.into(),
             flights: Flights::default(),
             unshared: Mutex::new(LruCache::new(MAX_UNSHARED)),
             transfers: Pool::new("transfer", MAX_TRANSFERS),
@@ -250,6 +261,13 @@ impl Engine {
 
     pub fn tidy(&self) {
         self.read_ahead.reclaim();
+        let held = self.bodies.used() + self.store.lock().bookkeeping();
+        let high = self.high_water.fetch_max(held, Relaxed);
+        // While the cache only turns over, what is freed is soon used again.
+        if held + (high / 8).max(8 * MIB) < high {
+            self.high_water.store(held, Relaxed);
+            crate::allocator::trim();
+        }
     }
 
     /// Finishes what is queued for the disk and for Redis.
@@ -328,6 +346,7 @@ impl Engine {
     pub fn set_capacity(&self, capacity: u64) {
         let mut shadows = self.advisor.shadows();
         shadows.set_capacity(capacity);
+        self.bodies.set_limit(Share::BODIES.of(capacity));
         self.store.lock().set_capacity(capacity);
     }
 

@@ -7,11 +7,10 @@ use std::time::SystemTime;
 use url::Url;
 
 use super::blocks::Ranged;
-use super::buffer::Buffer;
 use super::lending::Sharing;
 use super::object::Content;
 use super::source::Source;
-use super::{Engine, MAX_WHOLE, Need, Object, Request};
+use super::{Engine, Need, Object, Request};
 use crate::disk::{Disk, Holds, Id, Key, Record, Terms};
 use crate::http::freshness::Exchange;
 use crate::http::negotiation::Provenance;
@@ -198,9 +197,9 @@ impl Engine {
             return None;
         }
         object.content = match record.holds {
-            Holds::Body if request.need == Need::Bytes => Content::Whole(Buffer::complete(
+            Holds::Body if request.need == Need::Bytes => Content::Whole(self.full_buffer(
                 &hop.url,
-                disk.body(entry, MAX_WHOLE)?,
+                disk.body(entry, self.room_in_memory())?,
                 record.size,
             )),
             Holds::Blocks => {

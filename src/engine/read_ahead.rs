@@ -187,7 +187,8 @@ impl ReadAhead {
             let ahead = next - needed.end;
             let window = scan.window().min(engine.read_ahead.share(ahead));
             let count = (window / CONNECTIONS).max(2).min(ranged.block_count() - next);
-            let permits = (ahead + count <= window).then(|| engine.read_ahead.take(count, ahead));
+            let fits = ahead + count <= window && count * BLOCK <= engine.bodies.room();
+            let permits = fits.then(|| engine.read_ahead.take(count, ahead));
             let Some(permits) = permits.flatten() else { break };
             for (block, permit) in
                 ranged.acquire(engine, next..next + count, None).into_iter().zip(permits)

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use reqwest::Method;
 use reqwest::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE, SET_COOKIE};
 
-use super::buffer::Buffer;
 use super::fetch::{Fetch, fits_blocks};
 use super::flight::Fetched;
 use super::object::Content;
@@ -133,7 +132,7 @@ impl Fetch<'_> {
                 Taken::Passing(reply.into())
             }
             None if reply.body.length == Some(0) => {
-                let buffer = Buffer::new(url, 0);
+                let buffer = self.engine.new_buffer(url, 0);
                 buffer.finish(Ok(()));
                 Taken::Stored(self.keep(self.object(&reply, 0, Content::Whole(buffer))).into())
             }

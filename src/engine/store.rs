@@ -10,17 +10,16 @@ use url::Url;
 
 use super::blocks::{CachedBlock, Ranged};
 use super::buffer::Buffer;
+use super::memory::{Charge, Gauge, Share};
 use super::object::Content;
 use super::{MAX_WHOLE, Object, Settings, variants};
 use crate::cache::Cache;
 use crate::http::freshness::Freshness;
 use crate::policy::{self, Label, Link, ServerId};
-use crate::units::MIB;
 
-const MAX_HEAD_BYTES: u64 = 64 * MIB;
-
-/// Roughly what an object takes besides its URL and headers.
-const OBJECT_OVERHEAD: usize = 400;
+/// What an object takes besides its URL, headers and body, with its place in a table and a policy.
+const OBJECT_OVERHEAD: usize = 800;
+const BUFFER_OVERHEAD: usize = 300;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum Key {
@@ -29,14 +28,14 @@ enum Key {
 }
 
 enum Value {
-    Whole(Arc<Object>),
+    Whole { object: Arc<Object>, _overhead: Charge },
     Block(CachedBlock),
 }
 
 impl Value {
     fn url(&self) -> &Arc<Url> {
         match self {
-            Self::Whole(object) => &object.url,
+            Self::Whole { object, .. } => &object.url,
             Self::Block(block) => &block.owner.url,
         }
     }
@@ -46,6 +45,8 @@ pub(crate) struct Usage {
     pub policy: &'static str,
     pub capacity: u64,
     pub used_bytes: u64,
+    /// The same, with what the entries take besides.
+    pub memory: u64,
     pub entries: u64,
     pub max_entries: u64,
     pub evictions: u64,
@@ -67,6 +68,8 @@ pub(super) struct Store {
     heads: Cache<Arc<Url>, Arc<Object>>,
     /// Bodies on their way in, so that later readers share them even if the cache has no room.
     arriving: HashMap<Arc<Url>, (u64, Weak<Object>)>,
+    /// Of the whole objects in `cache`.
+    overheads: Arc<Gauge>,
     evictions: u64,
     changes: u64,
 }
@@ -76,7 +79,8 @@ impl Store {
         Self {
             policy: settings.policy,
             cache: Cache::with_policy(settings.capacity, settings.policy, settings.tuning),
-            heads: Cache::lru(MAX_HEAD_BYTES),
+            heads: Cache::lru(Share::TABLE.with_spare(settings.capacity, 0)),
+            overheads: Arc::default(),
             arriving: HashMap::new(),
             evictions: 0,
             changes: 0,
@@ -85,7 +89,7 @@ impl Store {
 
     /// The policy does not hear of this.
     pub fn get(&mut self, url: &Arc<Url>) -> Option<Arc<Object>> {
-        if let Some(Value::Whole(object)) = self.cache.peek(&Key::Whole(Arc::clone(url))) {
+        if let Some(Value::Whole { object, .. }) = self.cache.peek(&Key::Whole(Arc::clone(url))) {
             return Some(Arc::clone(object));
         }
         self.heads.get(url).cloned().or_else(|| self.arriving.get(url)?.1.upgrade())
@@ -110,7 +114,8 @@ impl Store {
             return;
         }
         // A refresh keeps the entry's standing with the policy, and a large file its blocks.
-        if let Some(Value::Whole(old)) = self.cache.peek(&Key::Whole(Arc::clone(url)))
+        if let Some(Value::Whole { object: old, .. }) =
+            self.cache.peek(&Key::Whole(Arc::clone(url)))
             && old.version == object.version
         {
             if !object.is_growing() {
@@ -134,12 +139,11 @@ impl Store {
                 self.arriving.insert(Arc::clone(url), (object.version, Arc::downgrade(object)));
             }
             Content::None | Content::Ranged(_) => {
-                let size = OBJECT_OVERHEAD + url.as_str().len() + object.head.headers.size();
                 let evicted = |_, head: Arc<Object>| remove_blocks(&mut self.cache, &head);
                 self.heads.insert_evicting(
                     Arc::clone(url),
                     Arc::clone(object),
-                    size as u64,
+                    overhead_of(object),
                     evicted,
                 );
             }
@@ -167,7 +171,7 @@ impl Store {
     pub fn block(&mut self, version: u64, index: u64) -> Option<Arc<Buffer>> {
         match self.cache.peek(&Key::Block { version, index })? {
             Value::Block(block) => Some(Arc::clone(&block.buffer)),
-            Value::Whole(_) => None,
+            Value::Whole { .. } => None,
         }
     }
 
@@ -212,7 +216,7 @@ impl Store {
 
     pub fn purge(&mut self, matches: &dyn Fn(&Url) -> bool) {
         let wholes = self.cache.iter().filter_map(|(_, value, _)| match value {
-            Value::Whole(object) if object.head.is_redirect() => Some(object),
+            Value::Whole { object, .. } if object.head.is_redirect() => Some(object),
             _ => None,
         });
         let named = self.heads.iter().map(|(_, head, _)| head).chain(wholes);
@@ -239,6 +243,7 @@ impl Store {
 
     pub fn set_capacity(&mut self, capacity: u64) {
         self.cache.set_capacity(capacity, |_, _| self.evictions += 1);
+        self.keep_within_shares();
     }
 
     pub fn set_link(&mut self, server: ServerId, link: Option<Link>) {
@@ -254,6 +259,7 @@ impl Store {
             policy: self.policy.name,
             capacity: self.cache.capacity(),
             used_bytes: self.cache.used_bytes(),
+            memory: self.cache.used_bytes().saturating_add(self.overheads.used()),
             entries: self.cache.len() as u64,
             max_entries: self.cache.max_entries() as u64,
             evictions: self.evictions,
@@ -267,7 +273,7 @@ impl Store {
 
     pub fn objects(&self) -> Vec<Arc<Object>> {
         let wholes = self.cache.iter().filter_map(|(_, value, _)| match value {
-            Value::Whole(object) => Some(object),
+            Value::Whole { object, .. } => Some(object),
             Value::Block(_) => None,
         });
         wholes.chain(self.heads.iter().map(|(_, head, _)| head)).cloned().collect()
@@ -276,7 +282,7 @@ impl Store {
     pub fn rows(&mut self) -> Vec<EntryRow> {
         let rows = self.cache.iter().filter_map(|(_, value, facts)| {
             let (offset, freshness) = match value {
-                Value::Whole(object) => (None, object.freshness),
+                Value::Whole { object, .. } => (None, object.freshness),
                 Value::Block(block) => {
                     (Some(block.offset()), self.heads.peek(&block.owner.key)?.freshness)
                 }
@@ -293,12 +299,33 @@ impl Store {
 
     fn admit_whole(&mut self, object: Arc<Object>) {
         let (key, size) = (Key::Whole(Arc::clone(&object.key)), object.size);
-        self.admit(object.label, key, Value::Whole(object), size);
+        let _overhead = self.overheads.charge(overhead_of(&object) + BUFFER_OVERHEAD as u64);
+        self.admit(object.label, key, Value::Whole { object, _overhead }, size);
     }
 
     fn admit(&mut self, label: Label, key: Key, value: Value, size: u64) {
         self.changes += 1;
         self.cache.insert_labelled(label, key, value, size, |_, _| self.evictions += 1);
+        self.keep_within_shares();
+    }
+
+    /// A great many small objects would otherwise take more beside the capacity than in it.
+    fn keep_within_shares(&mut self) {
+        let capacity = self.cache.capacity();
+        let limit = capacity.saturating_add(Share::BOOKKEEPING.of(capacity));
+        while self.cache.used_bytes().saturating_add(self.overheads.used()) > limit
+            && self.cache.evict_one()
+        {
+            self.evictions += 1;
+        }
+        let room =
+            Share::TABLE.with_spare(capacity, self.cache.used_bytes() + self.overheads.used());
+        self.heads.set_capacity(room, |_, head| remove_blocks(&mut self.cache, &head));
+    }
+
+    /// What is held besides bodies.
+    pub fn bookkeeping(&self) -> u64 {
+        self.overheads.used() + self.heads.used_bytes()
     }
 
     pub fn remove(&mut self, url: &Arc<Url>) {
@@ -308,6 +335,10 @@ impl Store {
             remove_blocks(&mut self.cache, &head);
         }
     }
+}
+
+fn overhead_of(object: &Object) -> u64 {
+    (OBJECT_OVERHEAD + object.url.as_str().len() + object.head.headers.size()) as u64
 }
 
 fn remove_blocks(cache: &mut Cache<Key, Value>, head: &Object) {

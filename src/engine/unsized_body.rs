@@ -44,7 +44,7 @@ pub(super) fn decode(
         })
     };
     let mut body = coding::decoder(codings, body).map_err(failure)?;
-    let buffer = Buffer::new(url, 0);
+    let buffer = engine.new_buffer(url, 0);
     let mut scratch = vec![0; CHUNK];
     let mut size = 0;
     while let count @ 1.. = body.read(&mut scratch).map_err(failure)? {

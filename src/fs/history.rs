@@ -9,12 +9,9 @@ use url::Url;
 
 use crate::cache::Cache;
 use crate::disk::Selects;
-use crate::units::MIB;
-
-const TABLE_BYTES: u64 = 32 * MIB;
 
 /// Roughly what a row of either table takes besides its URL.
-const ROW_BYTES: u64 = 160;
+const ROW_BYTES: u64 = 200;
 
 /// A pin lasts while its response is fresh, within these bounds. Even a short one lets sqlite3,
 /// which first opens for writing, be told EROFS and not EISDIR.
@@ -28,17 +25,21 @@ pub(super) struct History {
     pinned_until: Cache<Arc<str>, Instant>,
 }
 
-impl Default for History {
-    fn default() -> Self {
+impl History {
+    /// `bytes` bounds each table.
+    pub fn new(bytes: u64) -> Self {
         Self {
-            read: Cache::lru(TABLE_BYTES),
+            read: Cache::lru(bytes),
             read_in_order: BTreeSet::new(),
-            pinned_until: Cache::lru(TABLE_BYTES),
+            pinned_until: Cache::lru(bytes),
         }
     }
-}
 
-impl History {
+    pub fn set_bound(&mut self, bytes: u64) {
+        self.read.set_capacity(bytes, |old, ()| _ = self.read_in_order.remove(&old));
+        self.pinned_until.set_capacity(bytes, |_, _| ());
+    }
+
     pub fn add_read(&mut self, url: &str) {
         if self.read.get(url).is_none() {
             let url: Arc<str> = url.into();

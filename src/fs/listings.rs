@@ -15,10 +15,8 @@ use crate::disk::Selects;
 use crate::engine::{Response, Stop, Wait};
 use crate::error::Error;
 use crate::http::index::{self, Format, Page};
-use crate::units::{KIB, MIB};
+use crate::units::KIB;
 
-/// A page of the most entries, with names of usual length, fits.
-const TABLE_BYTES: u64 = 192 * MIB;
 const LISTING_BYTES: usize = 500;
 const LINK_BYTES: usize = 80;
 
@@ -72,17 +70,31 @@ impl Listing {
 
 /// By the directory's URL. A listing outlives its freshness, because it also says how its names
 /// are spelled: `why?.txt` in a listing is a file, and not a query.
-pub(super) struct Listings(Mutex<Cache<Arc<str>, Arc<Listing>>>);
+pub(super) struct Listings(Mutex<Table>);
 
-impl Default for Listings {
-    fn default() -> Self {
-        Self(Mutex::new(Cache::lru(TABLE_BYTES)))
-    }
+struct Table {
+    pages: Cache<Arc<str>, Arc<Listing>>,
+    /// The latest that would crowd out the others. It is kept beside them, and past the bound.
+    largest: Option<(Arc<str>, Arc<Listing>)>,
 }
 
 impl Listings {
+    pub fn new(bytes: u64) -> Self {
+        Self(Mutex::new(Table { pages: Cache::lru(bytes), largest: None }))
+    }
+
+    pub fn set_bound(&self, bytes: u64) {
+        self.0.lock().pages.set_capacity(bytes, |_, _| ());
+    }
+
     pub fn get(&self, prefix: &str) -> Option<Arc<Listing>> {
-        self.0.lock().get(prefix).cloned()
+        let Table { pages, largest } = &mut *self.0.lock();
+        largest
+            .as_ref()
+            .filter(|it| *it.0 == *prefix)
+            .map(|it| &it.1)
+            .or_else(|| pages.get(prefix))
+            .cloned()
     }
 
     /// The listing that `name` is in, and its position there.
@@ -93,8 +105,15 @@ impl Listings {
     }
 
     fn put(&self, prefix: &str, listing: Listing) -> Arc<Listing> {
-        let (size, listing) = (listing.size().min(TABLE_BYTES), Arc::new(listing));
-        self.0.lock().insert(prefix.into(), Arc::clone(&listing), size);
+        let (size, listing) = (listing.size(), Arc::new(listing));
+        let Table { pages, largest } = &mut *self.0.lock();
+        largest.take_if(|it| *it.0 == *prefix);
+        if size > pages.capacity() / 2 {
+            pages.remove(prefix);
+            *largest = Some((prefix.into(), Arc::clone(&listing)));
+        } else {
+            pages.insert(prefix.into(), Arc::clone(&listing), size);
+        }
         listing
     }
 
@@ -105,13 +124,17 @@ impl Listings {
 
     pub fn expire(&self, selection: &dyn Selects) {
         let is_selected = |url: &str| Url::parse(url).is_ok_and(|url| selection.matches(&url));
-        let selected: Vec<(Arc<str>, Arc<Listing>)> = (self.0.lock().iter())
-            .filter(|(prefix, listing, _)| {
+        let table = self.0.lock();
+        let all = table.pages.iter().map(|(prefix, listing, _)| (prefix, listing));
+        let selected: Vec<(Arc<str>, Arc<Listing>)> = all
+            .chain(table.largest.iter().map(|it| (&it.0, &it.1)))
+            .filter(|(prefix, listing)| {
                 is_selected(prefix)
                     || listing.moved_to.as_ref().is_some_and(|url| selection.matches(url))
             })
-            .map(|(prefix, listing, _)| (Arc::clone(prefix), Arc::clone(listing)))
+            .map(|(prefix, listing)| (Arc::clone(prefix), Arc::clone(listing)))
             .collect();
+        drop(table);
         for (prefix, old) in selected {
             let expired = expired(Arc::clone(&old.page), old.base.clone(), old.version);
             self.put(&prefix, Listing { moved_to: old.moved_to.clone(), ..expired });

@@ -33,7 +33,7 @@ pub(crate) use session::Mounted;
 
 use crate::control::Control;
 use crate::disk::Selects;
-use crate::engine::{Engine, Reader, Stop, Wait};
+use crate::engine::{Engine, Reader, Share, Stop, Wait};
 use crate::error::{Error, Kind};
 use crate::pool::Pool;
 use caller::Caller;
@@ -97,7 +97,8 @@ struct Web {
 
 impl Web {
     fn new(engine: &Arc<Engine>, control: &Arc<Control>) -> Arc<Self> {
-        let mut history = history::History::default();
+        let capacity = engine.usage().capacity;
+        let mut history = history::History::new(Share::NAMES.with_spare(capacity, 0));
         engine.urls_on_disk().iter().for_each(|url| history.add_read(url));
         Arc::new(Self {
             engine: Arc::clone(engine),
@@ -105,7 +106,7 @@ impl Web {
             nodes: Mutex::default(),
             notes: Mutex::default(),
             history: Mutex::new(history),
-            listings: listings::Listings::default(),
+            listings: listings::Listings::new(Share::TABLE.with_spare(capacity, 0)),
             handles: Mutex::default(),
             next_handle: AtomicU64::new(1),
             waiters: Pool::new("waiter", MAX_WAITERS),
@@ -193,7 +194,11 @@ impl Web {
         self.engine.tidy();
         let expired = self.notes.lock().take_expired();
         drop(expired);
-        let surplus = self.nodes.lock().surplus();
+        let usage = self.engine.usage();
+        let bound = |share: Share| share.with_spare(usage.capacity, usage.memory);
+        self.history.lock().set_bound(bound(Share::NAMES));
+        self.listings.set_bound(bound(Share::TABLE));
+        let surplus = self.nodes.lock().surplus(bound(Share::NODES));
         self.invalidate(&surplus);
     }
 }

@@ -13,8 +13,8 @@ use super::place::Place;
 use crate::disk::Selects;
 use crate::engine::Object;
 
-/// Past this many, the kernel is asked to drop those that were used longest ago.
-const MAX_NODES: usize = 65_536;
+/// Roughly what one takes, with its URL.
+const NODE_BYTES: u64 = 800;
 
 pub(super) enum Form {
     /// A directory, or a name that may yet turn out to be a file.
@@ -147,11 +147,11 @@ impl Nodes {
         self.by_id.iter().map(|(_, (node, _))| node).filter(is_selected).cloned().collect()
     }
 
-    /// The nodes to drop to get back within the bound. Dropping a directory would cut loose every
+    /// The nodes for the kernel to drop, to get back within `bytes`. Dropping a directory would cut loose every
     /// process that stands below it, so only leaves go.
-    pub fn surplus(&mut self) -> Vec<Arc<Node>> {
+    pub fn surplus(&mut self, bytes: u64) -> Vec<Arc<Node>> {
         let mut surplus = Vec::new();
-        for _ in MAX_NODES..self.by_id.len() {
+        for _ in (bytes / NODE_BYTES) as usize..self.by_id.len() {
             let Some((&id, (node, _))) = self.by_id.peek_lru() else { break };
             if !node.may_be_held() && self.children(id).next().is_none() {
                 surplus.push(Arc::clone(node));

@@ -85,9 +85,14 @@ impl Daemon {
     }
 
     pub fn peak_memory(&self) -> usize {
+        self.memory("VmHWM")
+    }
+
+    /// A size from /proc/PID/status.
+    pub fn memory(&self, field: &str) -> usize {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid)).unwrap();
-        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-        peak.trim_end_matches("kB").trim().parse::<usize>().unwrap() << 10
+        let size = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).unwrap();
+        size.trim_end_matches("kB").trim().parse::<usize>().unwrap() << 10
     }
 }
 

@@ -1,0 +1,26 @@
+//! Making glibc's allocator reuse what is freed, and give back what is not needed any more.
+
+/// By default each of 8 × cores arenas keeps what was freed in it, so a cache that is filled by many
+/// threads can come to take several times its size. It must be called before any thread is started.
+pub(crate) fn tune() {
+    #[cfg(target_env = "gnu")]
+    for (option, value) in [
+        (libc::M_ARENA_MAX, 2),
+        // Blocks are reused from the heap, and larger bodies go back to the system at once.
+        (libc::M_MMAP_THRESHOLD, 1 << 20),
+        (libc::M_TRIM_THRESHOLD, 8 << 20),
+        (libc::M_TOP_PAD, 1 << 20),
+    ] {
+        // SAFETY: it takes two integers, and no other thread is allocating.
+        unsafe { libc::mallopt(option, value) };
+    }
+}
+
+/// Returns the free pages in the middle of the heap. That takes milliseconds for a large one.
+pub(crate) fn trim() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes an integer, and the allocator's own locks.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -1,0 +1,79 @@
+//! The daemon stays within 1.25 × capacity + 128 MiB. `scripts/memory` has the full-size loads.
+
+use std::io::Read;
+
+use crate::support::*;
+
+const CAPACITY: usize = 16 * MIB;
+
+fn mount() -> Mount {
+    Mount::new(&["--capacity", &CAPACITY.to_string(), "--policy", "lru"])
+}
+
+#[track_caller]
+fn assert_within_bound(mount: &Mount) {
+    let peak = mount.peak_memory();
+    assert!(peak < CAPACITY * 5 / 4 + 128 * MIB, "{} MiB", peak / MIB);
+}
+
+fn seed_of(request: &Request) -> u64 {
+    request.target[1..].parse().unwrap()
+}
+
+#[test]
+fn open_files_that_have_been_evicted_stay_readable_and_within_the_bound() {
+    let origin = Origin::new(|request| match seed_of(request) {
+        seed @ ..20 => Response::pattern(seed, 8 * MIB),
+        seed => Response::pattern(seed, 8 * MIB).chunked(),
+    });
+    let mount = mount();
+    let files: Vec<_> = (0..40).map(|seed| mount.open(&origin.at(&seed.to_string()))).collect();
+    for (seed, mut file) in files.iter().enumerate() {
+        let mut data = Vec::new();
+        file.read_to_end(&mut data).unwrap();
+        assert!(data == pattern(seed as u64, 0, 8 * MIB));
+    }
+    assert_within_bound(&mount);
+}
+
+#[test]
+fn a_hundred_readers_stream_huge_files_with_and_without_ranges() {
+    let origin = Origin::new(|request| match seed_of(request) {
+        seed @ ..80 => Response::pattern(seed, 1 << 40).part(request.range()).etag(seed),
+        seed => Response::pattern(seed, 1 << 30),
+    });
+    let mount = mount();
+    let all_have_read = std::sync::Barrier::new(100);
+    std::thread::scope(|scope| {
+        for seed in 0..100 {
+            let (name, mount, all_have_read) = (origin.at(&seed.to_string()), &mount, &all_have_read);
+            scope.spawn(move || {
+                let (mut data, file) = (vec![0; 3 * MIB], std::fs::File::open(mount.path(&name)));
+                let read = file.as_ref().map(|mut file| file.read_exact(&mut data));
+                all_have_read.wait();
+                read.unwrap().unwrap();
+                assert!(data == pattern(seed, 0, 3 * MIB));
+            });
+        }
+    });
+    assert_within_bound(&mount);
+}
+
+#[test]
+fn what_entries_take_besides_their_bodies_is_bounded_too() {
+    let origin = Origin::new(|_| Response::ok("x").header("Link", "y".repeat(100 * KIB)));
+    let mount = mount();
+    (0..1600).for_each(|number| assert_eq!(mount.text(&origin.at(&number.to_string())), "x"));
+    assert!((100..1000).contains(&mount.count("entries")));
+    assert_within_bound(&mount);
+}
+
+#[test]
+fn memory_goes_back_to_the_system_when_the_capacity_shrinks() {
+    let origin = Origin::new(|request| Response::pattern(seed_of(request), 100 * KIB));
+    let mount = Mount::new(&["--capacity", "100M"]);
+    (0..1000).for_each(|seed| drop(mount.read(&origin.at(&seed.to_string())).unwrap()));
+    let full = mount.daemon.memory("VmRSS");
+    mount.control("capacity", "1M").unwrap();
+    wait_until("it has shrunk", || mount.daemon.memory("VmRSS") < full - 80 * MIB);
+}
