@@ -10,6 +10,9 @@ mod disk;
 mod engine;
 mod error;
 mod fs;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod http;
 mod net;
 mod origin;

@@ -3,6 +3,9 @@
 //! Flags in it are turned into arguments, so that they have one definition and one check. Errors
 //! give a line's number and key but never its text, which may hold a secret.
 
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
+
 use std::error::Error;
 use std::ffi::OsString;
 use std::ops::Range;

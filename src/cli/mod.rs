@@ -19,6 +19,8 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::fs::mount_point;
+#[cfg(any(test, fuzzing))]
+pub(crate) use config::fuzz;
 
 /// Mounts the web as files.
 #[derive(Parser)]

@@ -73,14 +73,14 @@ pub(super) fn purge(control: &Control, lines: &[&str], _: Writer<'_>) -> Outcome
 
 /// The URLs that a purge names. They are compared decoded, so that any spelling finds an entry.
 #[derive(Default)]
-struct Selection {
+pub(super) struct Selection {
     exact: HashSet<Vec<u8>>,
     ids: HashSet<Id>,
     prefixes: Vec<Vec<u8>>,
 }
 
 impl Selection {
-    fn add(&mut self, line: &str) -> Result<(), String> {
+    pub fn add(&mut self, line: &str) -> Result<(), String> {
         let line = if line.eq_ignore_ascii_case("all") { "*" } else { line };
         let Some(prefix) = line.strip_suffix('*') else {
             // A misspelt "all" would otherwise pass for a host, and purge nothing in silence.

@@ -1,6 +1,8 @@
 //! The control files: what each shows, and what writing to it does. No front is named here.
 
 mod commands;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod lines;
 mod metrics;
 mod reports;

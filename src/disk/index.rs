@@ -41,7 +41,7 @@ impl Row {
         format!("{:08x} {fields}\n", crc32fast::hash(fields.as_bytes()))
     }
 
-    fn parse(line: &[u8], block_size: u64) -> Option<Self> {
+    pub fn parse(line: &[u8], block_size: u64) -> Option<Self> {
         let (checksum, fields) = str::from_utf8(line).ok()?.trim_end().split_once(' ')?;
         if u32::from_str_radix(checksum, 16) != Ok(crc32fast::hash(fields.as_bytes())) {
             return None;

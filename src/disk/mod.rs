@@ -3,6 +3,8 @@
 mod catalogue;
 mod entry;
 mod folder;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod index;
 mod key;
 pub(crate) mod maintenance;

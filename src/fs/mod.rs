@@ -6,6 +6,8 @@ mod caller;
 mod control_files;
 mod directories;
 mod files;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod history;
 mod listings;
 mod lookup;

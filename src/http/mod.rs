@@ -4,6 +4,8 @@ pub(crate) mod address;
 pub(crate) mod coding;
 mod directives;
 pub(crate) mod freshness;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 pub(crate) mod headers;
 pub(crate) mod index;
 pub(crate) mod media;

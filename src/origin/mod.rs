@@ -4,6 +4,8 @@ mod body;
 mod clients;
 mod credentials;
 mod failure;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod guard;
 mod hosts;
 mod netrc;

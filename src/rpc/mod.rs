@@ -2,6 +2,8 @@
 
 mod body;
 mod connection;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod hangups;
 pub(crate) mod onc;
 mod page;

@@ -2,6 +2,8 @@
 
 mod belady;
 pub(crate) mod capacities;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 pub(crate) mod plot;
 mod recording;
 mod replay;

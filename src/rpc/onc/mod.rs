@@ -15,6 +15,8 @@ use onc_rpc::{
 };
 
 pub(crate) use rpcbind::Registration;
+#[cfg(any(test, fuzzing))]
+pub(super) use rpcbind::our_entries;
 
 use super::connection::Connection;
 use super::invalid;

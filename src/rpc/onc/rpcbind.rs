@@ -23,7 +23,7 @@ const DUMP: u32 = 4;
 
 /// Where our program is said to be. With both empty, it stands for every entry.
 #[derive(Debug, Default, PartialEq)]
-struct Entry {
+pub(crate) struct Entry {
     transport: String,
     address: String,
 }
@@ -122,7 +122,7 @@ impl Rpcbind {
     }
 }
 
-fn our_entries(mut list: &[u8]) -> Option<Vec<Entry>> {
+pub(crate) fn our_entries(mut list: &[u8]) -> Option<Vec<Entry>> {
     let mut entries = Vec::new();
     while xdr::take_number(&mut list)? != 0 {
         let program = (xdr::take_number(&mut list)?, xdr::take_number(&mut list)?);

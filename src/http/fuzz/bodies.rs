@@ -1,0 +1,74 @@
+//! Fuzzing of compressed bodies and of index pages.
+
+use std::io::{self, Read};
+
+use url::Url;
+
+use crate::fuzz::{Bytewise, Target, split_first_line};
+use crate::http::index::{Format, Link};
+use crate::http::{Headers, address, coding};
+
+/// The engine has a limit of its own, so a body that goes on is no finding.
+const MAX_DECODED: u64 = 256 << 10;
+
+/// A Content-Encoding, then the body.
+pub(crate) const CODING: Target = Target {
+    name: "coding",
+    seeds: &[
+        b"gzip\n\x1f\x8b\x08\0\0\0\0\0\0\x03KLJD\x83\0h\x86\xe9\x0a\x12\0\0\0\n",
+        b"deflate\nx\x9cKLJD\x83\0A\x2e\x06\xdc",
+        b"br\n\x1f\x11\0\xf8\xa5\xc2\xc4B\x8c\0\0\x05",
+        b"zstd\n\x28\xb5\x2f\xfd\x04XE\0\0\x10ab\x01\0\x21\x0e\x0b\xa1\x25\x3b\x8b",
+        b"br, zstd\n\x28\xb5\x2f\xfd\0Xa\0\0\x1f\x11\0\xf8\xa5\xc2\xc4B\x8c\0\0\x05",
+    ],
+    check: |input| {
+        let (labels, body) = split_first_line(input);
+        let codings = coding::to_undo(&Headers::new([("content-encoding", labels)]), &[]);
+        let decode = |body| {
+            let mut decoded = Vec::new();
+            coding::decoder(&codings, body)?.take(MAX_DECODED).read_to_end(&mut decoded)?;
+            io::Result::Ok(decoded)
+        };
+        if let (Ok(whole), Ok(bytewise)) =
+            (decode(Box::new(body)), decode(Box::new(Bytewise(body))))
+        {
+            assert_eq!(whole, bytewise);
+        }
+    },
+};
+
+/// A Content-Type, then the page at `https://h/pub/`.
+pub(crate) const INDEX: Target = Target {
+    name: "index",
+    seeds: &[
+        b"text/html\n<title>Index of /pub</title><base href=/pub/x/><a href=\"../a%20b\">a</a>\
+          <a href='//h/pu%62/d/?C=N'>[To Parent Directory]</a><a href=http://h/pub/.index#1>",
+        b"text/html; charset=shift_jis\n<h1>Directory listing</h1><a href=%83%5C%2e%2F%00>\
+          <a href=\x83\x5c&amp;&#47;><script><a href=b></script><!-- <a href=c> -->",
+        b"\n<meta charset=\"windows-1252\"><table summary=\"Directory Listing\" id=indexlist>\
+          <h2>h - /pub/</h2><a href=%E9><a href=%C3%A9/><a href=%2Eindex><a href=%252Eindex>",
+        b"text/html; charset=utf-16le\n\xff\xfe<\0a\0 \0h\0r\0e\0f\0=\0a\0>\0",
+        br#"application/json
+[{"name":"a\u00e9 %2e?","type":"file","mtime":"Sun, 06 Nov 1994 08:49:37 GMT","size":1},
+{"name":".index","type":"directory","mtime":"Sun, 06 Nov 1994 08:49:37 GMT"}]"#,
+    ],
+    check: |input| {
+        let (content_type, body) = split_first_line(input);
+        let url = Url::parse("https://h/pub/").unwrap();
+        let headers = Headers::new([("content-type", content_type)]);
+        let Some(format) = Format::of(&url, &headers) else { return };
+        let page = format.read(&url, &headers, body).expect("only a failed read is an error");
+        assert!(page.links.is_sorted_by(|a, b| a.name < b.name));
+        page.links.iter().for_each(|link| check_link(link, &url));
+    },
+};
+
+/// Its name is one that a directory can hold, and it leads to a direct child of the page.
+fn check_link(link: &Link, page: &Url) {
+    assert!(!matches!(&link.name[..], b"" | b"." | b".."), "{link:?}");
+    assert!(link.name.len() <= 1024 && !link.name.iter().any(|it| b"/\0".contains(it)), "{link:?}");
+    let child = Url::parse(&format!("{page}{}", link.target)).unwrap();
+    let name = child.as_str().strip_prefix(page.as_str()).expect("it left the directory");
+    assert!(!name.contains(['/', '?', '#']), "{link:?}");
+    assert_eq!(address::decoded(name), address::decoded(&link.target));
+}
