@@ -128,8 +128,7 @@ impl Fetch<'_> {
 
     pub fn condition(&self) -> Option<(reqwest::header::HeaderName, HeaderValue)> {
         let stored = self.usable().filter(|stored| matches!(stored.head.status, 200..300))?;
-        let (name, value) = validator::condition(&stored.head.headers)?;
-        Some((name, value.parse().ok()?))
+        validator::condition(&stored.head.headers)
     }
 
     fn call(&self, ask: Ask) -> Call {

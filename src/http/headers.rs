@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use std::time::SystemTime;
 
 use percent_encoding::{CONTROLS, percent_encode};
-use reqwest::header::{CONNECTION, HeaderMap, HeaderName};
+use reqwest::header::{CONNECTION, HeaderMap, HeaderName, HeaderValue};
 
 /// These are about one connection (RFC 9110, section 7.6.1).
 const HOP_BY_HOP: [&str; 10] = [
@@ -27,6 +27,11 @@ pub(crate) fn lines_of<'a>(
     name: &HeaderName,
 ) -> impl Iterator<Item = &'a str> + use<'a> {
     headers.get_all(name).into_iter().filter_map(|value| str::from_utf8(value.as_bytes()).ok())
+}
+
+/// Text as a header's value. The conversions from `str` refuse all that is not ASCII.
+pub(crate) fn value_of(text: &str) -> Option<HeaderValue> {
+    HeaderValue::from_bytes(text.as_bytes()).ok()
 }
 
 pub(crate) fn strip_hop_by_hop(headers: &mut HeaderMap) {
@@ -70,6 +75,11 @@ impl Headers {
 
     pub fn fields(&self) -> impl Iterator<Item = (&str, &str)> {
         self.0.lines().filter_map(|line| line.split_once(':'))
+    }
+
+    /// The fields, to be sent again.
+    pub fn sendable(&self) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
+        self.fields().filter_map(|(name, value)| Some((name.parse().ok()?, value_of(value)?)))
     }
 
     pub fn all(&self, name: &str) -> impl Iterator<Item = &str> {
@@ -135,5 +145,12 @@ mod tests {
         let stored = Headers::of("a: 1\na: 2\nb: 1\nage: 50\ncontent-length: 9\nset-cookie: s=1");
         let updated = stored.updated_by(&Headers::of("a: 3\ncontent-length: 0"), false);
         assert_eq!(&*updated.0, "b:1\ncontent-length:9\na:3\n");
+    }
+
+    #[test]
+    fn a_value_that_is_not_ascii_is_sent_again() {
+        let value = "attachment; filename=\"año.txt\"".as_bytes();
+        let sent: HeaderMap = Headers::new([("content-disposition", value)]).sendable().collect();
+        assert_eq!(sent["content-disposition"].as_bytes(), value);
     }
 }

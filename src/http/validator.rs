@@ -1,8 +1,9 @@
 //! Telling versions apart by ETag and Last-Modified (RFC 9110, section 8.8).
 
-use reqwest::header::{HeaderName, IF_MODIFIED_SINCE, IF_NONE_MATCH};
+use reqwest::header::{HeaderName, HeaderValue, IF_MODIFIED_SINCE, IF_NONE_MATCH};
 
 use super::Headers;
+use super::headers::value_of;
 
 /// Last-Modified, unless the file could have changed again within that same second.
 pub(super) fn settled_date(headers: &Headers) -> Option<&str> {
@@ -21,9 +22,10 @@ pub(crate) fn is_strong(headers: &Headers) -> bool {
 }
 
 /// The header that asks "has it changed?" about a stored response.
-pub(crate) fn condition(stored: &Headers) -> Option<(HeaderName, &str)> {
+pub(crate) fn condition(stored: &Headers) -> Option<(HeaderName, HeaderValue)> {
     let by_tag = stored.get("etag").filter(|tag| !tag.is_empty()).map(|tag| (IF_NONE_MATCH, tag));
-    by_tag.or_else(|| Some((IF_MODIFIED_SINCE, settled_date(stored)?)))
+    let (name, value) = by_tag.or_else(|| Some((IF_MODIFIED_SINCE, settled_date(stored)?)))?;
+    Some((name, value_of(value)?))
 }
 
 /// Whether two responses are of one version. `None` when they have no validator in common.
@@ -46,10 +48,10 @@ mod tests {
     fn a_date_validates_only_once_its_second_is_over() {
         let young = Headers::of(&format!("last-modified: {NOON}\ndate: {NOON}\netag: W/\"1\""));
         assert!(!is_strong(&young));
-        assert_eq!(condition(&young), Some((IF_NONE_MATCH, "W/\"1\"")));
+        assert_eq!(condition(&young), Some(IF_NONE_MATCH).zip(value_of("W/\"1\"")));
         let settled = Headers::of(&format!("last-modified: {NOON}\ndate: {LATER}"));
         assert!(is_strong(&settled));
-        assert_eq!(condition(&settled), Some((IF_MODIFIED_SINCE, NOON)));
+        assert_eq!(condition(&settled), Some(IF_MODIFIED_SINCE).zip(value_of(NOON)));
     }
 
     #[test]
@@ -61,5 +63,11 @@ mod tests {
         assert_eq!(compare(&format!("etag: \"1\"\nlast-modified: {LATER}")), Some(false));
         assert_eq!(compare(&format!("etag: W/\"1\"\nlast-modified: {LATER}")), Some(false));
         assert_eq!(compare(""), None);
+    }
+
+    #[test]
+    fn a_tag_that_is_not_ascii_validates() {
+        let (_, tag) = condition(&Headers::of("etag: \"ñ\"")).unwrap();
+        assert_eq!(tag.as_bytes(), "\"ñ\"".as_bytes());
     }
 }

@@ -170,10 +170,8 @@ fn stored_headers(object: &Object, selection: &Selection) -> HeaderMap {
         _ => true,
     };
     let mut headers = HeaderMap::with_capacity(20);
-    for (name, value) in object.head.headers.fields().filter(|(name, _)| applies(name)) {
-        if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value)) {
-            _ = headers.try_append(name, value);
-        }
+    for (name, value) in object.head.headers.sendable().filter(|(name, _)| applies(name.as_str())) {
+        _ = headers.try_append(name, value);
     }
     headers
 }

@@ -66,13 +66,12 @@ fn marked(lines: &[u8], mark: u8) -> HeaderMap {
     lines.split(|&byte| byte == b'\n').filter_map(field).collect()
 }
 
-/// No value can add a header or hide one.
+/// No value can add a header or hide one, and each can be sent again.
 fn stored(sent: &HeaderMap) -> Headers {
     let headers = Headers::new(sent.iter().map(|(name, value)| (name.as_str(), value.as_bytes())));
     let names = sent.iter().map(|(name, _)| name.as_str()).filter(|&name| name != "set-cookie");
-    assert!(names.eq(headers.fields().map(|(name, _)| name)));
+    assert!(headers.sendable().map(|(name, _)| name).eq(names));
     for (name, value) in headers.fields() {
-        assert!(HeaderValue::from_str(value).is_ok(), "{value:?}");
         redact::may_hold_secret(name, value);
     }
     headers
