@@ -2,6 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Read};
 
+use brotli_decompressor::BrotliDecoderParameter::BROTLI_DECODER_PARAM_LARGE_WINDOW;
 use flate2::bufread::{DeflateDecoder, GzDecoder, ZlibDecoder};
 
 use super::{Headers, media};
@@ -86,7 +87,12 @@ pub(crate) fn decoder<'a>(
                 Box::new(ZlibDecoder::new(encoded))
             }
             (Coding::Deflate, _) => Box::new(DeflateDecoder::new(encoded)),
-            (Coding::Brotli, _) => Box::new(brotli_decompressor::Decompressor::new(encoded, 8192)),
+            (Coding::Brotli, _) => {
+                let mut decoder = brotli_decompressor::Decompressor::new(encoded, 8192);
+                // That extension is no part of `br`, and its window takes up to 1 GiB of memory.
+                decoder.set_parameter(BROTLI_DECODER_PARAM_LARGE_WINDOW, 0);
+                Box::new(decoder)
+            }
             (Coding::Zstd, _) => Box::new(zstd::Decoder::with_buffer(encoded)?),
         };
     }
@@ -133,5 +139,16 @@ mod tests {
         for (headers, name, expected) in cases {
             assert_eq!(to_undo(&Headers::of(headers), &[name]), expected, "{headers} on {name}");
         }
+    }
+
+    #[test]
+    fn a_brotli_window_may_have_16_mib_but_not_a_gib() {
+        let decode = |body: &[u8]| io::read_to_string(decoder(&[Coding::Brotli], Box::new(body))?);
+        // From `brotli --lgwin=24` and `brotli --large_window=30`.
+        assert_eq!(
+            decode(b"\x1f\x13\0\xf8\xa5\xc2\xc4\x42\x8c\0\x40\x05").unwrap(),
+            "ab".repeat(10)
+        );
+        assert!(decode(b"\x11\x5e\x4c\0\xe0\x97\x0a\x13\x0b\x31\x02\0\x2a").is_err());
     }
 }
