@@ -22,6 +22,11 @@ pub(super) struct Table {
 
 impl Table {
     pub fn with_header(line: &[u8]) -> Option<Self> {
+        // Each line that is passed over comes here, and building a reader takes as long as
+        // reading a hundred lines.
+        if !may_be_header(line) {
+            return None;
+        }
         b",;\t|".iter().find_map(|&delimiter| {
             let mut cells = Cells {
                 reader: ReaderBuilder::new().delimiter(delimiter).build(),
@@ -97,6 +102,11 @@ impl Table {
             note,
         }))
     }
+}
+
+pub(super) fn may_be_header(line: &[u8]) -> bool {
+    let has = |word: &[u8]| line.windows(word.len()).any(|it| it.eq_ignore_ascii_case(word));
+    has(b"size") && (has(b"key") || has(b"url"))
 }
 
 /// The cells of the latest line, unquoted.

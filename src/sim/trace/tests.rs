@@ -88,6 +88,12 @@ fn a_later_header_has_its_own_order_and_a_changed_object_its_new_size() {
 }
 
 #[test]
+fn a_line_of_a_log_is_not_tried_as_a_header() {
+    assert!(!table::may_be_header(b"a - - [] \"GET /a?size=1 HTTP/1.0\" 304 0"));
+    assert!(table::may_be_header(b"\"URL\";Size (bytes)"));
+}
+
+#[test]
 fn a_bad_row_costs_only_itself() {
     let (requests, report) =
         requests("key,size\r\na,1\r\n\"b,1\r\nc,d,1\r\n,1\r\ne,-1\r\ne,1.5\r\ne,1e30\r\nf,2");
