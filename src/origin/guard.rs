@@ -70,7 +70,7 @@ impl FromStr for HostPattern {
             example.com:8443 or 10.0.0.0/8";
         let text = text.trim();
         if let Ok(network) = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)) {
-            return Ok(Self::Network(network));
+            return Ok(Self::Network(canonical(network)));
         }
         let (name, port) = match text.rsplit_once(':').filter(|_| !text.ends_with(']')) {
             Some((name, "*")) => (name, None),
@@ -78,6 +78,9 @@ impl FromStr for HostPattern {
             None => (text, None),
         };
         let name = match Host::parse(name) {
+            Ok(Host::Ipv6(address)) if let Some(mapped) = address.to_ipv4_mapped() => {
+                mapped.to_string()
+            }
             Ok(host) => host.to_string(),
             // Such as `10.*.1` or `host?`, which no URL could hold.
             Err(_) if name.contains(['*', '?']) && !name.contains('/') => name.to_ascii_lowercase(),
@@ -105,6 +108,14 @@ impl HostPattern {
                 matches && port.is_none_or(|port| url.port_or_known_default() == Some(port))
             }
         }
+    }
+}
+
+/// `::ffff:10.0.0.0/104` as `10.0.0.0/8`, since that is how `literal` gives its addresses.
+fn canonical(network: IpNet) -> IpNet {
+    match (network.addr().to_canonical(), network.prefix_len().checked_sub(96)) {
+        (address @ IpAddr::V4(_), Some(length)) => IpNet::new_assert(address, length),
+        _ => network,
     }
 }
 
@@ -228,6 +239,10 @@ mod tests {
             ("10.0.0.0/8", "10.9.9.9", true),
             ("::1", "[::1]:8", true),
             ("[::1]:8", "[::1]:8", true),
+            ("::ffff:192.0.2.1", "[::ffff:192.0.2.1]", true),
+            ("[::ffff:192.0.2.1]:8", "192.0.2.1:8", true),
+            ("::ffff:192.0.2.0/120", "192.0.2.9", true),
+            ("::ffff:192.0.2.0/120", "192.0.3.9", false),
         ] {
             let parsed: HostPattern = pattern.parse().unwrap();
             assert_eq!(parsed.matches(&url(host)), matches, "{pattern} on {host}");
