@@ -111,9 +111,8 @@ impl Address {
         let mut url = directory.to_string();
         address::append(&mut url, name);
         // URL parsers resolve `%2e%2e`, so no such name can reach the origin as itself.
-        if !self.has_query()
-            && matches!(&address::decoded(&url[directory.len()..])[..], b"." | b"..")
-        {
+        let segment = url[directory.len()..].split('?').next().unwrap_or_default();
+        if !self.has_query() && matches!(&address::decoded(segment)[..], b"." | b"..") {
             return Err(Errno::ENOENT);
         }
         Self::new(&url, Role::Name, Some(directory))
@@ -143,5 +142,21 @@ impl Address {
         self.role == Role::Name
             && !self.has_query()
             && media::extension(address::file_name(&self.url)).is_none()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_name_leads_out_of_its_directory() {
+        let directory = Place::Root.child(b"h").unwrap().child(b"d").unwrap();
+        let url =
+            |name: &str| Some(directory.child(name.as_bytes()).ok()?.address()?.url.to_string());
+        for name in ["%2e%2E", "..?q", ".%2e?", ".?q"] {
+            assert_eq!(url(name), None, "{name}");
+        }
+        assert_eq!(url("?q=..").as_deref(), Some("https://h/d/?q=.."));
     }
 }
