@@ -3,6 +3,9 @@
 //! Flags in it are turned into arguments, so that they have one definition and one check. Errors
 //! give a line's number and key but never its text, which may hold a secret.
 
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
+
 use std::error::Error;
 use std::ffi::OsString;
 use std::ops::Range;
@@ -11,7 +14,7 @@ use std::time::Duration;
 
 use clap::parser::ValueSource;
 use clap::{ArgAction, ArgMatches, CommandFactory, Parser};
-use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
+use reqwest::header::{HeaderMap, HeaderName};
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 use url::Url;
@@ -20,6 +23,7 @@ use super::settings::{read_file, read_identity};
 use super::{Arguments, flags};
 use crate::http::address;
 use crate::http::freshness::DefaultTtl;
+use crate::http::headers::value_of;
 use crate::origin::Login;
 use crate::units::parse_duration;
 
@@ -228,9 +232,9 @@ impl ConfigFile<'_> {
             }
             let text = expand(&self.scalar(key, value)?, |name| std::env::var(name).ok());
             let value =
-                HeaderValue::try_from(text.map_err(|cause| self.bad_value(key, &cause))?.trim());
+                value_of(text.map_err(|cause| self.bad_value(key, &cause))?.trim());
             let mut value =
-                value.map_err(|_| self.bad_value(key, "the value has a control character"))?;
+                value.ok_or_else(|| self.bad_value(key, "the value has a control character"))?;
             value.set_sensitive(true);
             headers.append(name, value);
         }

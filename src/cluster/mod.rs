@@ -2,6 +2,8 @@
 //! the formats. Nothing here can fail a read: whatever goes wrong is a miss.
 
 mod breaker;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod parcel;
 pub(crate) mod peers;
 mod purges;

@@ -4,11 +4,12 @@ use std::io;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use reqwest::header::{HeaderName, HeaderValue};
+use reqwest::header::HeaderName;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::disk::{Holds, Id, Mark, Name, Record};
+use crate::http::headers::value_of;
 use crate::http::validator;
 
 /// Of the envelope and all that is in it. Fields may be added without changing it.
@@ -22,7 +23,7 @@ pub(crate) struct Parcel {
     pub record: Record,
     /// The sender's clock when it was packed. Only differences travel, so clocks need not agree.
     pub now_us: u64,
-    /// For a large file: whether the holder has all its blocks.
+    /// For a large file: whether the holder has all its blocks. Of Redis, the reader finds that out.
     pub is_complete: bool,
     /// The CRC-32 of a body that is sent from the disk unchecked.
     pub checksum: Option<u32>,
@@ -76,7 +77,7 @@ impl Parcel {
         let record = &mut self.record;
         let is_field = |(name, value): &(String, String)| {
             HeaderName::from_lowercase(name.as_bytes()).is_ok()
-                && HeaderValue::from_str(value).is_ok()
+                && value_of(value).is_some()
         };
         let is_sound = record.headers.iter().all(is_field)
             && record.shared_name().as_ref() == Some(name)

@@ -43,7 +43,7 @@ impl Row {
     }
 
     /// Also tells whether the line says anything about a mark, which older ones do not.
-    fn parse(line: &[u8], block_size: u64) -> Option<(Self, bool)> {
+    pub fn parse(line: &[u8], block_size: u64) -> Option<(Self, bool)> {
         let (checksum, fields) = str::from_utf8(line).ok()?.trim_end().split_once(' ')?;
         if u32::from_str_radix(checksum, 16) != Ok(crc32fast::hash(fields.as_bytes())) {
             return None;

@@ -18,14 +18,14 @@ const TOO_LARGE: f64 = 1.3;
 const MIN_WORDS: usize = 16;
 
 #[derive(Clone)]
-pub(super) struct Filter {
+pub(in crate::cluster) struct Filter {
     bits: BloomFilter,
     pub entries: u64,
 }
 
 /// It comes with a payload: every word, or the place and value of each that has changed.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Update {
+pub(in crate::cluster) struct Update {
     entries: u64,
     is_whole: bool,
 }

@@ -10,7 +10,7 @@ use crate::disk::Name;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "lowercase")]
-pub(super) enum Ask {
+pub(in crate::cluster) enum Ask {
     /// Opens a link, and says where the sender listens.
     Hello {
         address: SocketAddr,
@@ -37,7 +37,7 @@ pub(super) enum Ask {
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "lowercase")]
-pub(super) enum Answer {
+pub(in crate::cluster) enum Answer {
     Hello {
         address: SocketAddr,
     },

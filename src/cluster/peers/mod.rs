@@ -1,11 +1,11 @@
 //! Peers: nodes that know each other, and each other's Bloom filters, and lend from their caches.
 
 mod channel;
-mod filter;
+pub(super) mod filter;
 mod key;
 mod link;
 mod membership;
-mod message;
+pub(super) mod message;
 mod peer;
 mod rejoin;
 mod server;
