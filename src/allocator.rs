@@ -24,3 +24,19 @@ pub(crate) fn trim() {
         libc::malloc_trim(0);
     }
 }
+
+/// Maps the first of the pages that `buffer` has room for. One call is cheaper than a fault for each.
+pub(crate) fn prefault(buffer: &mut Vec<u8>) {
+    const PAGE: usize = 4096;
+    const WORTHWHILE: std::ops::RangeInclusive<usize> = 64 << 10..=1 << 20;
+    let room = buffer.spare_capacity_mut();
+    if room.len() >= *WORTHWHILE.start() {
+        let skipped = room.as_ptr().align_offset(PAGE);
+        let length = (room.len().min(*WORTHWHILE.end()) - skipped) / PAGE * PAGE;
+        // SAFETY: the range lies within the allocation, and its content does not change. An old
+        // kernel, or one with larger pages, only refuses.
+        unsafe {
+            libc::madvise(room[skipped..].as_mut_ptr().cast(), length, libc::MADV_POPULATE_WRITE)
+        };
+    }
+}

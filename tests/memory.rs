@@ -46,7 +46,8 @@ fn a_hundred_readers_stream_huge_files_with_and_without_ranges() {
     let all_have_read = std::sync::Barrier::new(100);
     std::thread::scope(|scope| {
         for seed in 0..100 {
-            let (name, mount, all_have_read) = (origin.at(&seed.to_string()), &mount, &all_have_read);
+            let (name, mount, all_have_read) =
+                (origin.at(&seed.to_string()), &mount, &all_have_read);
             scope.spawn(move || {
                 let (mut data, file) = (vec![0; 3 * MIB], std::fs::File::open(mount.path(&name)));
                 let read = file.as_ref().map(|mut file| file.read_exact(&mut data));

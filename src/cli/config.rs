@@ -231,8 +231,7 @@ impl ConfigFile<'_> {
                 return Err(self.bad_value(key, "this header cannot be configured"));
             }
             let text = expand(&self.scalar(key, value)?, |name| std::env::var(name).ok());
-            let value =
-                value_of(text.map_err(|cause| self.bad_value(key, &cause))?.trim());
+            let value = value_of(text.map_err(|cause| self.bad_value(key, &cause))?.trim());
             let mut value =
                 value.ok_or_else(|| self.bad_value(key, "the value has a control character"))?;
             value.set_sensitive(true);

@@ -76,8 +76,7 @@ impl Parcel {
     pub(super) fn unpack(mut self, name: &Name, asked: SystemTime) -> io::Result<Self> {
         let record = &mut self.record;
         let is_field = |(name, value): &(String, String)| {
-            HeaderName::from_lowercase(name.as_bytes()).is_ok()
-                && value_of(value).is_some()
+            HeaderName::from_lowercase(name.as_bytes()).is_ok() && value_of(value).is_some()
         };
         let is_sound = record.headers.iter().all(is_field)
             && record.shared_name().as_ref() == Some(name)

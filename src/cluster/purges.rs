@@ -2,7 +2,7 @@
 
 use std::collections::{HashSet, VecDeque};
 use std::num::NonZeroUsize;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use lru::LruCache;
 use url::Url;
@@ -15,6 +15,10 @@ const MAX_CHANGED: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
 
 /// For all purges together. Past it, the oldest is known only by its time.
 const MAX_FETCHED: usize = 1 << 18;
+
+/// After this, a copy that is newer than the purge will do for the first fetch too. Otherwise one
+/// purge of `all` would end the borrowing of every new URL.
+const FIRST_FETCHES_WITHIN: Duration = Duration::from_secs(300);
 
 struct Purge {
     time: SystemTime,
@@ -61,7 +65,8 @@ impl Purges {
         let (name, mut is_first, mut remembered) = (digest(urls[0].as_str()), false, 0);
         for purge in &mut self.purges {
             remembered += purge.fetched.as_ref().map_or(0, HashSet::len);
-            purge.fetched.take_if(|_| remembered > MAX_FETCHED);
+            let is_old = purge.time.elapsed().is_ok_and(|age| age > FIRST_FETCHES_WITHIN);
+            purge.fetched.take_if(|_| is_old || remembered > MAX_FETCHED);
             if purge.fetched.as_ref().is_some_and(|it| !it.contains(&name)) && purge.names(urls) {
                 is_first = true;
                 purge.fetched.iter_mut().filter(|_| counts).for_each(|it| _ = it.insert(name));

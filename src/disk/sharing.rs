@@ -50,6 +50,7 @@ impl Record {
         let form = self.provenance;
         let is_private = self.logged_in
             || form.is_personal
+            || form.is_behind_login
             // What may not be stored, and redirects to a signed URL.
             || self.offline_only
             || self.url.contains(redact::MASK)

@@ -56,6 +56,10 @@ impl Engine {
         self.bodies.room().clamp(BLOCK, MAX_WHOLE)
     }
 
+    pub(super) fn is_short_of_memory(&self) -> bool {
+        self.bodies.room() < MAX_WHOLE
+    }
+
     /// `expected` is the size, or 0 if that is unknown.
     pub(super) fn new_buffer(&self, url: &Arc<Url>, expected: u64) -> Arc<Buffer> {
         let fits = expected <= self.room_in_memory();
@@ -224,6 +228,9 @@ impl Buffer {
             None => {
                 let agrees =
                     state.memory.get(known.start as usize..known.end as usize) == Some(repeated);
+                if state.memory.is_empty() {
+                    crate::allocator::prefault(&mut state.memory);
+                }
                 state.memory.extend_from_slice(&data[repeated.len()..]);
                 agrees
             }

@@ -15,7 +15,7 @@ use crate::disk::Holds;
 use crate::http::negotiation::{self, Codings, Provenance};
 use crate::http::range::Extent;
 use crate::http::shared::Asker;
-use crate::http::validator;
+use crate::http::{redact, validator};
 use crate::origin::{Head, Reply};
 
 impl Fetch<'_> {
@@ -97,6 +97,12 @@ impl Fetch<'_> {
         Some(self.keep(Object { provenance, ..renewed }).into())
     }
 
+    fn is_behind_login(&self) -> bool {
+        let asked = self.hop.asked.as_str();
+        self.hop.redirects > 0
+            && (self.engine.origin.logs_in(&self.hop.restart()) || redact::url(asked) != asked)
+    }
+
     fn provenance(&self, reply: &Reply) -> Provenance {
         let head = &reply.head;
         let needs_decoding = !source::codings(self.hop, head).is_empty();
@@ -105,7 +111,8 @@ impl Fetch<'_> {
             let has_body = head.status < 300 || head.headers.get("content-length") == Some("0");
             let is_verbatim = has_body && !needs_decoding && reply.is_head_exact();
             // It is the file itself, which every client can take.
-            return Provenance { is_verbatim, declined: Codings::ALL, ..Provenance::default() };
+            let (declined, is_behind_login) = (Codings::ALL, self.is_behind_login());
+            return Provenance { is_verbatim, declined, is_behind_login, ..Provenance::default() };
         }
         let (asker, offered) =
             (Asker::of(&self.request.headers), Codings::accepted_by(&self.request.headers));
@@ -118,6 +125,7 @@ impl Fetch<'_> {
             // An origin that names no lifetime need not say what its answer depends on.
             keeps_shared_terms: asker != Asker::Anybody
                 || !matches!(head.status, 200..400 | 404 | 410),
+            is_behind_login: false,
             is_personal: asker.is_personal(),
         }
     }

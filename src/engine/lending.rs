@@ -2,7 +2,6 @@
 
 use std::io::Read;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Poll, Waker};
 use std::time::{Duration, SystemTime};
@@ -34,22 +33,13 @@ pub(super) struct Sharing {
     expiry: Duration,
     /// Whether its blocks may come from other machines.
     pub borrows: bool,
-    /// How many of its blocks have been queued for Redis.
-    published: AtomicU64,
 }
 
 impl Sharing {
     pub fn of(engine: &Engine, object: &Object, borrows: bool) -> Option<Self> {
         let record = engine.cluster.is_in_use().then(|| record_of(object, Holds::Blocks))?;
         let (name, edition) = (record.shared_name()?, Parcel::edition(&record));
-        Some(Self {
-            record,
-            name,
-            edition,
-            expiry: expiry_of(object),
-            borrows,
-            published: 0.into(),
-        })
+        Some(Self { record, name, edition, expiry: expiry_of(object), borrows })
     }
 
     pub fn piece(&self, index: u64) -> Piece {
@@ -91,11 +81,7 @@ pub(super) struct Publication(Parcel, Duration);
 impl Engine {
     pub(super) fn publication(&self, object: &Object) -> Option<Publication> {
         self.cluster.shared().filter(|_| object.mark().is_some())?;
-        let is_complete = match &object.content {
-            Content::Ranged(ranged) => ranged.is_published(),
-            _ => true,
-        };
-        let parcel = Parcel::new(record_of(object, object.holds()?), is_complete);
+        let parcel = Parcel::new(record_of(object, object.holds()?), !object.is_ranged());
         Some(Publication(parcel, expiry_of(object))).filter(|it| it.1.as_millis() > 0)
     }
 
@@ -132,21 +118,11 @@ impl Engine {
         let bytes = ranged.bytes_of(index..index + 1);
         let body = queued(buffer, bytes.end - bytes.start);
         shared.put_block(&sharing.record, sharing.piece(index), body, sharing.expiry);
-        if sharing.published.fetch_add(1, Relaxed) + 1 == ranged.block_count() {
-            let head = self.store.lock().get(&ranged.key).filter(|it| it.version == ranged.version);
-            head.inspect(|head| self.publish_now(head, false));
-        }
     }
 
     /// Whether it has been purged, or has changed, since it was asked for.
     fn is_withdrawn(&self, record: &Record) -> bool {
         Url::parse(&record.url).map_or(true, |url| self.cluster.is_outdated(record, [&url, &url]))
-    }
-}
-
-impl Ranged {
-    fn is_published(&self) -> bool {
-        self.sharing.as_ref().is_some_and(|it| it.published.load(Relaxed) >= self.block_count())
     }
 }
 

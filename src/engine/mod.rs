@@ -30,6 +30,7 @@ mod source;
 mod stats;
 mod store;
 mod suitability;
+mod turns;
 mod unsized_body;
 pub(crate) mod variants;
 
@@ -155,6 +156,7 @@ pub(crate) struct Engine {
     bodies: Arc<Gauge>,
     /// The most that the cache has taken since memory was last given back.
     high_water: AtomicU64,
+    turns: turns::Turns,
     flights: Flights,
     /// Digests of the URLs whose last answer through the proxy was of no use to a second client.
     unshared: Mutex<LruCache<u64, ()>>,
@@ -202,6 +204,7 @@ impl Engine {
             origin,
             store,
             bodies,
+            turns: turns::Turns::default(),
             high_water: 0.into(),
             flights: Flights::default(),
             unshared: Mutex::new(LruCache::new(MAX_UNSHARED)),
@@ -220,6 +223,12 @@ impl Engine {
         settings: &peers::Settings,
     ) -> Result<Arc<peers::Peers>, String> {
         self.cluster.become_peer(settings, Box::new(lending::OurShelf(Arc::clone(self))))
+    }
+
+    /// For a daemon. The client for blocks takes as long to set up as a small file takes to arrive.
+    pub fn warm_up(self: &Arc<Self>) {
+        let engine = Arc::clone(self);
+        self.transfers.run(move || engine.origin.warm_up());
     }
 
     pub fn is_offline(&self) -> bool {

@@ -40,6 +40,7 @@ impl Run {
     fn fill(&mut self, stream: &mut Option<Stream>) -> Result<()> {
         let (engine, ranged) = (Arc::clone(&self.engine), Arc::clone(&self.ranged));
         let mut retries = engine.origin.retries();
+        let _turn = (stream.is_none() && engine.is_short_of_memory()).then(|| engine.turns.wait());
         let mut scratch = vec![0; CHUNK];
         let mut filled = 0;
         // A block that has been begun is finished, even if its reader wanted only the start and has left.
@@ -55,7 +56,7 @@ impl Run {
             let Some(open) = stream.as_mut().filter(|stream| !stream.is_used_up()) else {
                 if let Some(data) = (filled == 0).then(|| ranged.load_block(index)).flatten() {
                     if let Some(buffer) = block.upgrade() {
-                        engine.store.lock().put_block(&ranged, index, Arc::clone(&buffer));
+                        self.cache(index, &buffer);
                         buffer.write(0, 0, &data)?;
                     }
                     self.finish_block(Ok(()));
@@ -126,9 +127,17 @@ impl Run {
         Ok(())
     }
 
+    fn cache(&self, index: u64, buffer: &Arc<Buffer>) {
+        let mut store = self.engine.store.lock();
+        if self.engine.bodies.room() == 0 {
+            store.give_way();
+        }
+        store.put_block(&self.ranged, index, Arc::clone(buffer));
+    }
+
     fn store(&self, index: u64, buffer: &Arc<Buffer>) {
-        let Self { engine, ranged, .. } = self;
-        engine.store.lock().put_block(ranged, index, Arc::clone(buffer));
+        let ranged = &self.ranged;
+        self.cache(index, buffer);
         if let Some(place) =
             ranged.on_disk.as_ref().filter(|_| !ranged.is_kept_off_disk.load(Relaxed))
         {

@@ -152,6 +152,7 @@ impl Store {
 
     /// A body has arrived in full.
     pub fn settle(&mut self, url: &Arc<Url>, version: u64) {
+        self.changes += 1;
         if self.is_arriving(url, version)
             && let Some(object) = self.arriving.remove(url).and_then(|(_, object)| object.upgrade())
             && object.size > MAX_WHOLE
@@ -271,11 +272,13 @@ impl Store {
         crate::digest::digest((self.changes, self.cache.len(), self.heads.len()))
     }
 
+    /// Without those that are still arriving.
     pub fn objects(&self) -> Vec<Arc<Object>> {
         let wholes = self.cache.iter().filter_map(|(_, value, _)| match value {
             Value::Whole { object, .. } => Some(object),
             Value::Block(_) => None,
         });
+        let wholes = wholes.filter(|object| !self.is_arriving(&object.key, object.version));
         wholes.chain(self.heads.iter().map(|(_, head, _)| head)).cloned().collect()
     }
 
@@ -321,6 +324,11 @@ impl Store {
         let room =
             Share::TABLE.with_spare(capacity, self.cache.used_bytes() + self.overheads.used());
         self.heads.set_capacity(room, |_, head| remove_blocks(&mut self.cache, &head));
+    }
+
+    /// For when readers hold so much outside the cache that it has to give way.
+    pub fn give_way(&mut self) {
+        self.evictions += u64::from(self.cache.evict_one());
     }
 
     /// What is held besides bodies.

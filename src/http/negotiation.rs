@@ -72,6 +72,8 @@ pub(crate) struct Provenance {
     pub declined: Codings,
     /// Whether only the origin's word on its lifetime counts, for every front.
     pub keeps_shared_terms: bool,
+    /// Whether a request with a login or a secret was redirected to it. Its URL may be a secret too.
+    pub is_behind_login: bool,
     /// Whether its request had a cookie or a login. Then it stays in memory.
     #[serde(skip)]
     pub is_personal: bool,

@@ -73,17 +73,6 @@ fn every_kind_of_body_is_shared(site: Site) {
     read_all(&a);
     let later_pieces = if let Site::Redis(_) = site { 1 + 1 + 35 } else { 0 };
     site.wait_until_offered(&a, &[&b], 8 + 97 + later_pieces);
-    if let Site::Redis(servers) = &site {
-        // The head of the large file is written once more, when Redis has all its blocks.
-        let has_it = |server: &Redis, key: &String| {
-            server
-                .cli(&format!("getrange {key} 0 2000 | tr -d '\\0'"))
-                .contains("\"is_complete\":false")
-        };
-        wait_until("it is complete", || {
-            servers.iter().all(|it| !it.keys().iter().any(|key| key.len() < 50 && has_it(it, key)))
-        });
-    }
     let requests = origin.count();
     assert_eq!(
         b.stat(&origin.at(&format!("{}/1.bin", LARGE + 1))).unwrap().len(),
@@ -147,11 +136,16 @@ fn age_travels_and_a_stale_copy_is_only_confirmed(site: Site) {
 }
 
 fn nothing_private_is_offered_or_borrowed(site: Site) {
-    let personal = |request: &Request| {
+    let origin = Origin::new(file);
+    let elsewhere = origin.url("1/5.bin");
+    let personal = move |request: &Request| {
+        if request.target == "/away" {
+            return Response::redirect(&elsewhere);
+        }
         Response::ok(request.header("authorization").unwrap_or("nobody"))
             .cache("max-age=600, public")
     };
-    let (origin, guarded, folder) = (Origin::new(file), Origin::new(personal), scratch());
+    let (guarded, folder) = (Origin::new(personal), scratch());
     let netrc = folder.path().join("netrc");
     write_file(&netrc, format!("machine {} login me password pw", guarded.address));
     let disk = folder.path().join("disk");
@@ -169,11 +163,12 @@ fn nothing_private_is_offered_or_borrowed(site: Site) {
     let kept = ["1/1.bin?private,max-age_600", "1/2.bin?no-store", "1/3.bin?token=hunter2"];
     kept.iter().for_each(|name| drop(a.read(&origin.at(name)).unwrap()));
     assert_eq!(a.text(&guarded.at("me")), "Basic bWU6cHc=");
+    assert_eq!(a.read(&guarded.at("away")).unwrap(), pattern(5, 0, 1));
     assert_reads(&a, &origin, 1, 4);
     site.wait_until_offered(&a, &[&b], 1);
     kept.iter().for_each(|name| drop(b.read(&origin.at(name)).unwrap()));
     assert_eq!(b.text(&guarded.at("me")), "nobody");
-    assert_eq!((origin.count(), site.hits(&b)), (7, 0));
+    assert_eq!((origin.count(), site.hits(&b)), (8, 0));
 
     // Nor does the one with a login get the answer for those with none.
     assert_eq!(b.text(&guarded.at("other")), "nobody");

@@ -91,7 +91,8 @@ impl Daemon {
     /// A size from /proc/PID/status.
     pub fn memory(&self, field: &str) -> usize {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid)).unwrap();
-        let size = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).unwrap();
+        let size =
+            status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).unwrap();
         size.trim_end_matches("kB").trim().parse::<usize>().unwrap() << 10
     }
 }

@@ -132,7 +132,8 @@ impl Peer {
         if self.breaker.is_tripped() {
             return None;
         }
-        let deadline = Instant::now() + self.common.timeout;
+        let (started, timeout) = (Instant::now(), self.common.timeout);
+        let deadline = started + timeout;
         let on = |mut channel: Channel| {
             channel.set_deadline(deadline);
             let answer = channel.exchange(ask, &[])?;
@@ -147,6 +148,9 @@ impl Peer {
         let answer = used.and_then(|channel| on(channel).ok()).map(Ok).unwrap_or_else(|| {
             Channel::connect(self.address, &self.common.key, deadline).and_then(on)
         });
+        if answer.is_ok() && self.breaker.is_too_slow(started.elapsed(), timeout) {
+            self.fail(&io::Error::other("it is too slow"));
+        }
         answer.inspect_err(|error| self.fail(error)).ok()
     }
 

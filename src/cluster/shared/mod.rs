@@ -18,11 +18,14 @@ pub(crate) use writer::Body;
 
 use super::parcel::{self, VERSION, invalid};
 use super::{Counter, Holder, Offer, Parcel, Piece, Report};
-use crate::disk::Name;
+use crate::disk::{Holds, Name};
 use router::Router;
 use writer::Queue;
 
 pub(super) const FLAG: &str = "--shared";
+
+/// Those of 256 MiB. For a larger file it is quicker to have the origin confirm it.
+const MAX_CHECKED_BLOCKS: u64 = 1024;
 
 /// The header of a response's value. Its payload is the first piece of a body that is not in blocks.
 #[derive(Serialize, Deserialize)]
@@ -101,11 +104,20 @@ impl Shared {
         let (Head { mut parcel, expiry_ms }, start, left) = self.get(&head_key(name))??;
         let held = Duration::from_millis(expiry_ms).checked_sub(left)?;
         parcel.now_us = parcel.now_us.saturating_add(held.as_micros().try_into().ok()?);
-        let parcel = parcel
+        let mut parcel = parcel
             .unpack(name, asked)
             .inspect_err(|it| self.router.complain(&it.to_string()))
             .ok()?;
-        let is_meant_here = self.router.is_on_this_machine || !parcel.record.is_from_loopback();
+        if parcel.record.holds == Holds::Blocks {
+            // Redis may have evicted any of them.
+            let (edition, count) = (Parcel::edition(&parcel.record), parcel.piece_count());
+            let key_of = |index: u64| {
+                piece_key(&Piece { name: name.clone(), edition, index, has_checksum: false })
+            };
+            parcel.is_complete =
+                count <= MAX_CHECKED_BLOCKS && self.router.has_all((0..count).map(key_of));
+        }
+        let is_meant_here = self.router.is_on_this_machine() || !parcel.record.is_from_loopback();
         is_meant_here.then(|| Offer { parcel, start, holder: Holder::Shared(Arc::clone(self)) })
     }
 

@@ -1,6 +1,6 @@
 //! Which Redis node a key is at, and which nodes are passed over.
 //!
-//! A cluster shows itself by its first `MOVED`, so it needs no flag. The library's own cluster client
+//! A cluster shows itself by its answers, so it needs no flag. The library's own cluster client
 //! retries within a call, whereas a reader should wait once for a lost node, and never for the others.
 
 use std::collections::HashMap;
@@ -21,6 +21,7 @@ const SLOTS: u16 = 16_384;
 const MAX_NODES: usize = 1024;
 const MAX_QUERIES: usize = 256;
 const PROBE_EVERY: Duration = Duration::from_millis(500);
+const LEARN_EVERY: Duration = Duration::from_secs(10);
 
 /// A Redis that is full refuses every write. That is said this often.
 const COMPLAIN_EVERY: Duration = Duration::from_secs(60);
@@ -28,13 +29,12 @@ const COMPLAIN_EVERY: Duration = Duration::from_secs(60);
 #[derive(Default)]
 struct Map {
     nodes: Vec<Arc<Node>>,
-    /// Those that a `MOVED` has told of.
+    /// Empty, unless it is a cluster.
     slots: HashMap<u16, Arc<Node>>,
 }
 
 pub(super) struct Router {
     settings: Settings,
-    pub is_on_this_machine: bool,
     map: Mutex<Map>,
     queries: Arc<Pool>,
     report: Report,
@@ -48,11 +48,7 @@ fn slot_of(key: &str) -> u16 {
 
 impl Router {
     pub fn start(settings: Settings, report: &Report) -> Arc<Self> {
-        let is_here = |(host, _): &Address| {
-            host == "localhost" || host.parse().is_ok_and(|address: IpAddr| address.is_loopback())
-        };
         let router = Arc::new(Self {
-            is_on_this_machine: settings.seeds.iter().all(is_here),
             settings,
             map: Mutex::default(),
             queries: Pool::new("redis", MAX_QUERIES),
@@ -69,6 +65,54 @@ impl Router {
         self.settings.timeout
     }
 
+    pub fn is_on_this_machine(&self) -> bool {
+        let is_here = |host: &str| {
+            host == "localhost" || host.parse().is_ok_and(|it: IpAddr| it.is_loopback())
+        };
+        self.map.lock().nodes.iter().all(|node| is_here(&node.address.0))
+    }
+
+    /// It asks each node once. In doubt, it says no.
+    pub fn has_all(&self, keys: impl Iterator<Item = String>) -> bool {
+        let mut by_node = HashMap::<Address, (String, Pipeline)>::new();
+        for key in keys {
+            let Some(node) = self.node_for(slot_of(&key)) else { return false };
+            by_node
+                .entry(node.address.clone())
+                .or_insert_with(|| (key.clone(), redis::pipe()))
+                .1
+                .exists(key);
+        }
+        by_node.into_values().all(|(key, commands)| {
+            self.query(&key, commands).is_some_and(|found: Vec<bool>| !found.contains(&false))
+        })
+    }
+
+    /// Returns whether it is a cluster.
+    fn learn_slots(&self) -> bool {
+        let mut command = redis::pipe();
+        command.cmd("CLUSTER").arg("SLOTS");
+        let Some(asked) = self.node_for(fastrand::u16(..SLOTS)) else { return false };
+        let reply = self
+            .ask(&asked, &Arc::new(command))
+            .ok()
+            .and_then(|it| FromRedisValue::from_redis_value(it).ok());
+        let Some::<(Vec<Vec<Value>>,)>((ranges,)) = reply else { return false };
+        // Each is its first and last slot, its master, and its replicas.
+        let read = |range: &[Value]| {
+            let [first, last, Value::Array(master), ..] = range else { return None };
+            let [first, last, port] =
+                [first, last, master.get(1)?].map(|it| u16::from_redis_value_ref(it).ok());
+            let host = String::from_redis_value_ref(master.first()?).unwrap_or_default();
+            let node = self.node_at(place_of(&format!("{host}:{}", port?), &asked.address)?)?;
+            Some((first?..=last?.min(SLOTS - 1), node))
+        };
+        for (slots, node) in ranges.iter().filter_map(|range| read(range)) {
+            self.map.lock().slots.extend(slots.map(|slot| (slot, Arc::clone(&node))));
+        }
+        true
+    }
+
     pub fn nodes_down(&self) -> u64 {
         self.map.lock().nodes.iter().filter(|node| node.breaker.is_tripped()).count() as u64
     }
@@ -78,8 +122,14 @@ impl Router {
         let (slot, commands) = (slot_of(key), Arc::new(commands));
         let mut node = self.node_for(slot)?;
         for _ in 0..3 {
+            let started = Instant::now();
             let error = match self.ask(&node, &commands) {
-                Ok(replies) => return T::from_redis_value(replies).ok(),
+                Ok(replies) => {
+                    if node.breaker.is_too_slow(started.elapsed(), self.timeout()) {
+                        self.fail(&node, &std::io::Error::other("it is too slow").into());
+                    }
+                    return T::from_redis_value(replies).ok();
+                }
                 Err(error) => error,
             };
             match (error.code(), error.redirect_node()) {
@@ -181,8 +231,13 @@ impl Router {
         nodes()
             .iter()
             .for_each(|node| _ = self.ask(node, &ping).inspect_err(|it| self.fail(node, it)));
+        let (mut is_cluster, mut learned) = (self.learn_slots(), Instant::now());
         loop {
             std::thread::sleep(PROBE_EVERY);
+            is_cluster |= !self.map.lock().slots.is_empty();
+            if is_cluster && learned.elapsed() > LEARN_EVERY {
+                (_, learned) = (self.learn_slots(), Instant::now());
+            }
             for node in nodes().iter().filter(|node| node.breaker.is_probe_due(Instant::now())) {
                 if self.ask(node, &ping).is_ok() {
                     node.breaker.recover(Instant::now());

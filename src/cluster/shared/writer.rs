@@ -77,7 +77,7 @@ pub(super) struct Queue {
 
 impl Shared {
     pub fn put(&self, parcel: Parcel, body: Option<Body>, is_renewal: bool, expiry: Duration) {
-        if self.router.is_on_this_machine || !parcel.record.is_from_loopback() {
+        if self.router.is_on_this_machine() || !parcel.record.is_from_loopback() {
             let url = parcel.record.url.clone();
             self.enqueue(
                 url,
@@ -88,7 +88,7 @@ impl Shared {
     }
 
     pub fn put_block(&self, head: &Record, piece: Piece, body: Body, expiry: Duration) {
-        if self.router.is_on_this_machine || !head.is_from_loopback() {
+        if self.router.is_on_this_machine() || !head.is_from_loopback() {
             self.enqueue(head.url.clone(), Change::Block { piece, body }, expiry);
         }
     }
@@ -141,7 +141,9 @@ impl Shared {
     }
 
     pub(in crate::cluster) fn flush(&self, patience: Duration) {
-        let is_busy = |state: &mut State| state.is_working || !state.jobs.is_empty();
+        let is_busy = |state: &mut State| {
+            state.is_working || !(state.jobs.is_empty() && state.removals.is_empty())
+        };
         let mut state = self.queue.state.lock();
         self.queue.changed.wait_while_for(&mut state, is_busy, patience);
         if !state.removals.is_empty() {
@@ -189,7 +191,7 @@ impl Shared {
             }
             Change::Block { piece, body } => {
                 let data = next_piece(&mut (body.open)()?, body.length).ok()?;
-                self.set(&piece_key(&piece), &(), &data, expiry)
+                self.set(&piece_key(&piece), &data, expiry)
             }
             Change::RemovePieces { first, count } => (0..count)
                 .try_for_each(|index| self.delete(&piece_key(&Piece { index, ..first.clone() }))),
@@ -213,31 +215,25 @@ impl Shared {
                 let data = next_piece(&mut body, size - index * PIECE).ok()?;
                 self.set(
                     &piece_key(&Piece { name: name.clone(), edition, index, has_checksum: false }),
-                    &(),
                     &data,
                     expiry,
                 )?;
             }
         }
+        // A write may be carried out long after it was sent. With its end fixed, that counts as age.
+        let (key, mut time) = (head_key(&name), redis::pipe());
+        time.cmd("TIME");
         parcel.now_us = Record::microseconds(SystemTime::now());
-        self.set(
-            &head_key(&name),
-            &Head { parcel, expiry_ms: expiry.as_millis() as u64 },
-            &start,
-            expiry,
-        )
+        let ((seconds, microseconds),): ((u64, u64),) = self.router.query(&key, time)?;
+        let expiry_ms = expiry.as_millis() as u64;
+        let mut commands = storing(&key, &Head { parcel, expiry_ms }, &start, expiry)?;
+        let end_ms = seconds.checked_mul(1000)?.checked_add(microseconds / 1000 + expiry_ms)?;
+        commands.cmd("PEXPIREAT").arg(&key).arg(end_ms);
+        self.router.query(&key, commands)
     }
 
-    fn set(
-        &self,
-        key: &str,
-        header: &impl serde::Serialize,
-        payload: &[u8],
-        expiry: Duration,
-    ) -> Option<()> {
-        let mut command = redis::pipe();
-        command.pset_ex(key, seal(key, header, payload).ok()?, expiry.as_millis() as u64);
-        self.router.query(key, command)
+    fn set(&self, key: &str, data: &[u8], expiry: Duration) -> Option<()> {
+        self.router.query(key, storing(key, &(), data, expiry)?)
     }
 
     fn delete(&self, key: &str) -> Option<()> {
@@ -277,6 +273,17 @@ impl Shared {
         }
         Some(())
     }
+}
+
+fn storing(
+    key: &str,
+    header: &impl serde::Serialize,
+    payload: &[u8],
+    expiry: Duration,
+) -> Option<redis::Pipeline> {
+    let mut commands = redis::pipe();
+    commands.pset_ex(key, seal(key, header, payload).ok()?, expiry.as_millis() as u64);
+    Some(commands)
 }
 
 /// `left` is how much of the body has not been read yet.
