@@ -1,5 +1,12 @@
 //! Making glibc's allocator reuse what is freed, and give back what is not needed any more.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::units::{KIB, MIB};
+
+const WORTH_TRIMMING: u64 = 12 * MIB;
+
 /// By default each of 8 × cores arenas keeps what was freed in it, so a cache that is filled by many
 /// threads can come to take several times its size. It must be called before any thread is started.
 pub(crate) fn tune() {
@@ -16,13 +23,34 @@ pub(crate) fn tune() {
     }
 }
 
-/// Returns the free pages in the middle of the heap. That takes milliseconds for a large one.
-pub(crate) fn trim() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: it takes an integer, and the allocator's own locks.
-    unsafe {
-        libc::malloc_trim(0);
+/// Returns the free pages in the middle of the heap. That takes milliseconds, and what is freed
+/// while the cache only turns over is soon used again, so it waits until enough has gathered.
+#[derive(Default)]
+pub(crate) struct Trimmer {
+    /// The least that has been resident beyond what was in use, since the last time.
+    least_spare: AtomicU64,
+}
+
+impl Trimmer {
+    /// `in_use` is what the caller can account for.
+    pub fn look(&self, in_use: u64) {
+        let spare = || resident().unwrap_or(0).saturating_sub(in_use);
+        let now = spare();
+        if now > self.least_spare.fetch_min(now, Relaxed) + WORTH_TRIMMING {
+            #[cfg(target_env = "gnu")]
+            // SAFETY: it takes an integer, and the allocator's own locks.
+            unsafe {
+                libc::malloc_trim(0);
+            }
+            self.least_spare.store(spare(), Relaxed);
+        }
     }
+}
+
+fn resident() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:"))?;
+    Some(line.split_whitespace().next()?.parse::<u64>().ok()? * KIB)
 }
 
 /// Maps the first of the pages that `buffer` has room for. One call is cheaper than a fault for each.

@@ -15,7 +15,7 @@ pub(crate) struct Share {
 
 impl Share {
     /// Bodies in memory, whether or not the cache holds them. Past it, new ones go to temporary files.
-    pub const BODIES: Self = Self { fixed: 32 * MIB, one_in: 1 };
+    pub const BODIES: Self = Self { fixed: 24 * MIB, one_in: 1 };
     /// What the cache's entries take besides their bodies, once those fill it. Past it, it evicts.
     pub const BOOKKEEPING: Self = Self { fixed: 20 * MIB, one_in: 16 };
     /// Redirects, 404s, what `stat` learned, and the heads of large files. Parsed pages get as much.

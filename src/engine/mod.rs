@@ -37,7 +37,6 @@ pub(crate) mod variants;
 use std::collections::HashMap;
 use std::fs::File;
 use std::num::NonZeroUsize;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -58,6 +57,7 @@ pub(crate) use request::{Audience, Client, Need, Request};
 pub(crate) use stats::{LATENCY_BOUNDS, Stats};
 pub(crate) use store::{EntryRow, Usage};
 
+use crate::allocator::Trimmer;
 use crate::cluster::{Cluster, peers, shared};
 use crate::disk::{self, Disk, Matcher, Selects};
 use crate::error::{Error, Result};
@@ -154,8 +154,7 @@ pub(crate) struct Engine {
     store: Arc<Mutex<Store>>,
     /// Of all bodies and blocks in memory.
     bodies: Arc<Gauge>,
-    /// The most that the cache has taken since memory was last given back.
-    high_water: AtomicU64,
+    trimmer: Trimmer,
     turns: turns::Turns,
     flights: Flights,
     /// Digests of the URLs whose last answer through the proxy was of no use to a second client.
@@ -205,7 +204,7 @@ impl Engine {
             store,
             bodies,
             turns: turns::Turns::default(),
-            high_water: 0.into(),
+            trimmer: Trimmer::default(),
             flights: Flights::default(),
             unshared: Mutex::new(LruCache::new(MAX_UNSHARED)),
             transfers: Pool::new("transfer", MAX_TRANSFERS),
@@ -270,13 +269,8 @@ impl Engine {
 
     pub fn tidy(&self) {
         self.read_ahead.reclaim();
-        let held = self.bodies.used() + self.store.lock().bookkeeping();
-        let high = self.high_water.fetch_max(held, Relaxed);
-        // While the cache only turns over, what is freed is soon used again.
-        if held + (high / 8).max(8 * MIB) < high {
-            self.high_water.store(held, Relaxed);
-            crate::allocator::trim();
-        }
+        let in_use = self.bodies.used() + self.store.lock().bookkeeping();
+        self.trimmer.look(in_use);
     }
 
     /// Finishes what is queued for the disk and for Redis.

@@ -40,7 +40,9 @@ impl Run {
     fn fill(&mut self, stream: &mut Option<Stream>) -> Result<()> {
         let (engine, ranged) = (Arc::clone(&self.engine), Arc::clone(&self.ranged));
         let mut retries = engine.origin.retries();
-        let _turn = (stream.is_none() && engine.is_short_of_memory()).then(|| engine.turns.wait());
+        // A block that a reader waits for is a run by itself.
+        let can_wait = self.blocks.len() > 1 || engine.is_short_of_memory();
+        let _turn = (stream.is_none() && can_wait).then(|| engine.turns.wait());
         let mut scratch = vec![0; CHUNK];
         let mut filled = 0;
         // A block that has been begun is finished, even if its reader wanted only the start and has left.

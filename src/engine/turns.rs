@@ -1,5 +1,5 @@
-//! Taking turns at fetching blocks while memory is short. Each fast connection has buffers of up to
-//! 1 MiB, and with a hundred readers the processor is the limit anyway.
+//! Taking turns at reading ahead, and at all fetching of blocks while memory is short. Each fast
+//! connection has buffers of up to 1 MiB, and with a hundred readers the processor is the limit anyway.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};

@@ -107,6 +107,9 @@ fn blocks_are_always_of_one_version(site: Site) {
     // Part of a fresh old version is on offer, and the origin has moved on.
     if let Site::Redis(servers) = &site {
         wait_until("the second node's blocks are there", || servers[0].keys().len() == 97);
+        // As its eviction would.
+        let block = servers[0].keys().into_iter().find(|key| key.ends_with(":50")).unwrap();
+        servers[0].cli(&format!("del {block}"));
     }
     drop(b);
     version.store(2, SeqCst);

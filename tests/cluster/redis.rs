@@ -30,21 +30,6 @@ fn keys_are_versioned_and_expire_and_a_purge_removes_them() {
 }
 
 #[test]
-fn a_large_file_that_has_lost_a_block_is_confirmed_before_it_is_used() {
-    let origin = Origin::new(|request| {
-        let seed = if request.header("user-agent") == Some("later") { 2 } else { 1 };
-        Response::pattern(seed, LARGE).part(request.range()).etag(seed).cache("max-age=600")
-    });
-    let redis = Redis::new(&[]);
-    let a = node(&redis.url(), "20s");
-    assert_reads(&a, &origin, LARGE, 1);
-    a.stop();
-    redis.cli(&format!("del {}", redis.keys().iter().find(|key| key.ends_with(":50")).unwrap()));
-    let b = Mount::new(&["--shared", &redis.url(), "--user-agent", "later"]);
-    assert!(b.read(&origin.at(&format!("{LARGE}/1.bin"))).unwrap() == pattern(2, 0, LARGE));
-}
-
-#[test]
 fn a_damaged_value_is_a_miss() {
     let (origin, redis) = (Origin::new(file), Redis::new(&[]));
     let (a, b) = (node(&redis.url(), "20s"), node(&redis.url(), "20s"));
