@@ -32,8 +32,8 @@ pub(crate) struct Trimmer {
 }
 
 impl Trimmer {
-    /// `in_use` is what the caller can account for.
-    pub fn look(&self, in_use: u64) {
+    /// `in_use` is what the caller can account for. Returns how much more is resident.
+    pub fn look(&self, in_use: u64) -> u64 {
         let spare = || resident().unwrap_or(0).saturating_sub(in_use);
         let now = spare();
         if now > self.least_spare.fetch_min(now, Relaxed) + WORTH_TRIMMING {
@@ -44,6 +44,7 @@ impl Trimmer {
             }
             self.least_spare.store(spare(), Relaxed);
         }
+        self.least_spare.load(Relaxed)
     }
 }
 

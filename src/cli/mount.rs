@@ -68,7 +68,6 @@ impl Mount {
         // Before the mount exists, so that no signal can leave it behind.
         let mut signals = daemon::stop_signals().map_err(failed)?;
         let engine = Engine::new(engine, origin)?;
-        engine.warm_up();
         let control = Control::new(&engine);
         let fronts = fronts.start(&engine, &control)?;
         let mounted =

@@ -44,7 +44,6 @@ impl Serve {
         let mut signals =
             daemon::stop_signals().map_err(|error| format!("cannot catch signals: {error}"))?;
         let engine = Engine::new(engine, origin)?;
-        engine.warm_up();
         let fronts = fronts.start(&engine, &Control::new(&engine))?;
         let (stop, stopped) = mpsc::channel();
         std::thread::spawn(move || stop.send(signals.forever().next()));

@@ -35,6 +35,22 @@ impl Share {
     }
 }
 
+/// How much the cache must give up, when the rest of the process takes `rest`. The shares cannot all
+/// be used in full at once. It keeps at least half of its capacity.
+pub(super) fn shortfall(capacity: u64, rest: u64) -> u64 {
+    /// What a burst of new connections takes before anybody can notice.
+    const BURST: u64 = 32 * MIB;
+    let shares = [Share::BODIES, Share::BOOKKEEPING, Share::TABLE].map(|share| share.of(capacity));
+    let needed = shares.into_iter().fold(rest + BURST, u64::saturating_add);
+    let bound = capacity.saturating_add(capacity / 4 + 128 * MIB);
+    needed.saturating_sub(bound).min(capacity / 2 + Share::BOOKKEEPING.of(capacity))
+}
+
+/// For the `Gauge` of bodies.
+pub(super) fn room_for_bodies(capacity: u64, shortfall: u64) -> u64 {
+    Share::BODIES.of(capacity) - shortfall.saturating_sub(Share::BOOKKEEPING.of(capacity))
+}
+
 /// A count of bytes, from which each part leaves when its owner does.
 #[derive(Default)]
 pub(super) struct Gauge {
@@ -80,5 +96,19 @@ impl Charge {
 impl Drop for Charge {
     fn drop(&mut self) {
         self.set(0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_cache_gives_way_only_to_much_and_never_by_more_than_half() {
+        for capacity in [0, 16 * MIB, 1 << 30, u64::MAX] {
+            assert_eq!(shortfall(capacity, 40 * MIB), 0);
+            assert!(room_for_bodies(capacity, shortfall(capacity, 1 << 40)) >= capacity / 2);
+        }
+        assert_eq!(shortfall(64 * MIB, 67 * MIB), 10 * MIB);
     }
 }

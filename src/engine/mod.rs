@@ -224,12 +224,6 @@ impl Engine {
         self.cluster.become_peer(settings, Box::new(lending::OurShelf(Arc::clone(self))))
     }
 
-    /// For a daemon. The client for blocks takes as long to set up as a small file takes to arrive.
-    pub fn warm_up(self: &Arc<Self>) {
-        let engine = Arc::clone(self);
-        self.transfers.run(move || engine.origin.warm_up());
-    }
-
     pub fn is_offline(&self) -> bool {
         self.origin.offline.load(Relaxed)
     }
@@ -270,7 +264,12 @@ impl Engine {
     pub fn tidy(&self) {
         self.read_ahead.reclaim();
         let in_use = self.bodies.used() + self.store.lock().bookkeeping();
-        self.trimmer.look(in_use);
+        let rest = self.trimmer.look(in_use);
+        let mut store = self.store.lock();
+        let capacity = store.usage().capacity;
+        let shortfall = memory::shortfall(capacity, rest);
+        self.bodies.set_limit(memory::room_for_bodies(capacity, shortfall));
+        store.set_shortfall(shortfall);
     }
 
     /// Finishes what is queued for the disk and for Redis.

@@ -45,7 +45,7 @@ pub(crate) struct Usage {
     pub policy: &'static str,
     pub capacity: u64,
     pub used_bytes: u64,
-    /// The same, with what the entries take besides.
+    /// The same, with what the entries take besides, and what the cache has had to give up.
     pub memory: u64,
     pub entries: u64,
     pub max_entries: u64,
@@ -70,6 +70,8 @@ pub(super) struct Store {
     arriving: HashMap<Arc<Url>, (u64, Weak<Object>)>,
     /// Of the whole objects in `cache`.
     overheads: Arc<Gauge>,
+    /// How much less than its share the cache may take, for the rest of the process.
+    shortfall: u64,
     evictions: u64,
     changes: u64,
 }
@@ -84,6 +86,7 @@ impl Store {
             arriving: HashMap::new(),
             evictions: 0,
             changes: 0,
+            shortfall: 0,
         }
     }
 
@@ -242,7 +245,13 @@ impl Store {
         self.set_policy(self.policy, choice);
     }
 
+    pub fn set_shortfall(&mut self, shortfall: u64) {
+        self.shortfall = shortfall;
+        self.keep_within_shares();
+    }
+
     pub fn set_capacity(&mut self, capacity: u64) {
+        self.shortfall = 0;
         self.cache.set_capacity(capacity, |_, _| self.evictions += 1);
         self.keep_within_shares();
     }
@@ -260,7 +269,7 @@ impl Store {
             policy: self.policy.name,
             capacity: self.cache.capacity(),
             used_bytes: self.cache.used_bytes(),
-            memory: self.cache.used_bytes().saturating_add(self.overheads.used()),
+            memory: self.cache.used_bytes().saturating_add(self.overheads.used() + self.shortfall),
             entries: self.cache.len() as u64,
             max_entries: self.cache.max_entries() as u64,
             evictions: self.evictions,
@@ -315,14 +324,13 @@ impl Store {
     /// A great many small objects would otherwise take more beside the capacity than in it.
     fn keep_within_shares(&mut self) {
         let capacity = self.cache.capacity();
-        let limit = capacity.saturating_add(Share::BOOKKEEPING.of(capacity));
+        let limit = capacity.saturating_add(Share::BOOKKEEPING.of(capacity)) - self.shortfall;
         while self.cache.used_bytes().saturating_add(self.overheads.used()) > limit
             && self.cache.evict_one()
         {
             self.evictions += 1;
         }
-        let room =
-            Share::TABLE.with_spare(capacity, self.cache.used_bytes() + self.overheads.used());
+        let room = Share::TABLE.with_spare(capacity, self.usage().memory);
         self.heads.set_capacity(room, |_, head| remove_blocks(&mut self.cache, &head));
     }
 

@@ -32,7 +32,7 @@ pub(super) struct Clients {
 }
 
 impl Clients {
-    /// Builds the clients that show whether the TLS settings work. The others wait for their use.
+    /// Builds the clients that show whether the TLS settings work, and the one for blocks. The others wait for their use.
     pub fn new(settings: &Settings) -> Result<Self, String> {
         let clients = Self {
             blocking: Mutex::default(),
@@ -40,9 +40,15 @@ impl Clients {
             proxies: Matcher::from_env(),
             lookups: Pool::new("resolver", MAX_LOOKUPS),
         };
-        for identity in (0..settings.credentials.identities().len()).map(Some).chain([None]) {
-            clients.blocking(Route { identity, ..Route::default() }, settings)?;
-        }
+        std::thread::scope(|scope| {
+            // It takes as long to build as a megabyte takes to arrive, and a reader would wait for it.
+            scope.spawn(|| clients.blocking(Route { bulk: true, ..Route::default() }, settings));
+            let mut identities =
+                (0..settings.credentials.identities().len()).map(Some).chain([None]);
+            identities.try_for_each(|identity| {
+                clients.blocking(Route { identity, ..Route::default() }, settings).map(drop)
+            })
+        })?;
         Ok(clients)
     }
 

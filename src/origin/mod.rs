@@ -88,10 +88,6 @@ impl Origin {
         Ok(Self { settings, clients, hosts: Arc::new(Hosts::new(on_link)), offline: false.into() })
     }
 
-    pub fn warm_up(&self) {
-        _ = self.clients.blocking(Route { bulk: true, ..Route::default() }, &self.settings);
-    }
-
     pub fn guard(&self) -> &Guard {
         &self.settings.guard
     }

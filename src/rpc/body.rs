@@ -7,18 +7,16 @@ use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Poll, Wake, Waker};
-use std::thread::{self, Thread};
+use std::task::Poll;
+use std::thread;
 
 use bytes::Bytes;
 
 use super::hangups::CHECK_EVERY;
-use crate::engine::{Interest, Reader};
+use crate::engine::{BLOCK, Interest, Reader};
 use crate::error::{Error, Kind, Result};
-use crate::units::{KIB, MIB};
-
-/// The engine's block, which it hands over without a copy.
-const PIECE: u64 = 256 * KIB;
+use crate::origin::unparker;
+use crate::units::MIB;
 
 /// What all calls together may keep.
 const BUDGET: u64 = 128 * MIB;
@@ -89,22 +87,14 @@ impl Body {
     }
 }
 
-struct Unpark(Thread);
-
-impl Wake for Unpark {
-    fn wake(self: Arc<Self>) {
-        self.0.unpark();
-    }
-}
-
 fn pieces(reader: &Reader, interest: &Interest) -> impl Iterator<Item = Result<Bytes>> {
-    let waker = Waker::from(Arc::new(Unpark(thread::current())));
+    let waker = unparker();
     let (url, size) = (&reader.object.url, reader.object.size);
-    (0..size).step_by(PIECE as usize).map(move |offset| {
-        let read = reader.read(offset, PIECE);
+    (0..size).step_by(BLOCK as usize).map(move |offset| {
+        let read = reader.read(offset, BLOCK);
         while !interest.is_withdrawn() {
             match read.poll(&waker)? {
-                Poll::Ready(piece) if piece.len() as u64 == PIECE.min(size - offset) => {
+                Poll::Ready(piece) if piece.len() as u64 == BLOCK.min(size - offset) => {
                     return Ok(piece);
                 }
                 Poll::Ready(_) => return Err(Error::new(Kind::CutOff, url, "the body is short")),
