@@ -1,5 +1,6 @@
 //! Making glibc's allocator reuse what is freed, and give back what is not needed any more.
 
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -29,10 +30,12 @@ pub(crate) fn tune() {
 pub(crate) struct Trimmer {
     /// The least that has been resident beyond what was in use, since the last time.
     least_spare: AtomicU64,
+    /// What was allocated at the start beyond what was in use. Most of it is never touched.
+    at_start: OnceLock<u32>,
 }
 
 impl Trimmer {
-    /// `in_use` is what the caller can account for. Returns how much more is resident.
+    /// `in_use` is what the caller can account for. Returns how much more is in use.
     pub fn look(&self, in_use: u64) -> u64 {
         let spare = || resident().unwrap_or(0).saturating_sub(in_use);
         let now = spare();
@@ -44,8 +47,23 @@ impl Trimmer {
             }
             self.least_spare.store(spare(), Relaxed);
         }
-        self.least_spare.load(Relaxed)
+        // What is free but resident will be used again, so it must not count. To ask takes time.
+        let at_start = *self.at_start.get_or_init(|| allocated_beyond(in_use));
+        let grown = || (allocated_beyond(in_use).wrapping_sub(at_start) as i32).max(0) as u64;
+        if now > 2 * WORTH_TRIMMING { now.min(grown() + WORTH_TRIMMING) } else { now }
     }
+}
+
+/// Modulo 2^32, since that is all that older versions of glibc can tell.
+fn allocated_beyond(in_use: u64) -> u32 {
+    #[cfg(target_env = "gnu")]
+    {
+        // SAFETY: it takes nothing, and the allocator's own locks.
+        let heap = unsafe { libc::mallinfo() };
+        (heap.uordblks.wrapping_add(heap.hblkhd) as u32).wrapping_sub(in_use as u32)
+    }
+    #[cfg(not(target_env = "gnu"))]
+    (resident().unwrap_or(0).wrapping_sub(in_use) as u32)
 }
 
 fn resident() -> Option<u64> {
