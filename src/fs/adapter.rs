@@ -57,6 +57,7 @@ impl Filesystem for Adapter {
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let parent = node!(self, parent, reply);
         self.0.lookup(Caller::of(request), &parent, name.as_bytes(), reply);
+        self.0.linger.until_next_request();
     }
 
     fn forget(&self, _: &Request, id: INodeNo, count: u64) {
@@ -65,6 +66,7 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, request: &Request, id: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         self.0.stat(Caller::of(request), node!(self, id, reply), reply);
+        self.0.linger.until_next_request();
     }
 
     fn access(&self, request: &Request, id: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
@@ -93,6 +95,7 @@ impl Filesystem for Adapter {
             Place::Web(address) if !writes => self.0.open(caller, node, address, reply),
             _ => reply.error(Errno::EROFS),
         }
+        self.0.linger.until_next_request();
     }
 
     fn opendir(&self, request: &Request, id: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
@@ -103,6 +106,7 @@ impl Filesystem for Adapter {
             }
             _ => self.0.open_directory(caller, node, reply),
         }
+        self.0.linger.until_next_request();
     }
 
     fn read(
@@ -197,6 +201,7 @@ impl Filesystem for Adapter {
             }
             _ => reply.ok(),
         }
+        self.0.linger.until_next_request();
     }
 
     fn releasedir(

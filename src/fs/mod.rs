@@ -9,6 +9,7 @@ mod files;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod history;
+mod linger;
 mod listings;
 mod lookup;
 pub(crate) mod mount_point;
@@ -93,6 +94,7 @@ struct Web {
     chores: Arc<Pool>,
     watch: Arc<Watch>,
     kernel: OnceLock<Notifier>,
+    linger: linger::Linger,
     owner: (u32, u32),
     mounted_at: SystemTime,
 }
@@ -115,6 +117,7 @@ impl Web {
             chores: Pool::new("chore", MAX_CHORES),
             watch: Arc::default(),
             kernel: OnceLock::new(),
+            linger: linger::Linger::default(),
             owner: (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw()),
             mounted_at: SystemTime::now(),
         })

@@ -45,6 +45,7 @@ impl Mounted {
         engine.on_forget(Box::new(move |selection| forgetting.forget(selection)));
         let mut session = Session::new(Adapter(Arc::clone(&web)), directory, &config)?;
         _ = web.kernel.set(session.notifier());
+        web.linger.watch(&session);
         let mounted = Self { unmounter: session.unmount_callable(), ended: mpsc::channel(), web };
         let (watch, ended) = (Arc::clone(&mounted.web.watch), mounted.ended.0.clone());
         thread::Builder::new().name("watch".into()).spawn(move || watch.run())?;
