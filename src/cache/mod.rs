@@ -14,10 +14,11 @@ use slab::Slab;
 
 use crate::policy::{self, Facts, Id, Kind, Label, Link, Policy, ServerId, Tuning, UnknownPolicy};
 
+/// In this order, what a hit reads and writes mostly lies in one line of the CPU's cache.
+#[repr(C)]
 struct Entry<K, V> {
     key: K,
     value: V,
-    hash: u64,
     facts: Facts,
 }
 
@@ -312,9 +313,9 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     }
 
     fn place(&mut self, hash: u64, key: K, value: V, facts: Facts) -> Id {
-        let id = self.entries.insert(Entry { key, value, hash, facts }) as Id;
-        let entries = &self.entries;
-        self.index.insert_unique(hash, id, |&id| entries[id as usize].hash);
+        let id = self.entries.insert(Entry { key, value, facts }) as Id;
+        let (entries, hasher) = (&self.entries, &self.hasher);
+        self.index.insert_unique(hash, id, |&id| hasher.hash_one(&entries[id as usize].key));
         self.used_bytes += facts.size;
         id
     }
@@ -328,9 +329,12 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         self.index.find(hash, is_key).copied()
     }
 
+    #[inline(always)]
     fn take(&mut self, id: Id) -> Entry<K, V> {
         let entry = self.entries.remove(id as usize);
-        if let Ok(slot) = self.index.find_entry(entry.hash, |&other| other == id) {
+        if let Ok(slot) =
+            self.index.find_entry(self.hasher.hash_one(&entry.key), |&other| other == id)
+        {
             slot.remove();
         }
         self.used_bytes -= entry.facts.size;
@@ -338,6 +342,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         entry
     }
 
+    #[inline(always)]
     fn evict_down_to(&mut self, bytes: u64, entries: usize, mut evicted: impl FnMut(K, V)) {
         while (self.used_bytes > bytes || self.entries.len() > entries)
             && let Some(id) = self.policy.victim(self.used_bytes.saturating_sub(bytes))

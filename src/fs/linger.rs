@@ -27,7 +27,8 @@ impl Linger {
     /// Only one thread does so at a time. The others sleep, so one that yields delays no request.
     pub fn until_next_request(&self) {
         let Some(device) = self.0.get().and_then(Mutex::try_lock) else { return };
-        let (started, mut watched) = (Instant::now(), [PollFd::new(device.as_fd(), PollFlags::POLLIN)]);
+        let (started, mut watched) =
+            (Instant::now(), [PollFd::new(device.as_fd(), PollFlags::POLLIN)]);
         while poll(&mut watched, PollTimeout::ZERO) == Ok(0) && started.elapsed() < MOMENT {
             thread::yield_now();
         }

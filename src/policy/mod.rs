@@ -35,12 +35,13 @@ pub(crate) struct Label {
 
 /// All that a policy may know about an entry. Times are ticks: the cache counts its requests.
 #[derive(Clone, Copy, Debug)]
+#[repr(C)]
 pub(crate) struct Facts {
-    pub size: u64,
-    pub label: Label,
-    pub stored_at: u64,
     pub used_at: u64,
     pub hits: u64,
+    pub size: u64,
+    pub stored_at: u64,
+    pub label: Label,
 }
 
 /// Orders entries for eviction. No method may take longer than O(log n), amortized.
