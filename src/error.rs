@@ -6,7 +6,7 @@ use std::{fmt, io};
 
 use url::Url;
 
-use crate::http::redact;
+use crate::redact;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {

@@ -21,9 +21,11 @@ mod origin;
 mod policy;
 mod pool;
 mod proxy;
+mod redact;
 mod rpc;
 mod shadow;
 mod sim;
+mod spelling;
 mod spill;
 mod units;
 

@@ -1,15 +1,9 @@
-//! `mount` and `unmount`, for root and for an ordinary user, and the files that ship with them.
+//! `mount` and `unmount`, for root and for an ordinary user, and the demo.
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::support::*;
-
-/// Gives the namespace a /dev/fuse with the usual mode, and an ordinary user with a directory.
-const ORDINARY_USER: &str = r#"
-    mknod -m 666 fuse c 10 229; mount --bind fuse /dev/fuse; install -d -o nobody home
-    user() { setpriv --reuid nobody --regid nogroup --clear-groups "$@"; }
-"#;
 
 const DAEMON: &str = r#"
     daemon() { sed -n 's/.*process \([0-9]*\).*/\1/p' "$1" | tail -1; }
@@ -119,26 +113,6 @@ fn what_stands_in_the_way_is_named_with_its_remedy() {
         let message = in_namespaces(&[], &script);
         assert!(message.contains(remedy), "{command}: {message}");
     }
-}
-
-#[test]
-fn the_systemd_unit_is_valid_and_its_command_reports_readiness() {
-    let unit = concat!(env!("CARGO_MANIFEST_DIR"), "/mount/webcachefs.service");
-    let script = format!(
-        r#"sed "s|/usr/local/bin/webcachefs|$BIN|; s|/mnt/web|$DIR/web|" {unit} >webcachefs.service
-        systemd-analyze verify ./webcachefs.service 2>&1 | {{ ! grep webcachefs; }}
-        /usr/bin/python3 - <<'END'
-import os, re, socket, subprocess
-systemd = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
-systemd.bind("notify")
-command = re.search("ExecStart=(.*)", open("webcachefs.service").read())[1].split()
-daemon = subprocess.Popen(command, env=dict(NOTIFY_SOCKET=os.path.abspath("notify")))
-print(systemd.recv(99).decode().strip(), open("web/.ctl/policy").read().strip())
-daemon.terminate()
-print(daemon.wait(), os.listdir("web"))
-END"#
-    );
-    assert_eq!(in_namespaces(&[], &script), "READY=1 auto\n0 []\n");
 }
 
 #[test]

@@ -242,9 +242,8 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         self.evict_down_to(capacity, self.max_entries, evicted);
     }
 
-    /// Returns whether there was one.
-    pub(crate) fn evict_one(&mut self) -> bool {
-        self.policy.victim(0).map(|id| self.take(id)).is_some()
+    pub(crate) fn evict_one(&mut self) -> Option<V> {
+        self.policy.victim(0).map(|id| self.take(id).value)
     }
 
     pub(crate) fn switch_to(&mut self, kind: &'static Kind) {

@@ -1,10 +1,10 @@
 //! `webcachefs cache`.
 
-use std::io::{self, Write};
 use std::path::PathBuf;
 
 use clap::Subcommand;
 
+use super::print;
 use crate::disk::maintenance;
 
 #[derive(Subcommand)]
@@ -19,21 +19,21 @@ pub(super) enum Cache {
 
 impl Cache {
     pub fn run(self) -> Result<(), String> {
-        let say = |line: &str| _ = writeln!(io::stdout(), "{line}");
         match self {
             Self::Info { dir } => maintenance::info(&dir)?
                 .iter()
-                .for_each(|(name, value)| say(&format!("{name} {value}"))),
-            Self::Clear { dir } => say(&format!("removed {} entries", maintenance::clear(&dir)?)),
+                .try_for_each(|(name, value)| print(&format!("{name} {value}\n"))),
+            Self::Clear { dir } => {
+                print(&format!("removed {} entries\n", maintenance::clear(&dir)?))
+            }
             Self::Verify { dir } => {
                 let (checked, faults) = maintenance::verify(&dir)?;
-                faults.iter().for_each(|fault| say(fault));
-                if !faults.is_empty() {
-                    return Err(format!("{} of {checked} entries were damaged", faults.len()));
+                faults.iter().try_for_each(|fault| print(&format!("{fault}\n")))?;
+                match faults.len() {
+                    0 => print(&format!("all {checked} entries are sound\n")),
+                    damaged => Err(format!("{damaged} of {checked} entries were damaged")),
                 }
-                say(&format!("all {checked} entries are sound"));
             }
         }
-        Ok(())
     }
 }

@@ -20,7 +20,7 @@ use toml::de::{DeString, DeTable, DeValue};
 use url::Url;
 
 use super::settings::{read_file, read_identity};
-use super::{Arguments, flags};
+use super::{Arguments, flags, fstab};
 use crate::http::address;
 use crate::http::freshness::DefaultTtl;
 use crate::http::headers::value_of;
@@ -46,10 +46,14 @@ pub(super) struct Host {
     pub max_stale: Option<Duration>,
 }
 
-/// The process's arguments, with those of its `--config` file behind them.
+/// The process's arguments, with those of its `-o` options and of its `--config` file behind them.
 pub(super) fn arguments_with_file() -> Result<(Arguments, Vec<Host>), String> {
-    let mut arguments: Vec<OsString> = std::env::args_os().collect();
-    let matches = Arguments::command().get_matches_from(&arguments);
+    let mut arguments = fstab::as_command(std::env::args_os().collect());
+    let mut matches = Arguments::command().get_matches_from(&arguments);
+    if let Some(lists) = matches.subcommand_matches("mount").and_then(|it| it.get_many("options")) {
+        arguments.splice(2..2, fstab::Options::parse(lists)?.flags);
+        matches = Arguments::command().get_matches_from(&arguments);
+    }
     let mut hosts = Vec::new();
     if let Some((command, typed)) = matches.subcommand()
         && let Ok(Some(path)) = typed.try_get_one::<PathBuf>("config")
@@ -166,9 +170,14 @@ impl ConfigFile<'_> {
             }
             _ => vec![with_value(value)?],
         };
-        let start =
-            ["webcachefs", command].into_iter().chain((command == "mount").then_some("DIR"));
-        let alone = start.map(OsString::from).chain(arguments.clone());
+        let operands: &[&str] = match command {
+            "mount" => &["DIR"],
+            "run" => &["--", "COMMAND"],
+            _ => &[],
+        };
+        let alone =
+            ["webcachefs", command].map(OsString::from).into_iter().chain(arguments.clone());
+        let alone = alone.chain(operands.iter().map(OsString::from));
         if let Err(error) = Arguments::try_parse_from(alone) {
             return Err(self.bad_value(
                 key,

@@ -1,11 +1,12 @@
 //! Being a daemon: its limits, its signals, and going into the background.
 
+use std::ffi::c_int;
 use std::fs::File;
-use std::io::{self, PipeWriter, Read, Write};
+use std::io::{self, PipeReader, PipeWriter, Read, Write};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::wait::{WaitStatus, waitpid};
-use nix::unistd::{self, ForkResult};
+use nix::unistd::{self, ForkResult, Pid};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
@@ -16,47 +17,74 @@ pub(super) fn raise_file_limit() {
     }
 }
 
-/// A closed terminal stops us too, unless `nohup` has said otherwise.
-pub(super) fn stop_signals() -> io::Result<Signals> {
+/// Those of `signals` that whoever started us has not set to be ignored, as `nohup` does.
+pub(super) fn not_ignored(signals: &[c_int]) -> Vec<c_int> {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let ignored = status
         .lines()
         .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
-    let hears_hangup = ignored.unwrap_or(0) >> (SIGHUP - 1) & 1 == 0;
-    Signals::new([SIGINT, SIGTERM].into_iter().chain(hears_hangup.then_some(SIGHUP)))
+    signals.iter().copied().filter(|signal| ignored.unwrap_or(0) >> (signal - 1) & 1 == 0).collect()
+}
+
+/// A closed terminal stops us too.
+pub(super) fn stop_signals() -> io::Result<Signals> {
+    Signals::new([SIGINT, SIGTERM].into_iter().chain(not_ignored(&[SIGHUP])))
+}
+
+/// Which of its two processes `fork` has returned in.
+pub(super) enum Side {
+    Daemon(Starter),
+    Starter(Daemon),
 }
 
 /// The daemon's line to the command that started it.
 pub(super) struct Starter(PipeWriter);
 
-/// Returns only in the daemon. The command exits when the daemon is ready, or has failed. Until
-/// then they share the terminal, so the daemon reports its own errors.
+/// The command's line to its daemon.
+pub(super) struct Daemon(Pid, PipeReader);
+
+/// Until the daemon is ready they share the terminal, so it reports its own errors.
 ///
 /// It must be called before any thread is started.
-pub(super) fn fork() -> io::Result<Starter> {
-    let (mut from_daemon, to_starter) = io::pipe()?;
-    // SAFETY: the process has one thread, so the child inherits no lock that another one holds.
-    let ForkResult::Parent { child } = (unsafe { unistd::fork() })? else {
-        unistd::setsid()?;
-        return Ok(Starter(to_starter));
+pub(super) fn fork() -> Result<Side, String> {
+    let forked = || -> io::Result<Side> {
+        let (from_daemon, to_starter) = io::pipe()?;
+        // SAFETY: the process has one thread, so the child inherits no lock that another one holds.
+        Ok(match unsafe { unistd::fork() }? {
+            ForkResult::Parent { child } => Side::Starter(Daemon(child, from_daemon)),
+            ForkResult::Child => unistd::setsid().map(|_| Side::Daemon(Starter(to_starter)))?,
+        })
     };
-    drop(to_starter);
-    if from_daemon.read_exact(&mut [0]).is_ok() {
-        std::process::exit(0);
+    forked().map_err(|error| format!("cannot start the daemon: {error}"))
+}
+
+impl Daemon {
+    /// Returns whether it has got that far. If not, it has ended.
+    pub fn becomes_ready(&mut self) -> bool {
+        self.1.read_exact(&mut [0]).is_ok()
     }
-    match waitpid(child, None)? {
-        WaitStatus::Exited(_, code @ 1..) => std::process::exit(code),
-        status => Err(io::Error::other(format!("the daemon ended early: {status:?}"))),
+
+    /// Waits for its end. If it failed, it has said why, or we do.
+    pub fn succeeds(self) -> bool {
+        match waitpid(self.0, None) {
+            Ok(WaitStatus::Signaled(_, signal, _)) => {
+                super::remark(&format!("the daemon was ended by {signal}"));
+                false
+            }
+            status => !matches!(status, Ok(WaitStatus::Exited(_, 1..))),
+        }
     }
 }
 
 impl Starter {
-    /// Lets go of the terminal, the pipes and the directory of whoever ran the command.
-    pub fn release(mut self) -> io::Result<()> {
+    /// Says that it is ready, and lets go of the terminal, the pipes and the directory of whoever ran the command.
+    pub fn release(mut self, keeps_stderr: bool) -> io::Result<()> {
         let null = File::options().read(true).write(true).open("/dev/null")?;
         unistd::dup2_stdin(&null)?;
         unistd::dup2_stdout(&null)?;
-        unistd::dup2_stderr(&null)?;
+        if !keeps_stderr {
+            unistd::dup2_stderr(&null)?;
+        }
         std::env::set_current_dir("/")?;
         self.0.write_all(&[0])
     }

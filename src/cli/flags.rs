@@ -1,9 +1,11 @@
 //! The flags that set up the engine. The configuration file takes the same names.
 
+use std::ffi::OsStr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::Args;
+use clap::builder::{PossibleValue, TypedValueParser};
+use clap::{Arg, Args, Command};
 use reqwest::header::HeaderValue;
 
 use super::cluster::SharedFlags;
@@ -20,8 +22,8 @@ const MAX_COUNT_WEIGHT: f64 = 10.0;
 #[derive(Args)]
 #[command(next_help_heading = "Cache")]
 pub(super) struct CacheFlags {
-    #[arg(long, value_name = "NAME", default_value = "auto", value_parser = Kind::named)]
-    #[arg(help = format!("The eviction policy: {}", policy::names()))]
+    #[arg(long, value_name = "NAME", default_value = "auto", value_parser = PolicyName, hide_possible_values = true)]
+    #[arg(help = format!("The eviction policy: {}", policy::names().join(", ")))]
     pub policy: &'static Kind,
     /// How much the cache holds: 500000, 64M or 64MiB (binary), 64MB (decimal)
     #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = parse_size)]
@@ -71,7 +73,7 @@ pub(super) struct DiskFlags {
     #[arg(long, value_name = "SIZE", default_value = "10GiB", value_parser = positive_size)]
     pub disk_capacity: u64,
     /// The eviction policy for the disk
-    #[arg(long, value_name = "NAME", default_value = "lru", value_parser = Kind::named)]
+    #[arg(long, value_name = "NAME", default_value = "lru", value_parser = PolicyName, hide_possible_values = true)]
     pub disk_policy: &'static Kind,
     /// Also store what origins forbid storing, for offline use only
     #[arg(long)]
@@ -160,6 +162,27 @@ pub(super) struct EngineFlags {
     pub limits: LimitFlags,
     #[command(flatten)]
     pub shared: SharedFlags,
+}
+
+/// Reads a policy's name, and tells the shells' completion which there are.
+#[derive(Clone)]
+struct PolicyName;
+
+impl TypedValueParser for PolicyName {
+    type Value = &'static Kind;
+
+    fn parse_ref(
+        &self,
+        command: &Command,
+        flag: Option<&Arg>,
+        text: &OsStr,
+    ) -> Result<Self::Value, clap::Error> {
+        Kind::named.parse_ref(command, flag, text)
+    }
+
+    fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
+        Some(Box::new(policy::ALL.iter().map(|kind| PossibleValue::new(kind.name))))
+    }
 }
 
 fn positive_size(text: &str) -> Result<u64, String> {

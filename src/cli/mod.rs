@@ -4,49 +4,47 @@ mod cache;
 mod cluster;
 mod config;
 mod daemon;
+mod examples;
+mod explain;
 mod flags;
 mod fronts;
+mod fstab;
 mod logging;
+mod manuals;
 mod mount;
 mod prefetch;
+mod run;
+mod running;
 mod serve;
 mod settings;
 mod sim;
+mod status;
 
-use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::io::{self, ErrorKind, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::fs::mount_point;
 #[cfg(any(test, fuzzing))]
 pub(crate) use config::fuzz;
 
 /// Mounts the web as files.
 #[derive(Parser)]
-#[command(version, max_term_width = 100, after_help = EXAMPLES)]
+#[command(version, max_term_width = 100, after_help = examples::ALL)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
 }
 
-const EXAMPLES: &str = "Examples:
-  webcachefs mount ~/web
-  cat ~/web/example.com/index.html
-  cat ~/web/.ctl/help
-  webcachefs unmount ~/web
-  webcachefs serve --proxy 3128 --admin 3129
-  webcachefs sim --trace access.log --plot policies.svg";
-
 #[derive(Subcommand)]
 enum Command {
     /// Mount the web on a directory, and return once it works
-    #[command(args_override_self = true)]
+    #[command(args_override_self = true, after_help = examples::MOUNT)]
     Mount(Box<mount::Mount>),
 
     /// Unmount a directory, which ends its daemon
-    #[command(alias = "umount")]
+    #[command(alias = "umount", after_help = examples::UNMOUNT)]
     Unmount {
         /// Where it is mounted
         #[arg(value_name = "DIR")]
@@ -56,61 +54,94 @@ enum Command {
         lazy: bool,
     },
 
+    /// Run one command with a mount of its own in $WEB
+    #[command(args_override_self = true, after_help = examples::RUN)]
+    #[command(override_usage = "webcachefs run [OPTIONS] -- COMMAND...")]
+    Run(Box<run::Run>),
+
+    /// Show a mount's policy, fill, hit ratios, tiers, busiest hosts and last errors
+    #[command(after_help = examples::STATUS)]
+    Status {
+        /// The mount [default: the one that you stand in, $WEB, or all]
+        #[arg(value_name = "DIR")]
+        directory: Option<PathBuf>,
+    },
+
+    /// Show a file's path and URL, whether it is cached, until when, or why not
+    #[command(after_help = examples::EXPLAIN)]
+    Explain(explain::Explain),
+
     /// Serve the cache as an HTTP proxy and over RPC, with no mount
-    #[command(args_override_self = true)]
+    #[command(args_override_self = true, after_help = examples::SERVE)]
     Serve(Box<serve::Serve>),
 
-    /// Show how each policy would do on a trace or a workload
-    Sim(Box<sim::Sim>),
-
-    /// Fetch URLs into a cache folder, with no mount
-    #[command(args_override_self = true)]
-    Prefetch(Box<prefetch::Prefetch>),
-
     /// Write a new secret for --cluster-key
+    #[command(after_help = examples::KEYGEN)]
     Keygen {
         /// It must not exist yet
         #[arg(value_name = "FILE")]
         file: PathBuf,
     },
 
+    /// Fetch URLs into a cache folder, with no mount
+    #[command(args_override_self = true, after_help = examples::PREFETCH)]
+    Prefetch(Box<prefetch::Prefetch>),
+
     /// Look at, check or empty a cache folder
-    #[command(subcommand)]
+    #[command(subcommand, after_help = examples::CACHE)]
     Cache(cache::Cache),
+
+    /// Show how each policy would do on a trace or a workload
+    #[command(after_help = examples::SIM)]
+    Sim(Box<sim::Sim>),
+
+    /// Print a shell's completions
+    #[command(after_help = examples::COMPLETIONS)]
+    Completions { shell: clap_complete::Shell },
+
+    /// Write the man pages, for a package
+    #[command(hide = true)]
+    ManPages { directory: PathBuf },
 }
 
 fn remark(line: &str) {
-    _ = writeln!(std::io::stderr(), "webcachefs: {line}");
+    _ = writeln!(io::stderr(), "webcachefs: {line}");
 }
 
-fn unmount(directory: &Path, lazy: bool) -> Result<(), String> {
-    mount_point::unmount(directory, lazy)?;
-    if !lazy && !mount_point::wait_for_daemon(directory) {
-        remark(
-            "it is unmounted, but its daemon is still writing, or serving another mount namespace",
-        );
+/// A reader that has left, as `head` does, is no failure.
+fn print(text: &str) -> Result<(), String> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+            Err(format!("cannot print the results: {error}"))
+        }
+        _ => Ok(()),
     }
-    Ok(())
+}
+
+fn carry_out() -> Result<ExitCode, String> {
+    let (arguments, hosts) = config::arguments_with_file()?;
+    match arguments.command {
+        Command::Mount(mount) => return mount.run(hosts),
+        Command::Run(run) => return Ok(run.run(hosts)),
+        Command::Unmount { directory, lazy } => mount::unmount(&directory, lazy),
+        Command::Status { directory } => status::run(directory.as_deref()),
+        Command::Explain(explain) => explain.run(),
+        Command::Serve(serve) => serve.run(hosts),
+        Command::Keygen { file } => cluster::keygen(&file),
+        Command::Prefetch(prefetch) => prefetch.run(hosts),
+        Command::Cache(cache) => cache.run(),
+        Command::Sim(sim) => sim.run(),
+        Command::Completions { shell } => manuals::completions(shell),
+        Command::ManPages { directory } => manuals::man_pages(&directory),
+    }
+    .map(|()| ExitCode::SUCCESS)
 }
 
 /// Runs the `webcachefs` command with this process's arguments.
 pub fn run() -> ExitCode {
     crate::allocator::tune();
-    let result =
-        config::arguments_with_file().and_then(|(arguments, hosts)| match arguments.command {
-            Command::Mount(mount) => mount.run(hosts),
-            Command::Serve(serve) => serve.run(hosts),
-            Command::Sim(sim) => sim.run(),
-            Command::Prefetch(prefetch) => prefetch.run(hosts),
-            Command::Keygen { file } => cluster::keygen(&file),
-            Command::Cache(cache) => cache.run(),
-            Command::Unmount { directory, lazy } => unmount(&directory, lazy),
-        });
-    match result {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(message) => {
-            remark(&message);
-            ExitCode::FAILURE
-        }
-    }
+    carry_out().unwrap_or_else(|message| {
+        remark(&message);
+        ExitCode::FAILURE
+    })
 }

@@ -1,17 +1,20 @@
-//! `webcachefs mount`.
+//! `webcachefs mount` and `unmount`, and the daemon that `run` has too.
 
-use std::io;
-use std::path::PathBuf;
+use std::io::{self, PipeReader, Read};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
 
 use clap::Args;
+use log::LevelFilter;
 
 use super::config::Host;
+use super::daemon::{Side, Starter};
 use super::flags::EngineFlags;
 use super::fronts::FrontFlags;
-use super::{daemon, logging, settings};
+use super::{daemon, fstab, logging, prefetch, remark, settings};
 use crate::control::Control;
 use crate::engine::Engine;
-use crate::fs::{Mounted, mount_point};
+use crate::fs::{KernelOptions, Mounted, mount_point};
 
 #[derive(Args)]
 pub(super) struct Mount {
@@ -21,6 +24,15 @@ pub(super) struct Mount {
     /// Stay in the foreground until it is unmounted, and log to standard error
     #[arg(long, short)]
     foreground: bool,
+    /// Any of these flags as in fstab: policy=lru-min,capacity=1G,allow_other
+    #[arg(short, value_name = "OPTIONS")]
+    options: Vec<String>,
+    #[command(flatten)]
+    flags: MountFlags,
+}
+
+#[derive(Args)]
+pub(super) struct MountFlags {
     /// A TOML file with any of these flags, and headers and lifetimes for each host
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -39,8 +51,43 @@ pub(super) struct Mount {
     fronts: FrontFlags,
 }
 
+/// How the process that serves a mount stands to whoever started it.
+pub(super) enum Role {
+    Foreground,
+    Background(Starter),
+    /// It ends when the other end of the pipe is closed.
+    ForOneCommand(Starter, PipeReader),
+}
+
 impl Mount {
-    pub fn run(self, hosts: Vec<Host>) -> Result<(), String> {
+    pub fn run(self, hosts: Vec<Host>) -> Result<ExitCode, String> {
+        let options = fstab::Options::parse(&self.options)?;
+        let role = match self.foreground {
+            _ if options.is_fake => return Ok(ExitCode::SUCCESS),
+            true => Role::Foreground,
+            false => match daemon::fork()? {
+                Side::Daemon(starter) => Role::Background(starter),
+                Side::Starter(mut daemon) => {
+                    let has_worked = daemon.becomes_ready() || daemon.succeeds();
+                    return Ok(if has_worked { ExitCode::SUCCESS } else { ExitCode::FAILURE });
+                }
+            },
+        };
+        self.flags.serve(&self.directory, options.kernel, hosts, role).map(|()| ExitCode::SUCCESS)
+    }
+}
+
+impl MountFlags {
+    /// Returns once it has been unmounted.
+    pub fn serve(
+        self,
+        directory: &Path,
+        kernel: KernelOptions,
+        hosts: Vec<Host>,
+        role: Role,
+    ) -> Result<(), String> {
+        let is_for_one = matches!(role, Role::ForOneCommand(..));
+        let must_store_all = is_for_one && self.engine.disk.record;
         let (engine, mut origin) = settings::build(self.engine, hosts)?;
         origin.guard.targets = self.fronts.allow_target.as_slice().into();
         if let Some(source) = origin.credentials.any_source()
@@ -52,26 +99,28 @@ impl Mount {
                  what you want, or mount without credentials (--netrc /dev/null ignores ~/.netrc)"
             ));
         }
+        if let Some(Err(cause)) = engine.disk.as_ref().filter(|_| must_store_all) {
+            return Err(cause.clone());
+        }
         let must_end_first = engine.disk.is_some()
             || engine.access_log.is_some()
             || engine.shared.is_some()
             || !self.fronts.is_empty();
-        logging::start(self.log_file.as_deref())?;
+        logging::start(self.log_file.as_deref(), matches!(role, Role::Background(_)))?;
         let fronts = self.fronts.bind()?;
-        let (directory, claim) = mount_point::prepare(&self.directory)?;
+        let (directory, claim) = mount_point::prepare(directory)?;
         let failed = |error: io::Error| {
             format!("cannot mount {}: {}", directory.display(), error.to_string().trim())
         };
 
-        let starter = (!self.foreground).then(daemon::fork).transpose().map_err(failed)?;
         daemon::raise_file_limit();
         // Before the mount exists, so that no signal can leave it behind.
         let mut signals = daemon::stop_signals().map_err(failed)?;
         let engine = Engine::new(engine, origin)?;
         let control = Control::new(&engine);
         let fronts = fronts.start(&engine, &control)?;
-        let mounted =
-            Mounted::new(&engine, &control, &directory, self.allow_other).map_err(failed)?;
+        let kernel = KernelOptions { allow_other: self.allow_other, ..kernel };
+        let mounted = Mounted::new(&engine, &control, &directory, kernel).map_err(failed)?;
         // A daemon with files to finish or ports to free keeps the lock, so `unmount` waits for its end.
         if !must_end_first {
             _ = claim.unlock();
@@ -79,14 +128,48 @@ impl Mount {
         let stop = mounted.stopper();
         std::thread::spawn(move || signals.forever().next().map(|_| stop()));
 
-        starter.map(daemon::Starter::release).transpose().map_err(failed)?;
-        _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
+        // Standard error is the command's now.
+        if is_for_one && self.log_file.is_none() {
+            log::set_max_level(LevelFilter::Error);
+        }
+        if role.report_readiness(mounted.stopper()).is_err() {
+            // Whoever asked for the mount has gone.
+            mounted.stopper()();
+        }
         log::info!("mounted {} (process {})", directory.display(), std::process::id());
         let served = mounted.serve();
         drop(fronts);
         engine.close();
         served.map_err(|error| format!("serving {} failed: {error}", directory.display()))?;
         log::info!("unmounted {}", directory.display());
-        Ok(())
+        if must_store_all { prefetch::check_all_is_stored(&engine) } else { Ok(()) }
     }
+}
+
+impl Role {
+    fn report_readiness(self, stop: impl Fn() + Send + 'static) -> io::Result<()> {
+        let starter = match self {
+            Self::Foreground => None,
+            Self::Background(starter) => Some(starter),
+            Self::ForOneCommand(starter, mut lifeline) => {
+                std::thread::spawn(move || {
+                    _ = lifeline.read_exact(&mut [0]);
+                    stop();
+                });
+                return starter.release(true);
+            }
+        };
+        _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
+        starter.map_or(Ok(()), |starter| starter.release(false))
+    }
+}
+
+pub(super) fn unmount(directory: &Path, lazy: bool) -> Result<(), String> {
+    mount_point::unmount(directory, lazy)?;
+    if !lazy && !mount_point::wait_for_daemon(directory) {
+        remark(
+            "it is unmounted, but its daemon is still writing, or serving another mount namespace",
+        );
+    }
+    Ok(())
 }

@@ -12,8 +12,9 @@ use super::config::Host;
 use super::flags::EngineFlags;
 use super::{logging, remark, settings};
 use crate::engine::{Audience, Engine, Interest, Prefetcher};
-use crate::http::{address, redact};
+use crate::http::address;
 use crate::policy;
+use crate::redact;
 use crate::units::format_size;
 
 #[derive(Args)]
@@ -47,7 +48,7 @@ impl Prefetch {
         }
         // Nothing will be read again in this process.
         engine.policy = &policy::NONE;
-        logging::start(None)?;
+        logging::start(None, false)?;
         let engine = Engine::new(engine, origin)?;
         let prefetcher = Prefetcher::new(&engine);
 
@@ -90,20 +91,29 @@ impl Prefetch {
         engine.close();
         bar.finish_and_clear();
 
-        let (progress, disk) = (prefetcher.progress(), engine.disk_usage());
+        let progress = prefetcher.progress();
         let (failed, total) =
             (progress.failed + unreadable, progress.failed + unreadable + progress.done);
         if failed > 0 {
             return Err(format!("{failed} of {total} URLs did not arrive"));
-        } else if disk.failed_writes > 0 {
-            return Err("not everything could be written to the disk".into());
-        } else if disk.lost_new_entries > 0 {
-            return Err(format!(
-                "they do not all fit in {}; raise --disk-capacity",
-                format_size(disk.capacity)
-            ));
         }
+        check_all_is_stored(&engine)?;
         remark(&format!("{total} URLs of {} are on disk", format_size(progress.bytes)));
+        Ok(())
+    }
+}
+
+/// For an engine that has been closed.
+pub(super) fn check_all_is_stored(engine: &Engine) -> Result<(), String> {
+    let disk = engine.disk_usage();
+    if disk.failed_writes > 0 {
+        Err("not everything could be written to the disk".into())
+    } else if disk.lost_new_entries > 0 {
+        Err(format!(
+            "the downloads do not all fit in {}; raise --disk-capacity",
+            format_size(disk.capacity)
+        ))
+    } else {
         Ok(())
     }
 }

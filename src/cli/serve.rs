@@ -38,7 +38,7 @@ impl Serve {
         }
         let (engine, mut origin) = settings::build(self.engine, hosts)?;
         origin.guard.targets = self.fronts.allow_target.as_slice().into();
-        logging::start(self.log_file.as_deref())?;
+        logging::start(self.log_file.as_deref(), false)?;
         let fronts = self.fronts.bind()?;
         daemon::raise_file_limit();
         let mut signals =

@@ -1,16 +1,16 @@
 //! `webcachefs sim`.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use clap::{ArgGroup, Args, ValueEnum, value_parser};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::flags::TuningFlags;
-use super::remark;
-use crate::http::redact;
+use super::{print, remark};
 use crate::policy::Goal;
+use crate::redact;
 use crate::shadow::Score;
 use crate::sim::capacities::{self, Capacities};
 use crate::sim::report::{self, Format};
@@ -102,7 +102,7 @@ impl Sim {
         if self.output != Format::Table {
             remark(&basis.join(" "));
         }
-        let printed = io::stdout().write_all(text.as_bytes());
+        let printed = print(&text);
         if let Some(path) = &self.plot {
             let goal = tuning.goal.to_possible_value().filter(|_| tuning.goal != Goal::Requests);
             let title = title
@@ -111,12 +111,7 @@ impl Sim {
                 plot::svg(&scores, &title, &basis).and_then(|svg| Ok(fs::write(path, svg)?));
             written.map_err(|error| format!("cannot write {}: {error}", path.display()))?;
         }
-        match printed {
-            Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-                Err(format!("cannot print the results: {error}"))
-            }
-            _ => Ok(()),
-        }
+        printed
     }
 
     /// The requests, and a name for them.

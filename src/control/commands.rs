@@ -9,8 +9,8 @@ use super::{Control, Writer};
 use crate::disk::{Id, Selects};
 use crate::engine::variants;
 use crate::http::address;
-use crate::http::redact::{self, quoted};
 use crate::policy::Kind;
+use crate::redact::{self, quoted};
 use crate::units::parse_size;
 
 type Outcome = Result<(), String>;

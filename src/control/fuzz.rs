@@ -4,7 +4,8 @@ use super::commands::Selection;
 use super::{FILES, Lines, lines};
 use crate::disk::{Id, Selects};
 use crate::fuzz::Target;
-use crate::http::{address, redact};
+use crate::http::address;
+use crate::redact;
 
 pub(crate) const COMMANDS: Target = Target {
     name: "control",

@@ -1,6 +1,7 @@
 //! The control files: what each shows, and what writing to it does. No front is named here.
 
 mod commands;
+mod explanation;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod lines;

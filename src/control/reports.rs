@@ -5,8 +5,8 @@ use std::time::SystemTime;
 use super::Control;
 use crate::cluster::peers::Row;
 use crate::engine::Stats;
-use crate::http::redact;
 use crate::policy;
+use crate::redact;
 
 /// A number of `stats`, with what `metrics` says about it.
 pub(super) struct Figure {
@@ -28,7 +28,7 @@ pub(super) fn snapshot(control: &Control) -> (&'static str, Vec<Figure>, Stats) 
     };
 
     let (disk, far) = (engine.disk_usage(), engine.cluster.counts());
-    let nodes_down = engine.cluster.shared().map_or(0, |shared| shared.nodes_down());
+    let (nodes, nodes_down) = engine.cluster.shared().map_or((0, 0), |shared| shared.nodes());
     let requests = stats.requests() as f64;
     let bytes = stats.hit_bytes as f64 + stats.missed_bytes as f64;
     let figures = vec![
@@ -59,6 +59,8 @@ pub(super) fn snapshot(control: &Control) -> (&'static str, Vec<Figure>, Stats) 
         count("shared_bytes", far.shared_bytes, "Bytes of bodies that came from Redis"),
         count("shared_dropped", far.shared_dropped, "Changes that did not reach Redis"),
         level("shared_nodes_down", nodes_down, "Redis nodes that are passed over"),
+        level("shared_nodes", nodes, "Redis nodes that are known"),
+        level("disk_capacity_bytes", disk.capacity, "The most that the entries on disk may take"),
     ];
     (usage.policy, figures, stats)
 }

@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::{Holds, Id, Record};
-use crate::http::{Directives, Headers, redact};
+use crate::http::{Directives, Headers};
+use crate::redact;
 
 /// The same on every machine. A URL has two: for the file, and for a compressed response.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

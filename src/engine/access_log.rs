@@ -14,8 +14,8 @@ use std::time::{Duration, SystemTime};
 use url::Url;
 
 use super::ErrorLog;
-use crate::http::redact;
 use crate::origin::Timing;
+use crate::redact;
 
 const HEADER: &str = "time,url,size,elapsed_ms,first_byte_ms,outcome\n";
 const MAX_QUEUED: usize = 65_536;

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use url::Url;
 
 use super::flight::Fetched;
-use super::{Client, Engine, Interest, Need, Object, Request, Response, Stop, Wait};
+use super::{Absence, Client, Engine, Interest, Need, Object, Request, Response, Stop, Wait};
 use crate::error::Error;
 use crate::origin::Hop;
 
@@ -67,6 +67,7 @@ impl Engine {
     fn expire_redirect(&self, url: &Arc<Url>) {
         let first = self.store.lock().get(url);
         self.store.lock().forget_redirects(url);
+        self.store.lock().absences.note(url, Absence::PassingRedirect);
         first.inspect(|redirect| self.retire_on_disk(redirect));
     }
 

@@ -13,7 +13,8 @@ use crate::cluster::{Offer, PIECE, Parcel, Piece};
 use crate::disk::{Holds, Name};
 use crate::http::negotiation::Codings;
 use crate::http::shared::Asker;
-use crate::http::{Directives, redact, validator};
+use crate::http::{Directives, validator};
+use crate::redact;
 
 /// Where the object that a fetch is working on came from.
 #[derive(Clone, Copy, Default, PartialEq)]

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use parking_lot::Mutex;
 
 use crate::error::Error;
-use crate::http::redact;
+use crate::redact;
 
 const MAX_FAILURES: usize = 256;
 const MAX_CHARS: usize = 2000;

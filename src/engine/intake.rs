@@ -15,8 +15,9 @@ use crate::disk::Holds;
 use crate::http::negotiation::{self, Codings, Provenance};
 use crate::http::range::Extent;
 use crate::http::shared::Asker;
-use crate::http::{redact, validator};
+use crate::http::validator;
 use crate::origin::{Head, Reply};
+use crate::redact;
 
 impl Fetch<'_> {
     /// Takes the body in one piece.

@@ -1,5 +1,6 @@
 //! A request's way through the cache to the origin. Every front asks this one engine.
 
+mod absence;
 pub(crate) mod access_log;
 mod advisor;
 mod answer;
@@ -13,6 +14,7 @@ mod feed;
 mod fetch;
 mod flight;
 mod growing;
+mod holdings;
 mod intake;
 mod lending;
 mod memory;
@@ -45,9 +47,11 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use url::Url;
 
+pub(crate) use absence::Absence;
 pub(crate) use blocks::BLOCK;
 pub(crate) use error_log::ErrorLog;
 pub(crate) use flight::Interest;
+pub(crate) use holdings::Holding;
 pub(crate) use memory::Share;
 pub(crate) use object::Object;
 pub(crate) use prefetch::Prefetcher;

@@ -14,8 +14,9 @@ use super::{Engine, Need, Object, Request};
 use crate::disk::{Disk, Holds, Id, Key, Record, Terms};
 use crate::http::freshness::Exchange;
 use crate::http::negotiation::Provenance;
-use crate::http::{redact, validator};
+use crate::http::validator;
 use crate::origin::{Head, Hop, Timing};
+use crate::redact;
 
 /// A redirect to a signed URL is stored with the secrets masked, and this parameter in their place.
 /// It names the target's entry, which is enough to follow it offline.

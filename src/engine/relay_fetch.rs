@@ -9,7 +9,7 @@ use super::fetch::{Fetch, fits_blocks};
 use super::flight::Fetched;
 use super::object::Content;
 use super::relay::{Answer, Forwarded};
-use super::{MAX_WHOLE, Need, Object, growing};
+use super::{Absence, MAX_WHOLE, Need, Object, growing};
 use crate::disk::{Id, Key};
 use crate::error::{Error, Kind, Result};
 use crate::http::negotiation::Codings;
@@ -69,7 +69,11 @@ impl Fetch<'_> {
                     let freshness = engine.freshness_for(&fetched.object, self.hop, self.request);
                     engine.stored_answer(fetched, freshness, false)
                 }
-                Taken::Passing(reply) => Answer::Passing(reply),
+                Taken::Passing(reply) => {
+                    let why = Absence::of(&reply.head, Absence::PassedThrough);
+                    engine.store.lock().absences.note(&self.hop.url, why);
+                    Answer::Passing(reply)
+                }
                 Taken::Part => {
                     wants_whole = true;
                     continue;

@@ -8,11 +8,12 @@ use std::sync::{Arc, Weak};
 
 use url::Url;
 
+use super::absence::{Absence, Absences};
 use super::blocks::{CachedBlock, Ranged};
 use super::buffer::Buffer;
 use super::memory::{Charge, Gauge, Share};
 use super::object::Content;
-use super::{MAX_WHOLE, Object, Settings, variants};
+use super::{MAX_WHOLE, Need, Object, Settings, variants};
 use crate::cache::Cache;
 use crate::http::freshness::Freshness;
 use crate::policy::{self, Label, Link, ServerId};
@@ -38,6 +39,11 @@ impl Value {
             Self::Whole { object, .. } => &object.url,
             Self::Block(block) => &block.owner.url,
         }
+    }
+
+    fn count_eviction(&self, evictions: &mut u64, absences: &mut Absences) {
+        *evictions += 1;
+        absences.note(self.url(), Absence::Evicted);
     }
 }
 
@@ -73,6 +79,7 @@ pub(super) struct Store {
     /// How much less than its share the cache may take, for the rest of the process.
     shortfall: u64,
     evictions: u64,
+    pub absences: Absences,
     changes: u64,
 }
 
@@ -85,6 +92,7 @@ impl Store {
             overheads: Arc::default(),
             arriving: HashMap::new(),
             evictions: 0,
+            absences: Absences::default(),
             changes: 0,
             shortfall: 0,
         }
@@ -110,6 +118,7 @@ impl Store {
         let url = &object.key;
         self.changes += 1;
         if !object.freshness.storable {
+            self.absences.note(&object.url, Absence::of(&object.head, Absence::PassedThrough));
             return self.remove(url);
         }
         // The whole has taken its place already, or it has been abandoned.
@@ -128,6 +137,10 @@ impl Store {
         }
         if !(object.is_ranged() && self.holds_head(url, object.version)) {
             self.remove(url);
+        }
+        // What `stat` learns does not explain where the body went.
+        if object.meets_whole(Need::Bytes) {
+            self.absences.forget(&object.url);
         }
         match &object.content {
             Content::Whole(buffer) => {
@@ -168,6 +181,7 @@ impl Store {
     pub fn discard(&mut self, url: &Arc<Url>, version: u64) {
         let arriving = self.arriving.get(url).map(|arriving| arriving.0);
         if arriving.or_else(|| Some(self.get(url)?.version)) == Some(version) {
+            self.absences.note(url, Absence::Unfinished);
             self.remove(url);
         }
     }
@@ -230,9 +244,13 @@ impl Store {
                 variants::keys(&target).for_each(|key| self.remove(&key));
             }
             self.remove(&object.key);
+            self.absences.note(&object.url, Absence::Purged);
         }
         self.arriving.retain(|url, _| !matches(url));
-        self.cache.retain(|_, value| !matches(value.url()));
+        self.cache.retain(|_, value| {
+            let purged = Some(value.url()).filter(|url| matches(url));
+            purged.inspect(|url| self.absences.note(url, Absence::Purged)).is_none()
+        });
     }
 
     /// `choice` is what `auto` follows.
@@ -252,7 +270,8 @@ impl Store {
 
     pub fn set_capacity(&mut self, capacity: u64) {
         self.shortfall = 0;
-        self.cache.set_capacity(capacity, |_, _| self.evictions += 1);
+        let evicted = |_, it: Value| it.count_eviction(&mut self.evictions, &mut self.absences);
+        self.cache.set_capacity(capacity, evicted);
         self.keep_within_shares();
     }
 
@@ -317,7 +336,16 @@ impl Store {
 
     fn admit(&mut self, label: Label, key: Key, value: Value, size: u64) {
         self.changes += 1;
-        self.cache.insert_labelled(label, key, value, size, |_, _| self.evictions += 1);
+        let url = Arc::clone(value.url());
+        let evicted = |_, it: Value| it.count_eviction(&mut self.evictions, &mut self.absences);
+        if !self.cache.insert_labelled(label, key, value, size, evicted) {
+            let why = match self.policy.stores() {
+                false => Absence::PolicyStoresNothing,
+                true if size > self.cache.capacity() => Absence::TooLarge,
+                true => Absence::Outranked,
+            };
+            self.absences.note(&url, why);
+        }
         self.keep_within_shares();
     }
 
@@ -326,17 +354,16 @@ impl Store {
         let capacity = self.cache.capacity();
         let limit = capacity.saturating_add(Share::BOOKKEEPING.of(capacity)) - self.shortfall;
         while self.cache.used_bytes().saturating_add(self.overheads.used()) > limit
-            && self.cache.evict_one()
-        {
-            self.evictions += 1;
-        }
+            && self.give_way()
+        {}
         let room = Share::TABLE.with_spare(capacity, self.usage().memory);
         self.heads.set_capacity(room, |_, head| remove_blocks(&mut self.cache, &head));
     }
 
-    /// For when readers hold so much outside the cache that it has to give way.
-    pub fn give_way(&mut self) {
-        self.evictions += u64::from(self.cache.evict_one());
+    /// Evicts one entry though it is not full, as when readers hold much outside it. Returns whether there was one.
+    pub fn give_way(&mut self) -> bool {
+        let victim = self.cache.evict_one();
+        victim.map(|it| it.count_eviction(&mut self.evictions, &mut self.absences)).is_some()
     }
 
     /// What is held besides bodies.

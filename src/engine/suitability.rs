@@ -61,7 +61,7 @@ impl Engine {
         }
     }
 
-    fn lifetimes(&self, hop: &Hop) -> &crate::http::freshness::Lifetimes {
+    pub(super) fn lifetimes(&self, hop: &Hop) -> &crate::http::freshness::Lifetimes {
         let by_origin = &self.settings.lifetimes_by_origin;
         // The user's choice for the URL that they named holds for where it leads, too.
         let mut urls = [&hop.url, &hop.asked].into_iter().filter(|_| !by_origin.is_empty());

@@ -23,6 +23,9 @@ pub(super) const FOR_GOOD: Duration = Duration::from_secs(3600);
 /// The names that `curl --xattr` uses.
 const EXTENDED: [&str; 3] = ["user.xdg.origin.url", "user.mime_type", "user.etag"];
 
+/// What `webcachefs explain` asks for. It is never listed, so that no copy of a file takes it along.
+pub(crate) const EXPLANATION: &str = "user.webcachefs.explain";
+
 /// The kernel counts in ticks and rounds up, so it gets a little less than there is.
 pub(super) fn kernel_lifetime(time_left: Duration) -> Duration {
     time_left.min(FOR_GOOD).saturating_sub(Duration::from_millis(30))
@@ -208,6 +211,9 @@ impl Web {
         room: u32,
         reply: ReplyXattr,
     ) {
+        if name == Some(EXPLANATION.as_bytes()) {
+            return self.explain(caller, &node, room, reply);
+        }
         // `ls -l` asks every file for its ACL and label. That must cost no request.
         let wanted = name.map(|name| EXTENDED.iter().position(|known| known.as_bytes() == name));
         if wanted == Some(None) {
@@ -222,12 +228,33 @@ impl Web {
             };
             let present = EXTENDED.iter().zip(&values).filter(|(_, value)| value.is_some());
             let names = || Some(present.map(|(name, _)| format!("{name}\0")).collect::<String>());
-            match wanted.flatten().map_or_else(names, |position| values[position].clone()) {
-                None => reply.error(Errno::ENODATA),
-                Some(value) if room == 0 => reply.size(value.len() as u32),
-                Some(value) if value.len() > room as usize => reply.error(Errno::ERANGE),
-                Some(value) => reply.data(value.as_bytes()),
-            }
+            send(
+                wanted.flatten().map_or_else(names, |position| values[position].clone()),
+                room,
+                reply,
+            );
         });
+    }
+
+    fn explain(self: &Arc<Self>, caller: Caller, node: &Node, room: u32, reply: ReplyXattr) {
+        let Some(address) = node.place.address().cloned() else { return send(None, room, reply) };
+        // It tells what has been read.
+        if !self.is_owner(caller) {
+            return reply.error(Errno::EACCES);
+        }
+        let control = Arc::clone(&self.control);
+        self.chores.run(move || {
+            let with_slash = address.directory_url().filter(|_| address.role == Role::Name);
+            send(Some(control.explain(&address.url, with_slash.as_ref())), room, reply);
+        });
+    }
+}
+
+fn send(value: Option<String>, room: u32, reply: ReplyXattr) {
+    match value {
+        None => reply.error(Errno::ENODATA),
+        Some(value) if room == 0 => reply.size(value.len() as u32),
+        Some(value) if value.len() > room as usize => reply.error(Errno::ERANGE),
+        Some(value) => reply.data(value.as_bytes()),
     }
 }

@@ -55,9 +55,7 @@ impl Web {
                 .then_some("a user or password does not belong in a path; put it in ~/.netrc"),
         };
         if let Some(cause) = cause {
-            self.engine
-                .errors
-                .record(&crate::http::redact::typed(&String::from_utf8_lossy(name)), cause);
+            self.engine.errors.record(&crate::redact::typed(&String::from_utf8_lossy(name)), cause);
         }
         place
     }

@@ -32,7 +32,9 @@ use std::time::SystemTime;
 use fuser::{Errno, FileHandle, INodeNo, Notifier};
 use parking_lot::Mutex;
 
-pub(crate) use session::Mounted;
+pub(crate) use attributes::EXPLANATION;
+pub(crate) use place::CONTROL_DIRECTORY;
+pub(crate) use session::{KernelOptions, Mounted};
 
 use crate::control::Control;
 use crate::disk::Selects;

@@ -1,11 +1,12 @@
 //! The directory that we mount on: checking it, clearing a dead mount off it, and unmounting.
 
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -149,12 +150,45 @@ fn our_mount(directory: &Path) -> Option<PathBuf> {
     // Without the final slash, which would make the kernel look inside.
     let directory: PathBuf = directory.components().collect();
     let real = directory.canonicalize().ok()?;
-    let table = fs::read("/proc/self/mounts").ok()?;
-    let kind = table.rsplit(|&byte| byte == b'\n').find_map(|line| {
+    ours().contains(&real).then_some(real)
+}
+
+/// Where we are mounted, with nothing else on top. The latest comes first.
+pub(crate) fn ours() -> Vec<PathBuf> {
+    let (table, kind) =
+        (fs::read("/proc/self/mounts").unwrap_or_default(), format!("fuse.{SUBTYPE}"));
+    let mut seen = HashSet::new();
+    let on_top = table.rsplit(|&byte| byte == b'\n').filter_map(|line| {
         let mut fields = line.split(|&byte| byte == b' ').skip(1);
-        (unescape(fields.next()?) == real).then(|| fields.next())?
-    })?;
-    (kind == format!("fuse.{SUBTYPE}").as_bytes()).then_some(real)
+        let directory = unescape(fields.next()?);
+        (seen.insert(directory.clone()) && fields.next()? == kind.as_bytes()).then_some(directory)
+    });
+    on_top.collect()
+}
+
+/// Splits a path into our mount and what lies below it. Nothing below it is looked at, since that could
+/// cost a request.
+pub(crate) fn split(path: &Path) -> Option<(PathBuf, PathBuf)> {
+    const MAX_LINKS: usize = 40;
+    let (mounts, mut path) = (ours(), std::path::absolute(path).ok()?);
+    'link: for _ in 0..MAX_LINKS {
+        let (mut walked, mut rest) = (PathBuf::new(), path.components());
+        while let Some(name) = rest.next() {
+            match name {
+                Component::ParentDir => _ = walked.pop(),
+                _ => walked.push(name),
+            }
+            if mounts.contains(&walked) && !rest.as_path().starts_with("..") {
+                return Some((walked, rest.as_path().to_owned()));
+            }
+            if let Ok(target) = fs::read_link(&walked) {
+                path = walked.parent()?.join(target).join(rest);
+                continue 'link;
+            }
+        }
+        break;
+    }
+    None
 }
 
 /// The mount table writes spaces, tabs, newlines and backslashes as `\040` and so on.

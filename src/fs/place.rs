@@ -9,7 +9,7 @@ use crate::control;
 use crate::digest::digest;
 use crate::http::{address, media};
 
-pub(super) const CONTROL_DIRECTORY: &str = ".ctl";
+pub(crate) const CONTROL_DIRECTORY: &str = ".ctl";
 
 #[derive(Clone)]
 pub(super) enum Place {

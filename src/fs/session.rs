@@ -14,6 +14,17 @@ use super::mount_point::SUBTYPE;
 use crate::control::Control;
 use crate::engine::{Engine, TIDY_EVERY};
 
+/// What the kernel is told about a mount.
+#[derive(Debug, Default, PartialEq)]
+pub(crate) struct KernelOptions {
+    /// Its name in the mount table. `mount -a` knows by it that a line of fstab is mounted.
+    pub source: Option<String>,
+    pub allow_other: bool,
+    /// It holds for `.ctl` too.
+    pub read_only: bool,
+    pub no_exec: bool,
+}
+
 /// A mount that is being served. Its threads last as long as the process.
 pub(crate) struct Mounted {
     web: Arc<Web>,
@@ -27,17 +38,19 @@ impl Mounted {
         engine: &Arc<Engine>,
         control: &Arc<Control>,
         directory: &Path,
-        allow_other: bool,
+        options: KernelOptions,
     ) -> io::Result<Self> {
         let mut config = Config::default();
         // Never `default_permissions`: it sends GETATTR, and so a request, for each name on a path.
         config.mount_options = vec![
-            MountOption::FSName(SUBTYPE.to_owned()),
+            MountOption::FSName(options.source.unwrap_or(SUBTYPE.to_owned())),
             // fuser passes its own `Subtype` only to fusermount3, which root does not use.
             MountOption::CUSTOM(format!("subtype={SUBTYPE}")),
             MountOption::NoAtime,
         ];
-        config.acl = if allow_other { SessionACL::All } else { SessionACL::Owner };
+        config.mount_options.extend(options.read_only.then_some(MountOption::RO));
+        config.mount_options.extend(options.no_exec.then_some(MountOption::NoExec));
+        config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
         config.n_threads = Some(thread::available_parallelism().map_or(2, usize::from).clamp(2, 8));
 
         let web = Web::new(engine, control);
@@ -54,7 +67,7 @@ impl Mounted {
     }
 
     /// Calling the result makes `serve` unmount and return.
-    pub fn stopper(&self) -> impl FnOnce() + Send + use<> {
+    pub fn stopper(&self) -> impl Fn() + Send + use<> {
         let ended = self.ended.0.clone();
         move || _ = ended.send(Ok(()))
     }

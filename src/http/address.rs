@@ -1,7 +1,7 @@
 //! From what people type to canonical URLs: hosts, default schemes and percent-encoding.
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
-use url::{Host, Url};
+use url::{Host, Position, Url};
 
 /// Servers refuse URLs long before this.
 pub(crate) const MAX_URL: usize = 32 << 10;
@@ -109,6 +109,27 @@ pub(crate) fn parse(text: &str) -> Result<Url, String> {
     Url::parse(&url).map_err(|error| error.to_string())
 }
 
+/// The path below the mount that reads as `url`. The kernel would drop an empty name or resolve a `..`,
+/// so there a slash is written `%2F`, and the path then stands for a URL that differs in that.
+pub(crate) fn path_of(url: &Url) -> String {
+    let host = &url[Position::BeforeHost..Position::AfterPort];
+    let is_usual = origin(None, host).is_some_and(|usual| usual.origin() == url.origin());
+    let mut path = if is_usual { host.to_owned() } else { format!("{}:/{host}", url.scheme()) };
+    let target = &url[Position::BeforePath..Position::AfterQuery];
+    let directory = target.strip_suffix('/').filter(|_| url.query().is_none());
+    let names =
+        directory.unwrap_or(target).split('/').skip(1).chain(directory.map(|_| OWN_DOCUMENT));
+    let mut names = names.peekable();
+    let mut separator = "/";
+    while let Some(name) = names.next() {
+        let is_lost = matches!(name, "" | "." | "..") && separator == "/";
+        let is_last = names.peek().is_none();
+        path.extend([if is_lost && is_last { "%2F" } else { separator }, name]);
+        separator = if is_lost { "%2F" } else { "/" };
+    }
+    path
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -139,6 +160,23 @@ mod tests {
             ("bücher.example/a", "https://xn--bcher-kva.example/a"),
         ] {
             assert_eq!(parse(text).map(String::from).as_deref(), Ok(url));
+        }
+    }
+
+    #[test]
+    fn a_url_gives_its_shortest_path() {
+        for (url, path) in [
+            ("https://example.com/a/b.html?q=x/y", "example.com/a/b.html?q=x/y"),
+            ("https://example.com/", "example.com/.index"),
+            ("https://example.com/docs/", "example.com/docs/.index"),
+            ("https://example.com/docs/?page=2", "example.com/docs/?page=2"),
+            ("http://example.com/a", "http:/example.com/a"),
+            ("http://localhost:8080/a%20b", "localhost:8080/a%20b"),
+            ("https://localhost:8443/a", "https:/localhost:8443/a"),
+            ("https://h/a?next=http://b/../c/", "h/a?next=http:/%2Fb/..%2Fc%2F"),
+            ("https://h//a", "h/%2Fa"),
+        ] {
+            assert_eq!(path_of(&Url::parse(url).unwrap()), path);
         }
     }
 
@@ -178,6 +216,14 @@ mod tests {
             append(&mut url, &name);
             let url = Url::parse(&url).unwrap();
             prop_assert_eq!(decoded(url.path()), [b"/d/", &name[..]].concat());
+        }
+
+        #[test]
+        fn the_path_of_a_url_survives_the_kernel(text in "https?://(h|localhost)(:8)?/[a./? %]{0,12}") {
+            let url = parse(&text).unwrap();
+            let path = path_of(&url);
+            prop_assert!(path.split('/').all(|name| !matches!(name, "" | "." | "..")), "{}", path);
+            prop_assert_eq!(parse(&path).unwrap().as_str().replace("%2F", "/").replace(OWN_DOCUMENT, ""), url.as_str());
         }
 
         #[test]

@@ -140,6 +140,39 @@ impl Freshness {
     }
 }
 
+/// What decides a response's lifetime.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Basis {
+    MinTtl,
+    Header(&'static str),
+    Missing,
+    DefaultTtl,
+}
+
+impl Basis {
+    pub fn of(status: u16, headers: &Headers, exchange: Exchange, user: &Lifetimes) -> Self {
+        let lifetime = |user: &Lifetimes| Freshness::of(status, headers, exchange, user).lifetime;
+        let it = Directives::of(headers);
+        if lifetime(user) != lifetime(&Lifetimes { min_ttl: Duration::ZERO, ..*user }) {
+            Self::MinTtl
+        } else if it.no_store || it.no_cache || it.max_age.is_some() {
+            Self::Header(if headers.get("cache-control").is_some() {
+                "cache-control"
+            } else {
+                "pragma"
+            })
+        } else if is_forbidden(&it, headers) {
+            Self::Header("vary")
+        } else if headers.get("expires").is_some() {
+            Self::Header("expires")
+        } else if matches!(status, 404 | 410) {
+            Self::Missing
+        } else {
+            Self::DefaultTtl
+        }
+    }
+}
+
 fn between(earlier: SystemTime, later: SystemTime) -> Duration {
     later.duration_since(earlier).unwrap_or_default()
 }

@@ -11,7 +11,6 @@ pub(crate) mod index;
 pub(crate) mod media;
 pub(crate) mod negotiation;
 pub(crate) mod range;
-pub(crate) mod redact;
 pub(crate) mod selection;
 pub(crate) mod shared;
 pub(crate) mod validator;

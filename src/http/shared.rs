@@ -5,7 +5,8 @@ use std::time::{Duration, SystemTime};
 use reqwest::header::{ACCEPT, CACHE_CONTROL, COOKIE, HeaderMap, PRAGMA};
 
 use super::freshness::{self, Exchange, Freshness};
-use super::{Directives, Headers, redact};
+use super::{Directives, Headers};
+use crate::redact;
 
 /// Request headers that cannot make an origin send another document without its saying so.
 const ORDINARY_HEADERS: [&str; 9] = [

@@ -1,18 +1,30 @@
 //! Eviction policies. A policy sees ids, sizes and costs: never bytes, URLs or the wall clock.
 
-mod decay;
-mod fifo;
-mod gdsf;
-mod hyb;
-mod lfu;
 mod link;
-mod lru;
-mod lru_min;
-mod random;
 mod ranking;
-mod s3_fifo;
-mod sieve;
 mod slots;
+
+/// Declares the module of each policy, and makes the table of their `KIND`s.
+macro_rules! policies {
+    ($($module:ident,)*) => {
+        $(mod $module;)*
+        pub(crate) const ALL: &[&Kind] = &[&NONE, $(&$module::KIND,)* &AUTO];
+    };
+}
+
+// In the order in which users see them.
+policies! {
+    fifo,
+    lru,
+    lfu,
+    random,
+    lru_min,
+    hyb,
+    sieve,
+    s3_fifo,
+    gdsf,
+    decay,
+}
 
 pub(crate) use link::{Link, Sample};
 pub(crate) use ranking::Ranking;
@@ -149,33 +161,12 @@ pub(crate) const FIRST_CHOICE: &Kind = &decay::KIND;
 pub(crate) const LRU: &Kind = &lru::KIND;
 pub(crate) const HYB: &Kind = &hyb::KIND;
 
-pub(crate) const ALL: &[&Kind] = &[
-    &NONE,
-    &fifo::KIND,
-    &lru::KIND,
-    &lfu::KIND,
-    &random::KIND,
-    &lru_min::KIND,
-    &hyb::KIND,
-    &sieve::KIND,
-    &s3_fifo::KIND,
-    &gdsf::KIND,
-    &decay::KIND,
-    &AUTO,
-];
-
 impl Kind {
     /// Finds a policy, whatever the letter case, the space around it, and with `_` or ` ` for `-`.
     pub fn named(name: &str) -> Result<&'static Kind, UnknownPolicy> {
-        let wanted = name.trim().to_ascii_lowercase().replace(['_', ' '], "-");
+        let wanted = normalized(name);
         let found = ALL.iter().copied().find(|kind| kind.name == wanted);
-        found.ok_or_else(|| {
-            UnknownPolicy(format!(
-                "no policy is called {:?}; choose one of: {}",
-                name.trim(),
-                names()
-            ))
-        })
+        found.ok_or_else(|| UnknownPolicy::new(name, &[]))
     }
 
     pub fn is_auto(&self) -> bool {
@@ -192,7 +183,20 @@ impl Kind {
 #[error("{0}")]
 pub struct UnknownPolicy(pub(crate) String);
 
-pub(crate) fn names() -> String {
-    let names: Vec<&str> = ALL.iter().map(|kind| kind.name).collect();
-    names.join(", ")
+impl UnknownPolicy {
+    /// `also` are names that the caller takes besides those of the table.
+    pub(crate) fn new(name: &str, also: &[&'static str]) -> Self {
+        let names = [&names(), also].concat();
+        let guess = crate::spelling::suggestion(&normalized(name), names.iter().copied());
+        let (name, names) = (name.trim(), names.join(", "));
+        Self(format!("no policy is called {name:?}; choose one of: {names}{guess}"))
+    }
+}
+
+fn normalized(name: &str) -> String {
+    name.trim().to_ascii_lowercase().replace(['_', ' '], "-")
+}
+
+pub(crate) fn names() -> Vec<&'static str> {
+    ALL.iter().map(|kind| kind.name).collect()
 }

@@ -6,7 +6,7 @@ use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE_OPT
 use super::Response;
 use super::outgoing::Outgoing;
 use crate::error::{Error, Kind};
-use crate::http::redact;
+use crate::redact;
 
 const MAX_CAUSE: usize = 2000;
 

@@ -11,7 +11,8 @@ use super::connection::Connection;
 use super::hangups::Hangups;
 use crate::engine::{Audience, Engine, Interest, Need, Request, Response, Stop, Wait};
 use crate::error::{Error, Kind, Result};
-use crate::http::{address, redact};
+use crate::http::address;
+use crate::redact;
 use crate::units::MIB;
 
 /// Both protocols give a reply's length in 31 bits.

@@ -39,7 +39,9 @@ impl FromStr for Contender {
         if name.trim().eq_ignore_ascii_case(belady::NAME) {
             return Ok(Self::Belady);
         }
-        Kind::named(name).map(Self::Live).map_err(|error| format!("{error}, {}", belady::NAME))
+        Kind::named(name)
+            .map(Self::Live)
+            .map_err(|_| policy::UnknownPolicy::new(name, &[belady::NAME]).to_string())
     }
 }
 

@@ -109,6 +109,12 @@ pub fn stdout_of(command: &mut Command) -> String {
     stdout
 }
 
+/// For `in_namespaces`: a /dev/fuse with the usual mode, and an ordinary user with a directory.
+pub const ORDINARY_USER: &str = r#"
+    mknod -m 666 fuse c 10 229; mount --bind fuse /dev/fuse; install -d -o nobody home
+    user() { setpriv --reuid nobody --regid nogroup --clear-groups "$@"; }
+"#;
+
 /// Runs a script as root in namespaces of its own, so that its mounts and processes end with it.
 /// `$BIN` is a copy of our binary that every user can run, and `$DIR` is empty.
 #[track_caller]

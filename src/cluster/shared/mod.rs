@@ -81,8 +81,9 @@ impl Shared {
         shared
     }
 
-    pub fn nodes_down(&self) -> u64 {
-        self.router.nodes_down()
+    /// How many there are, and how many of those are passed over.
+    pub fn nodes(&self) -> (u64, u64) {
+        self.router.nodes()
     }
 
     /// The outer `None` means that Redis could not be asked.

@@ -113,8 +113,9 @@ impl Router {
         true
     }
 
-    pub fn nodes_down(&self) -> u64 {
-        self.map.lock().nodes.iter().filter(|node| node.breaker.is_tripped()).count() as u64
+    pub fn nodes(&self) -> (u64, u64) {
+        let nodes = &self.map.lock().nodes;
+        (nodes.len() as u64, nodes.iter().filter(|node| node.breaker.is_tripped()).count() as u64)
     }
 
     /// Runs commands that are all about `key`. `None` if Redis cannot, which has been reported.

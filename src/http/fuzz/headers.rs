@@ -10,7 +10,8 @@ use crate::http::negotiation::{self, Codings, Provenance};
 use crate::http::range::{self, Extent};
 use crate::http::selection::{self, Selection};
 use crate::http::shared::Asker;
-use crate::http::{Directives, Headers, coding, headers, media, redact, validator};
+use crate::http::{Directives, Headers, coding, headers, media, validator};
+use crate::redact;
 
 const HOUR: Duration = Duration::from_secs(3600);
 

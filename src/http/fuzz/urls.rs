@@ -3,7 +3,8 @@
 use url::Url;
 
 use crate::fuzz::Target;
-use crate::http::{address, redact};
+use crate::http::address;
+use crate::redact;
 
 const SECRET: &str = "Hunter2";
 

@@ -1,0 +1,89 @@
+//! `webcachefs explain`. The daemon answers through an extended attribute, which costs no request.
+
+use std::ffi::OsString;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use rustix::io::Errno;
+
+use super::print;
+use super::running::{self, row};
+use crate::fs::{EXPLANATION, mount_point};
+use crate::http::address;
+use crate::redact;
+
+/// The kernel's limit for an attribute.
+const MAX_ANSWER: usize = 64 << 10;
+
+#[derive(Args)]
+pub(super) struct Explain {
+    /// A path in a mount, or a URL
+    #[arg(value_name = "PATH-OR-URL", value_hint = clap::ValueHint::AnyPath)]
+    subject: OsString,
+    /// The mount to ask about a URL [default: the one that you stand in, $WEB, or all]
+    #[arg(long, value_name = "DIR")]
+    mount: Option<PathBuf>,
+}
+
+impl Explain {
+    pub fn run(self) -> Result<(), String> {
+        let text = self.subject.to_string_lossy();
+        let has_scheme = text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('/'));
+        if let Some((mount, below)) =
+            mount_point::split(self.subject.as_ref()).filter(|_| !has_scheme)
+        {
+            return print(&ask(&mount, &below, None)?);
+        }
+        if text.starts_with(['/', '.']) {
+            let shown = redact::quoted(&text);
+            return Err(format!(
+                "{shown:?} is not in a webcachefs mount; `webcachefs status` lists them"
+            ));
+        }
+        let url = address::parse(&text)
+            .map_err(|cause| format!("{:?}: {cause}", redact::quoted(&text)))?;
+        let (below, mounts) = (address::path_of(&url), running::mounts(self.mount.as_deref())?);
+        if mounts.is_empty() {
+            let rows = [
+                ("path", &*format!("MOUNT/{below}")),
+                ("url", url.as_str()),
+                ("cached", "no"),
+                ("why", running::NONE_MOUNTED),
+            ];
+            return print(&rows.map(|(name, value)| row(name, [value])).concat());
+        }
+        running::print_each(&mounts, |mount| ask(mount, below.as_ref(), Some(url.as_str())))
+    }
+}
+
+/// `meant` is the URL that the path was made from.
+fn ask(mount: &Path, below: &Path, meant: Option<&str>) -> Result<String, String> {
+    // A final slash would ask the kernel for a directory.
+    let path: PathBuf = mount.join(below).components().collect();
+    let mut answer = vec![0; MAX_ANSWER];
+    let length = rustix::fs::getxattr(&path, EXPLANATION, &mut answer[..]).map_err(|errno| {
+        let cause = match errno {
+            Errno::NODATA => "it stands for no URL, or the daemon is older than this command",
+            Errno::NOENT => "no URL has this path; a path starts with a host, as in example.com/a",
+            Errno::NOTDIR => {
+                "a name on the way is pinned as a file; `echo URL > .ctl/purge` unpins it"
+            }
+            Errno::NAMETOOLONG => "it is too long for the kernel; read it through --proxy or --rpc",
+            _ => return running::trouble(mount, &io::Error::from(errno)),
+        };
+        format!("{:?} in {}: {cause}", redact::quoted(&below.to_string_lossy()), mount.display())
+    })?;
+    let answer = String::from_utf8_lossy(&answer[..length]);
+    let mut text = row("path", [redact::one_line(&path.to_string_lossy(), MAX_ANSWER)]);
+    for (name, value) in answer.lines().filter_map(|line| line.split_once('\t')) {
+        text += &row(name, [value]);
+        if name == "url" && meant.is_some_and(|meant| meant != value) {
+            text += &row(
+                "note",
+                ["no path spells your URL exactly; most servers take this one for the same"],
+            );
+        }
+    }
+    Ok(text)
+}

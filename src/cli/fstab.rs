@@ -1,0 +1,216 @@
+//! Being called by mount(8): its order of arguments, and its lists of options.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use clap::{CommandFactory, Parser};
+
+use super::Arguments;
+use crate::fs::KernelOptions;
+use crate::redact::quoted;
+use crate::spelling::suggestion;
+
+/// These are for mount(8) or systemd, or make no difference to files that nobody can change. So are `x-*`.
+const GENERIC: [&str; 40] = [
+    "defaults",
+    "auto",
+    "noauto",
+    "nofail",
+    "_netdev",
+    "comment",
+    "user",
+    "nouser",
+    "users",
+    "nousers",
+    "owner",
+    "noowner",
+    "group",
+    "nogroup",
+    "helper",
+    "uhelper",
+    "dev",
+    "nodev",
+    "suid",
+    "nosuid",
+    "atime",
+    "noatime",
+    "diratime",
+    "nodiratime",
+    "relatime",
+    "norelatime",
+    "strictatime",
+    "nostrictatime",
+    "lazytime",
+    "nolazytime",
+    "sync",
+    "async",
+    "dirsync",
+    "iversion",
+    "noiversion",
+    "mand",
+    "nomand",
+    "silent",
+    "loud",
+    "subtype",
+];
+
+/// The arguments of a mount helper, as in mount(8), "External helpers".
+#[derive(Parser)]
+#[command(about = "Mounts webcachefs for mount(8). `webcachefs mount --help` has the options.")]
+struct Helper {
+    /// Any word, for the mount table
+    source: String,
+    directory: OsString,
+    #[arg(short)]
+    options: Vec<String>,
+    /// Pass over unknown options
+    #[arg(short)]
+    sloppy: bool,
+    /// Check the options, and mount nothing
+    #[arg(short)]
+    fake: bool,
+    #[arg(short, short_alias = 'v', action = clap::ArgAction::Count, hide = true)]
+    no_effect: u8,
+    #[arg(short, hide = true)]
+    type_: Option<String>,
+}
+
+/// Turns a call as `mount.fuse.webcachefs`, or through `mount.fuse`, into one of `webcachefs mount`.
+pub(super) fn as_command(arguments: Vec<OsString>) -> Vec<OsString> {
+    let program = arguments.first().and_then(|it| Path::new(it).file_name()).unwrap_or_default();
+    let is_helper = program.as_encoded_bytes().starts_with(b"mount.")
+        || match &arguments[..] {
+            // No command takes `-o` there but `mount`, which means the same by it.
+            [_, source, directory, flag, ..] => {
+                flag == "-o"
+                    && ![source, directory].iter().any(|it| it.as_encoded_bytes().starts_with(b"-"))
+                    && Arguments::command().find_subcommand(source).is_none()
+            }
+            _ => false,
+        };
+    if !is_helper {
+        return arguments;
+    }
+    let Helper { source, directory, mut options, sloppy, fake, .. } = Helper::parse_from(arguments);
+    options.insert(0, format!("fsname=\"{}\"", source.replace('"', "")));
+    options.extend(
+        [(sloppy, "sloppy"), (fake, "fake")].iter().filter(|it| it.0).map(|it| it.1.to_owned()),
+    );
+    let options = options.into_iter().map(|list| format!("-o={list}").into());
+    let command = ["webcachefs", "mount"].map(OsString::from).into_iter();
+    command.chain(options).chain(["--".into(), directory]).collect()
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub(super) struct Options {
+    /// For `webcachefs mount`.
+    pub flags: Vec<OsString>,
+    pub kernel: KernelOptions,
+    pub is_fake: bool,
+}
+
+impl Options {
+    pub fn parse<'a>(lists: impl IntoIterator<Item = &'a String>) -> Result<Self, String> {
+        let all: Vec<&str> = lists.into_iter().flat_map(|list| split(list)).collect();
+        let definition = Arguments::command();
+        let flags =
+            definition.find_subcommand("mount").into_iter().flat_map(|it| it.get_arguments());
+        let flags: Vec<&str> = flags.filter_map(clap::Arg::get_long).collect();
+        let mut parsed = Self::default();
+        for option in &all {
+            let (name, value) = option.split_once('=').unzip();
+            let (name, value) = (name.unwrap_or(option), value.map(|it| it.replace('"', "")));
+            let flag = name.replace('_', "-");
+            match name {
+                "ro" | "rw" => parsed.kernel.read_only = name == "ro",
+                "noexec" | "exec" => parsed.kernel.no_exec = name == "noexec",
+                "fsname" => parsed.kernel.source = value.filter(|it| !it.is_empty()),
+                "fake" => parsed.is_fake = true,
+                "remount" => {
+                    return Err(
+                        "it cannot be remounted; write to the files of .ctl, or unmount it first"
+                            .into(),
+                    );
+                }
+                "foreground" => {
+                    return Err("the option foreground would keep mount(8) from returning".into());
+                }
+                _ if flags.contains(&&*flag) => {
+                    parsed.flags.push(
+                        format!("--{flag}{}", value.map_or(String::new(), |it| format!("={it}")))
+                            .into(),
+                    );
+                }
+                _ if GENERIC.contains(&name)
+                    || name.starts_with("x-")
+                    || name.starts_with("X-") => {}
+                _ if all.contains(&"sloppy") => {}
+                _ => {
+                    let guess = suggestion(&flag, flags.iter().chain(&GENERIC).copied());
+                    return Err(format!(
+                        "unknown mount option {:?}{guess}; the options are the flags of `webcachefs mount --help`, \
+                         and a value with a comma goes in double quotes",
+                        quoted(name)
+                    ));
+                }
+            }
+        }
+        Ok(parsed)
+    }
+}
+
+/// At the commas that are outside double quotes.
+fn split(list: &str) -> impl Iterator<Item = &str> {
+    let mut is_quoted = false;
+    let options = list.split(move |c: char| {
+        is_quoted ^= c == '"';
+        c == ',' && !is_quoted
+    });
+    options.filter(|option| !option.is_empty())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    #[test]
+    fn a_helpers_call_becomes_a_mount() {
+        let call = |line: &str| {
+            as_command(line.split(' ').map(OsString::from).collect()).join(" ".as_ref())
+        };
+        let expected = "webcachefs mount -o=fsname=\"web\" -o=rw,offline -- /mnt";
+        assert_eq!(
+            call("/sbin/mount.fuse.webcachefs web /mnt -n -v -o rw,offline -t fuse.webcachefs"),
+            expected
+        );
+        assert_eq!(call("webcachefs web /mnt -o rw,offline"), expected);
+        for own in ["webcachefs mount /mnt -o rw", "webcachefs run -- -o", "webcachefs mout /mnt"] {
+            assert_eq!(call(own), own);
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(128))]
+
+        #[test]
+        fn generic_options_change_nothing_wherever_they_stand(
+            generic in prop::collection::vec((0..4usize, prop::sample::select(&GENERIC[..])), 0..6),
+            systemd in "[xX]-[a-z.-]{1,9}(=[a-z/]{0,5}|=\"[a-z,=]{0,5}\")?",
+        ) {
+            let mut options = vec!["policy=lru-min", "allow_other", "deny-host=\"a,b\""];
+            generic.iter().for_each(|&(place, option)| options.insert(place, option));
+            options.insert(generic.len() % 4, &systemd);
+            let flags = ["--policy=lru-min", "--allow-other", "--deny-host=a,b"].map(OsString::from).into();
+            prop_assert_eq!(Options::parse([&options.join(",")]), Ok(Options { flags, ..Options::default() }));
+        }
+
+        #[test]
+        fn any_list_gives_flags_or_an_error_of_one_line(list in "(ro|policy|fsname|[,=\"\n é-]){0,9}") {
+            match Options::parse([&list]) {
+                Ok(it) => prop_assert!(it.flags.iter().all(|flag| flag.to_string_lossy().starts_with("--policy"))),
+                Err(cause) => prop_assert!(!cause.contains('\n')),
+            }
+        }
+    }
+}

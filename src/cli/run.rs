@@ -1,0 +1,128 @@
+//! `webcachefs run`. This process waits for the command, and a daemon serves the mount. So whichever
+//! of the two is killed, the other unmounts.
+
+use std::ffi::{OsString, c_int};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
+use std::process::{Command, ExitCode, ExitStatus};
+
+use clap::Args;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use signal_hook::consts::{SIGALRM, SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
+use signal_hook::iterator::SignalsInfo;
+use signal_hook::iterator::exfiltrator::WithRawSiginfo;
+
+use super::config::Host;
+use super::daemon::{self, Side};
+use super::mount::{MountFlags, Role};
+use super::{remark, status};
+use crate::fs::{KernelOptions, mount_point};
+
+const PASSED_ON: [c_int; 7] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM];
+
+/// As with env(1) and timeout(1).
+const OUR_FAILURE: u8 = 125;
+const CANNOT_RUN: u8 = 126;
+const NOT_FOUND: u8 = 127;
+
+#[derive(Args)]
+pub(super) struct Run {
+    /// The command and its arguments, after --
+    #[arg(value_name = "COMMAND", required = true, trailing_var_arg = true)]
+    #[arg(value_hint = clap::ValueHint::CommandWithArguments)]
+    command: Vec<OsString>,
+    /// This lets it take a mount's command line.
+    #[arg(long, short, hide = true)]
+    foreground: bool,
+    #[command(flatten)]
+    flags: MountFlags,
+}
+
+impl Run {
+    pub fn run(self, hosts: Vec<Host>) -> ExitCode {
+        ExitCode::from(self.mount_and_run(hosts).unwrap_or_else(|cause| {
+            remark(&cause);
+            OUR_FAILURE
+        }))
+    }
+
+    fn mount_and_run(self, hosts: Vec<Host>) -> Result<u8, String> {
+        let mut folder = tempfile::Builder::new();
+        // It is removed only when empty, never with what seems to be in it.
+        let folder =
+            folder.prefix("webcachefs-").permissions(PermissionsExt::from_mode(0o700)).tempdir();
+        let folder = (folder.and_then(|it| it.keep().canonicalize()))
+            .map_err(|error| format!("cannot make a temporary folder (see TMPDIR): {error}"))?;
+        let (lifeline, held) =
+            io::pipe().map_err(|error| format!("cannot make a pipe: {error}"))?;
+        let mut daemon = match daemon::fork()? {
+            Side::Starter(daemon) => daemon,
+            Side::Daemon(starter) => {
+                drop(held);
+                let role = Role::ForOneCommand(starter, lifeline);
+                let served = self.flags.serve(&folder, KernelOptions::default(), hosts, role);
+                _ = std::fs::remove_dir(&folder);
+                return served.map(|()| 0);
+            }
+        };
+
+        let ended = daemon.becomes_ready().then(|| supervise(&self.command, &folder));
+        if matches!(ended, Some(Ok(status)) if status.code().is_some_and(|code| code != 0)) {
+            // They are about to go with the mount.
+            for line in status::last_errors(&folder).unwrap_or_default() {
+                remark(&line);
+            }
+        }
+        drop(held);
+        let is_served_well = daemon.succeeds();
+        if !is_served_well {
+            _ = mount_point::unmount(&folder, true);
+        }
+        _ = std::fs::remove_dir(&folder);
+        Ok(match ended {
+            Some(Ok(status)) if !status.success() || is_served_well => end_like(status),
+            Some(Err(error)) => {
+                remark(&format!("cannot run {:?}: {error}", self.command[0]));
+                if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN }
+            }
+            _ => OUR_FAILURE,
+        })
+    }
+}
+
+fn supervise(words: &[OsString], folder: &Path) -> io::Result<ExitStatus> {
+    let heard = daemon::not_ignored(&PASSED_ON).into_iter().chain([SIGCHLD]);
+    let mut signals = SignalsInfo::<WithRawSiginfo>::new(heard)?;
+    let mut command = Command::new(&words[0]);
+    command.args(&words[1..]).env("WEB", folder);
+    // SAFETY: the closure makes one system call, and allocates nothing. SIGKILL cannot be passed on otherwise.
+    unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?)) };
+    let mut child = command.spawn()?;
+    loop {
+        if let Some(status) = child.try_wait()? {
+            return Ok(status);
+        }
+        for info in signals.wait() {
+            // A key such as Ctrl-C has reached the command already.
+            let is_from_a_key =
+                info.si_code == libc::SI_KERNEL && matches!(info.si_signo, SIGINT | SIGQUIT);
+            if info.si_signo != SIGCHLD && !is_from_a_key {
+                _ = kill(Pid::from_raw(child.id() as i32), Signal::try_from(info.si_signo).ok());
+            }
+        }
+    }
+}
+
+/// A shell stops its loop only if it sees us die of the signal.
+fn end_like(status: ExitStatus) -> u8 {
+    if let Some(signal @ (SIGHUP | SIGINT | SIGTERM)) = status.signal() {
+        _ = signal_hook::low_level::emulate_default_handler(signal);
+    }
+    status
+        .code()
+        .or(status.signal().map(|signal| 128 + signal))
+        .map_or(OUR_FAILURE, |code| code as u8)
+}

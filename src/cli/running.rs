@@ -1,0 +1,59 @@
+//! Finding running mounts and asking them things, for `status` and `explain`.
+
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+use crate::fs::{CONTROL_DIRECTORY, mount_point};
+
+pub(super) const NONE_MOUNTED: &str = "nothing is mounted; start with: webcachefs mount ~/web";
+
+/// The mount that `directory` is in. With none named: the one that we stand in, that of `$WEB`, or all
+/// that we may use.
+pub(super) fn mounts(directory: Option<&Path>) -> Result<Vec<PathBuf>, String> {
+    let around = |path: &Path| mount_point::split(path).map(|(mount, _)| vec![mount]);
+    let mut all = mount_point::ours();
+    all.retain(|it| it.metadata().err().is_none_or(|it| it.kind() != ErrorKind::PermissionDenied));
+    let Some(directory) = directory else {
+        let of_variable = || around(Path::new(&std::env::var_os("WEB")?));
+        return Ok(around(Path::new(".")).or_else(of_variable).unwrap_or(all));
+    };
+    around(directory).ok_or_else(|| {
+        let hint =
+            all.first().map_or(NONE_MOUNTED.to_owned(), |it| format!("{} is one", it.display()));
+        format!("{} is not a webcachefs mount; {hint}", directory.display())
+    })
+}
+
+pub(super) fn control_file(mount: &Path, name: &str) -> io::Result<String> {
+    std::fs::read_to_string(mount.join(CONTROL_DIRECTORY).join(name))
+}
+
+/// Why a mount does not answer, and what to do.
+pub(super) fn trouble(mount: &Path, error: &io::Error) -> String {
+    let shown = mount.display();
+    match error.raw_os_error() {
+        Some(libc::ENOTCONN | libc::ECONNABORTED) => format!(
+            "the daemon of {shown} has died; `webcachefs mount {shown}` starts another, and `unmount` clears it"
+        ),
+        Some(libc::EACCES) => format!("{shown} is another user's mount; ask as that user"),
+        _ => format!("cannot ask {shown}: {error}"),
+    }
+}
+
+/// A name and its lines, of which the further ones are indented.
+pub(super) fn row(name: &str, lines: impl IntoIterator<Item = impl AsRef<str>>) -> String {
+    let names = std::iter::once(name).chain(std::iter::repeat(""));
+    names.zip(lines).map(|(name, line)| format!("{name:<11} {}\n", line.as_ref())).collect()
+}
+
+/// Prints what each mount says, with an empty line between. One that fails does not hide the others.
+pub(super) fn print_each(
+    mounts: &[PathBuf],
+    ask: impl Fn(&Path) -> Result<String, String>,
+) -> Result<(), String> {
+    let (answers, failures): (Vec<_>, Vec<_>) =
+        mounts.iter().map(|it| ask(it)).partition(Result::is_ok);
+    super::print(&answers.into_iter().flatten().collect::<Vec<String>>().join("\n"))?;
+    let failures: Vec<String> = failures.into_iter().filter_map(Result::err).collect();
+    if failures.is_empty() { Ok(()) } else { Err(failures.join("\nwebcachefs: ")) }
+}
