@@ -121,7 +121,10 @@ fn the_demo_runs() {
         bash(concat!("WEBCACHEFS=$BIN ", env!("CARGO_MANIFEST_DIR"), "/scripts/demo"))
             .env("TMPDIR", "/tmp"),
     );
-    assert!(output.contains("policy lru-min\n") && output.contains("hits 1\n"), "{output}");
+    assert!(
+        output.contains("policy      lru-min;") && output.contains("25.0% of 4 requests"),
+        "{output}"
+    );
 }
 
 #[test]

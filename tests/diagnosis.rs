@@ -158,7 +158,7 @@ fn every_command_has_examples_and_none_minds_a_closed_pipe() {
     let (disk, mount) = (scratch(), Mount::new(&[]));
     Mount::on_disk(&disk, &[]).stop();
     let script = format!(
-        r#"commands=$($BIN --help | sed -n '/^Commands/,/^$/s/^  \([a-z]\+\).*/\1/p' | grep -vx help); wc -l <<<"$commands"
+        r#"commands=$($BIN --help | sed -n '/^Mounting:/,/^Options:/s/^  \([a-z]\+\).*/\1/p'); wc -l <<<"$commands"
         for command in $commands; do $BIN $command --help | grep -c "^  webcachefs $command" >/dev/null; done
         mkfifo pipe; exec 3<>pipe 4>pipe 3<&-
         for command in --help --version 'mount --help' status 'explain localhost/a' 'completions zsh' \

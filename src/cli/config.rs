@@ -20,7 +20,7 @@ use toml::de::{DeString, DeTable, DeValue};
 use url::Url;
 
 use super::settings::{read_file, read_identity};
-use super::{Arguments, flags, fstab};
+use super::{Arguments, flags, fstab, help};
 use crate::http::address;
 use crate::http::freshness::DefaultTtl;
 use crate::http::headers::value_of;
@@ -49,7 +49,7 @@ pub(super) struct Host {
 /// The process's arguments, with those of its `-o` options and of its `--config` file behind them.
 pub(super) fn arguments_with_file() -> Result<(Arguments, Vec<Host>), String> {
     let mut arguments = fstab::as_command(std::env::args_os().collect());
-    let mut matches = Arguments::command().get_matches_from(&arguments);
+    let mut matches = help::by_topic(Arguments::command()).get_matches_from(&arguments);
     if let Some(lists) = matches.subcommand_matches("mount").and_then(|it| it.get_many("options")) {
         arguments.splice(2..2, fstab::Options::parse(lists)?.flags);
         matches = Arguments::command().get_matches_from(&arguments);

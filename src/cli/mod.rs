@@ -4,11 +4,11 @@ mod cache;
 mod cluster;
 mod config;
 mod daemon;
-mod examples;
 mod explain;
 mod flags;
 mod fronts;
 mod fstab;
+mod help;
 mod logging;
 mod manuals;
 mod mount;
@@ -31,7 +31,7 @@ pub(crate) use config::fuzz;
 
 /// Mounts the web as files.
 #[derive(Parser)]
-#[command(version, max_term_width = 100, after_help = examples::ALL)]
+#[command(version, max_term_width = 100, after_help = help::ALL)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
@@ -40,11 +40,11 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Mount the web on a directory, and return once it works
-    #[command(args_override_self = true, after_help = examples::MOUNT)]
+    #[command(args_override_self = true, after_help = help::MOUNT)]
     Mount(Box<mount::Mount>),
 
     /// Unmount a directory, which ends its daemon
-    #[command(alias = "umount", after_help = examples::UNMOUNT)]
+    #[command(alias = "umount", after_help = help::UNMOUNT)]
     Unmount {
         /// Where it is mounted
         #[arg(value_name = "DIR")]
@@ -55,12 +55,12 @@ enum Command {
     },
 
     /// Run one command with a mount of its own in $WEB
-    #[command(args_override_self = true, after_help = examples::RUN)]
+    #[command(args_override_self = true, after_help = help::RUN)]
     #[command(override_usage = "webcachefs run [OPTIONS] -- COMMAND...")]
     Run(Box<run::Run>),
 
     /// Show a mount's policy, fill, hit ratios, tiers, busiest hosts and last errors
-    #[command(after_help = examples::STATUS)]
+    #[command(after_help = help::STATUS)]
     Status {
         /// The mount [default: the one that you stand in, $WEB, or all]
         #[arg(value_name = "DIR")]
@@ -68,15 +68,15 @@ enum Command {
     },
 
     /// Show a file's path and URL, whether it is cached, until when, or why not
-    #[command(after_help = examples::EXPLAIN)]
+    #[command(after_help = help::EXPLAIN)]
     Explain(explain::Explain),
 
     /// Serve the cache as an HTTP proxy and over RPC, with no mount
-    #[command(args_override_self = true, after_help = examples::SERVE)]
+    #[command(args_override_self = true, after_help = help::SERVE)]
     Serve(Box<serve::Serve>),
 
     /// Write a new secret for --cluster-key
-    #[command(after_help = examples::KEYGEN)]
+    #[command(after_help = help::KEYGEN)]
     Keygen {
         /// It must not exist yet
         #[arg(value_name = "FILE")]
@@ -84,19 +84,19 @@ enum Command {
     },
 
     /// Fetch URLs into a cache folder, with no mount
-    #[command(args_override_self = true, after_help = examples::PREFETCH)]
+    #[command(args_override_self = true, after_help = help::PREFETCH)]
     Prefetch(Box<prefetch::Prefetch>),
 
     /// Look at, check or empty a cache folder
-    #[command(subcommand, after_help = examples::CACHE)]
+    #[command(subcommand, after_help = help::CACHE)]
     Cache(cache::Cache),
 
     /// Show how each policy would do on a trace or a workload
-    #[command(after_help = examples::SIM)]
+    #[command(after_help = help::SIM)]
     Sim(Box<sim::Sim>),
 
     /// Print a shell's completions
-    #[command(after_help = examples::COMPLETIONS)]
+    #[command(after_help = help::COMPLETIONS)]
     Completions { shell: clap_complete::Shell },
 
     /// Write the man pages, for a package

@@ -1,4 +1,31 @@
-//! What each command's `--help` ends with.
+//! `--help`: the commands by topic, and the examples that each one's ends with.
+
+use clap::Command;
+
+/// Each topic with its first command, in the order of their definition.
+const TOPICS: [(&str, &str); 5] = [
+    ("mount", "Mounting"),
+    ("status", "When something is wrong"),
+    ("serve", "Sharing the cache"),
+    ("prefetch", "A cache on disk"),
+    ("sim", "Other commands"),
+];
+
+/// clap has headings for flags, but not for commands.
+pub(super) fn by_topic(definition: Command) -> Command {
+    let styles = definition.get_styles();
+    let (header, literal) = (styles.get_header(), styles.get_literal());
+    let mut template = "{about}\n\n{usage-heading} {usage}\n".to_owned();
+    for command in definition.get_subcommands().filter(|it| !it.is_hide_set()) {
+        let (name, about) = (command.get_name(), command.get_about().unwrap_or_default());
+        if let Some((_, topic)) = TOPICS.iter().find(|(first, _)| *first == name) {
+            template += &format!("\n{header}{topic}:{header:#}\n");
+        }
+        template += &format!("  {literal}{name:<12}{literal:#} {about}\n");
+    }
+    template += &format!("\n{header}Options:{header:#}\n{{options}}{{after-help}}");
+    definition.help_template(template)
+}
 
 pub(super) const ALL: &str = "Examples:
   webcachefs mount ~/web
