@@ -1,5 +1,5 @@
 //! The time of one cache operation: under `lru` beside the `lru` crate, and under each policy at
-//! three sizes. `scripts/bench cache` runs it. The argument is the number of rounds.
+//! three sizes. `scripts/bench cache` runs it. The arguments are the number of rounds, and the policies.
 
 use std::hint::black_box;
 use std::time::Instant;
@@ -10,8 +10,6 @@ use webcachefs::Cache;
 const OPERATIONS: usize = 2_000_000;
 const MEAN_SIZE: u64 = 16 << 10;
 const ENTRIES: [u64; 3] = [10_000, 100_000, 1_000_000];
-const POLICIES: [&str; 10] =
-    ["fifo", "lru", "lfu", "random", "lru-min", "hyb", "sieve", "s3-fifo", "gdsf", "decay"];
 
 /// A lookup, and on a miss an insertion with its evictions. Returns whether it was a hit.
 trait Request {
@@ -98,10 +96,10 @@ fn main() {
         println!("| {work} | {} | `lru` crate | {} | {:.2} | 0.8 |", us.1, them.1, them.0 / us.0);
     }
     println!("\n| Policy | 10,000 entries | 100,000 | 1,000,000 |\n|---|---|---|---|");
-    for policy in POLICIES {
+    for policy in std::env::args().skip(1).filter(|it| it.starts_with(char::is_alphabetic)) {
         let cells = ENTRIES.map(|entries| {
             let keys = keys(entries);
-            let times = (0..rounds.min(3)).map(|_| time(ours(policy, entries), entries, &keys).0);
+            let times = (0..rounds.min(3)).map(|_| time(ours(&policy, entries), entries, &keys).0);
             format!("{:.0} ns", summary(times.collect()).0)
         });
         println!("| `{policy}` | {} |", cells.join(" | "));

@@ -103,6 +103,9 @@ class Mount:
         stats: dict[str, float] = json.loads((self.root / ".ctl/stats.json").read_text())
         return stats
 
+    def policies(self) -> list[str]:
+        return [line.split()[0] for line in (self.root / ".ctl/policies").read_text().splitlines()]
+
 
 @contextmanager
 def mounting(command: Callable[[Path], Command]) -> Iterator[Mount]:

@@ -56,6 +56,17 @@ fn the_helper_can_fake_and_be_sloppy_and_a_user_can_mount_a_line_of_fstab() {
 }
 
 #[test]
+fn a_mount_right_after_umount_waits_for_the_old_daemons_disk() {
+    let gate = Gate::default();
+    let origin = Origin::new(move |_| Response::pattern(1, MIB).stall_after(MIB / 2, &gate));
+    let script = format!(
+        "$BIN mount web -o disk=~/kept; head -c 1 web/{} >/dev/null; umount web; $BIN mount web --disk kept; cat web/.ctl/policy",
+        origin.at("a")
+    );
+    assert_eq!(in_namespaces(&[], &format!("HOME=$DIR; {script}; [ ! -e '~' ]")), "auto\n");
+}
+
+#[test]
 fn mounting_needs_no_network_even_for_peers_and_redis() {
     let script = format!(
         "{INSTALLED}; $BIN keygen key 2>/dev/null

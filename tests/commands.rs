@@ -106,6 +106,11 @@ fn what_stands_in_the_way_is_named_with_its_remedy() {
         (":", "$BIN mount web --min-entry-size 0", "must be at least 1"),
         (":", "$BIN mount web --hyb-wn nan", "from 0 to 10"),
         (":", "$BIN mount web --timeout 0", "more than 0"),
+        (":", "$BIN mount web --disk web/cache", "would hide --disk; put that outside web"),
+        ("$BIN mount web", "$BIN mount web/inner", "is inside the mount"),
+        ("$BIN mount web", "user $BIN unmount web", "use sudo"),
+        ("trap '' CHLD", "$BIN mount web --log-file no/log", "cannot open the log file"),
+        (":", "$BIN mount web -o uid=1000", "use allow_other"),
         ("echo text >ca", "$BIN mount web --ca-file ca", "holds no certificate"),
         (":", "$BIN mount web --log-file no/log", "cannot open the log file no/log"),
     ] {

@@ -11,7 +11,11 @@ fn origin() -> Origin {
         "/moved" => Response::redirect("/a.txt?token=secret"),
         "/missing.txt" => Response::status(404).cache("max-age=600"),
         "/folder" => Response::status(404),
-        "/forbidden.txt" => Response::status(403),
+        "/detour" => Response::redirect("/plain").with_status(301).cache("no-cache"),
+        "/no-store/" => Response::ok("another"),
+        "/listed/" => Response::index(["a"]),
+        "/listed" => Response::redirect("/listed/"),
+        "/forbidden.txt" => Response::status(403).cache("no-store"),
         "/broken.txt" => Response::status(500),
         "/too-large" => Response::pattern(1, 3 * MIB),
         "/blocks" => Response::pattern(1, 20 * MIB).etag(1).part(request.range()),
@@ -55,13 +59,16 @@ fn explain_says_what_is_cached_and_until_when_or_why_not() {
         ("stale", &["cached yes", "fresh no", "asks the origin whether"]),
         ("moved", &["redirect 302 to http", "token=***", "cached yes"]),
         ("folder", &["found at", "/folder/", "cached yes"]),
+        ("detour", &["asks the origin again where"]),
+        ("listed", &["it is a directory"]),
+        ("no-store/.index", &["cached yes"]),
         ("missing.txt", &["status 404", "last error HTTP 404"]),
         ("no-store", &["cached no", "forbids it with no-store"]),
         ("varies", &["Vary: *"]),
         ("forbidden.txt", &["status 403 is not kept"]),
-        ("broken.txt", &["cached no", "last error HTTP 500"]),
+        ("broken.txt", &["no copy has arrived", "last error HTTP 500"]),
         ("too-large", &["larger than the cache of 2 MiB"]),
-        ("blocks", &["cached in part: ", "iB in memory", "size 20 MiB"]),
+        ("blocks", &["cached in part: ", "iB in memory", "size 20 MiB", "fetches the others"]),
     ] {
         assert_says(&mount, &origin.at(name), &["cached no", "it has not been read"]);
         _ = mount.read(&origin.at(name));
@@ -74,7 +81,9 @@ fn explain_says_what_is_cached_and_until_when_or_why_not() {
     assert_says(&mount, &origin.at("blocks"), &["it was purged"]);
     mount.stat(&origin.at("b.txt")).unwrap();
     assert_says(&mount, &origin.at("b.txt"), &["only its size is known", "size 900 KiB"]);
+    mount.read(&origin.at("plain")).unwrap();
     mount.control("policy", "none").unwrap();
+    assert_says(&mount, &origin.at("plain"), &["the policy was none"]);
     mount.read(&origin.at("c.txt")).unwrap();
     assert_says(&mount, &origin.at("c.txt"), &["the policy was none"]);
     assert_says(&mount, "127.0.0.9/a", &["cached no", "--deny-host"]);
@@ -83,12 +92,16 @@ fn explain_says_what_is_cached_and_until_when_or_why_not() {
 #[test]
 fn explain_sees_the_disk_without_loading_from_it() {
     let (origin, disk) = (origin(), scratch());
-    let mount = Mount::on_disk(&disk, &["--min-ttl", "1d"]);
+    let mount = Mount::on_disk(&disk, &["--min-ttl", "1d", "--record"]);
+    mount.read(&origin.at("no-store")).unwrap();
     mount.read(&origin.at("a.txt")).unwrap();
     assert_says(&mount, &origin.at("a.txt"), &["yes: in memory and on disk", "from --min-ttl"]);
     mount.stop();
     let mount = Mount::on_disk(&disk, &[]);
     assert_says(&mount, &origin.at("a.txt"), &["cached yes: on disk\n"]);
+    assert_says(&mount, &origin.at("no-store"), &["only for offline use"]);
+    mount.control("offline", "on").unwrap();
+    assert_says(&mount, &origin.at("no-store"), &["cached yes: on disk\n", "uses the copy"]);
     assert_eq!(mount.count("entries"), 0);
 }
 
@@ -140,7 +153,7 @@ fn with_no_mount_a_dead_one_or_anothers_they_say_what_to_do() {
         fails() {{ if "${{@:2}}" 2>error; then exit 1; fi; grep -o "$1" error; }}
         fails 'start with: webcachefs mount' $BIN status; fails 'not a webcachefs mount' $BIN status /tmp
         $BIN explain https://127.0.0.1:1/docs/ | head -1 | xargs
-        fails 'not in a webcachefs mount' $BIN explain /etc/passwd; fails 'not an http' $BIN explain ftp://h/a
+        fails 'not in a webcachefs mount' $BIN explain wbe/127.0.0.1/a; fails 'not an http' $BIN explain ftp://h/a
         $BIN mount web --allow-other --log-file log; $BIN mount own
         user $BIN status | grep -c "only to the mount's owner"; $BIN status | grep -c ^mount
         fails "another user's" user $BIN explain web/127.0.0.1/a; fails "another user's" user $BIN status own

@@ -58,6 +58,11 @@ while not seen: time.sleep(0.02)
 time.sleep(0.5); print("interrupts:", len(seen))"""
 child, terminal = pty.fork()
 if child == 0:
+    os.execv(run[0], [*run, "timeout", "999", "sh", "-c", "echo; exec sleep 999"])
+os.read(terminal, 9); os.write(terminal, b"\x03")
+assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) in (-2, 130)
+child, terminal = pty.fork()
+if child == 0:
     os.execv(run[0], [*run, "/usr/bin/python3", "-c", counter])
 with open(terminal, "rb", buffering=0) as lines:
     lines.readline()
@@ -69,10 +74,34 @@ END
 }
 
 #[test]
-fn a_daemon_that_is_killed_is_cleared_away_and_fails_the_run() {
-    let script = r#"status $BIN run --log-file log -- sh -c '
-        until grep -q process log; do sleep 0.02; done; kill -KILL $(sed -n "s/.*process \([0-9]*\).*/\1/p" log)' 2>&1"#;
-    assert_eq!(tidily(script), "webcachefs: the daemon was ended by SIGKILL\n125\n");
+fn a_daemon_that_is_stopped_or_killed_is_cleared_away_and_fails_the_run() {
+    let script = r#"for signal in KILL TERM; do rm -f log; status $BIN run --log-file log -- sh -c '
+        until grep -q process log; do sleep 0.02; done; kill -$0 $(sed -n "s/.*process \([0-9]*\).*/\1/p" log)
+        while grep -q "$WEB" /proc/self/mounts && [ $0 = TERM ]; do sleep 0.02; done' $signal 2>&1; done"#;
+    let expected = "webcachefs: the daemon was ended by SIGKILL\n125\n\
+        webcachefs: the mount ended before the command did\n125\n";
+    assert_eq!(tidily(script), expected);
+}
+
+#[test]
+fn a_recording_waits_for_a_slow_file_that_was_read_in_part() {
+    let gate = Gate::default();
+    let opener = gate.clone();
+    let origin = Origin::new(move |_| Response::pattern(1, MIB).stall_after(MIB / 2, &gate));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            wait_until("it is asked for", || origin.count() > 0);
+            sleep_ms(5000);
+            opener.open();
+        });
+        let script = format!(
+            r#"status $BIN run --disk kept --offline -- true 2>&1 | cut -d';' -f1
+            $BIN run --disk kept --record -- sh -c 'head -c 1 "$WEB/{0}" >/dev/null'
+            $BIN run --disk kept --offline -- sh -c 'cat "$WEB/{0}" | wc -c'"#,
+            origin.at("a")
+        );
+        assert_eq!(tidily(&script), "webcachefs: there is no kept to replay\n125\n1048576\n");
+    });
 }
 
 #[test]

@@ -105,8 +105,13 @@ fn the_shadows_show_what_other_policies_and_capacities_would_have_missed() {
         ["policy", "capacity", "requests", "misses", "miss_ratio"]
     );
     let rows: Vec<_> = rows.collect();
-    assert_eq!(rows.len(), 12);
-    assert_eq!([&rows[10][..2], &rows[11][..2]], [["lfu", "51200"], ["lfu", "204800"]]);
+    // The simulator also has none, auto and belady.
+    let shadows = simulated.len() - 3;
+    assert_eq!(rows.len(), shadows + 2);
+    assert_eq!(
+        [&rows[shadows][..2], &rows[shadows + 1][..2]],
+        [["lfu", "51200"], ["lfu", "204800"]]
+    );
     // The shadow of hyb hears each timing a moment earlier than the simulator's does.
     for row in rows.iter().filter(|row| row[0] != "hyb") {
         let capacity = ["51200", "102400", "204800"].iter().position(|it| *it == row[1]).unwrap();

@@ -59,7 +59,7 @@ fn the_defaults_are_all_policies_at_twenty_capacities_under_a_labelled_model() {
         run("--output json").split_once('\n').map(|(a, b)| (a.to_owned(), b.to_owned())).unwrap();
     assert!(remark.contains("are a model"), "{remark}");
     let capacities = column(&json, "capacity");
-    assert_eq!(capacities.len(), 13);
+    assert_eq!(capacities.len(), Mount::new(&[]).text(".ctl/policies").lines().count() + 1);
     let steps = &capacities["belady"];
     assert!(
         steps.len() == 20 && steps.windows(2).all(|pair| (pair[1] / pair[0] - 1.438).abs() < 0.001),

@@ -83,6 +83,25 @@ pub(super) fn arguments_with_file() -> Result<(Arguments, Vec<Host>), String> {
     Ok((Arguments::parse_from(arguments), hosts))
 }
 
+/// Whether `command` takes these arguments, which are those of one flag.
+pub(super) fn check_flag(command: &str, arguments: &[OsString]) -> Result<(), String> {
+    let operands: &[&str] = match command {
+        "mount" => &["DIR"],
+        "run" => &["--", "COMMAND"],
+        _ => &[],
+    };
+    let alone =
+        ["webcachefs", command].map(OsString::from).into_iter().chain(arguments.iter().cloned());
+    let parsed = Arguments::try_parse_from(alone.chain(operands.iter().map(OsString::from)));
+    parsed
+        .map(drop)
+        .map_err(|error| error.source().map_or("not a valid value".into(), ToString::to_string))
+}
+
+pub(super) fn in_home(path: &str) -> Option<PathBuf> {
+    Some(std::env::home_dir()?.join(path.strip_prefix("~/")?))
+}
+
 type Key<'a> = Spanned<DeString<'a>>;
 type Value<'a> = Spanned<DeValue<'a>>;
 
@@ -124,9 +143,7 @@ impl ConfigFile<'_> {
 
     /// A path in the file is relative to the file.
     fn file_path(&self, text: &str) -> PathBuf {
-        let in_home =
-            text.strip_prefix("~/").and_then(|rest| Some(std::env::home_dir()?.join(rest)));
-        in_home.unwrap_or_else(|| self.path.with_file_name("").join(text))
+        in_home(text).unwrap_or_else(|| self.path.with_file_name("").join(text))
     }
 
     /// The arguments that one key stands for: none, if the command line has that flag itself.
@@ -139,17 +156,19 @@ impl ConfigFile<'_> {
     ) -> Result<Vec<OsString>, String> {
         let name = flag_name(key);
         let definition = Arguments::command();
-        let mut flags =
-            definition.find_subcommand(command).into_iter().flat_map(clap::Command::get_arguments);
-        let Some(flag) = flags.find(|flag| flag.get_long() == Some(&name) && name != "config")
+        let flags = || {
+            definition.find_subcommand(command).into_iter().flat_map(clap::Command::get_arguments)
+        };
+        let Some(flag) = flags().find(|flag| flag.get_long() == Some(&name) && name != "config")
         else {
             // One file serves every command.
             if command != "mount" {
                 return self.flag("mount", &ArgMatches::default(), key, value).map(|_| Vec::new());
             }
             let message = format!(
-                "unknown key {:?}; the keys are the flags of `webcachefs {command} --help`, and [hosts]",
-                key.get_ref()
+                "unknown key {:?}{}; the keys are the flags of `webcachefs {command} --help`, and [hosts]",
+                key.get_ref(),
+                crate::spelling::suggestion(&name, flags().filter_map(clap::Arg::get_long))
             );
             return Err(self.error(key.span(), &message));
         };
@@ -170,20 +189,7 @@ impl ConfigFile<'_> {
             }
             _ => vec![with_value(value)?],
         };
-        let operands: &[&str] = match command {
-            "mount" => &["DIR"],
-            "run" => &["--", "COMMAND"],
-            _ => &[],
-        };
-        let alone =
-            ["webcachefs", command].map(OsString::from).into_iter().chain(arguments.clone());
-        let alone = alone.chain(operands.iter().map(OsString::from));
-        if let Err(error) = Arguments::try_parse_from(alone) {
-            return Err(self.bad_value(
-                key,
-                &error.source().map_or("not a valid value".into(), ToString::to_string),
-            ));
-        }
+        check_flag(command, &arguments).map_err(|cause| self.bad_value(key, &cause))?;
         // Lists add up, so that a typed --deny-host does not lift those of the file.
         let is_overridden = typed.ids().any(|id| id == flag.get_id())
             && typed.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine)

@@ -3,11 +3,12 @@
 use std::ffi::c_int;
 use std::fs::File;
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
+use std::sync::Arc;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult, Pid};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 /// Each reader that waits holds a connection, and the usual soft limit is only 1,024.
@@ -48,6 +49,8 @@ pub(super) struct Daemon(Pid, PipeReader);
 /// It must be called before any thread is started.
 pub(super) fn fork() -> Result<Side, String> {
     let forked = || -> io::Result<Side> {
+        // If it stayed ignored, as our parent may have left it, the daemon's exit status would be lost.
+        signal_hook::flag::register(SIGCHLD, Arc::default())?;
         let (from_daemon, to_starter) = io::pipe()?;
         // SAFETY: the process has one thread, so the child inherits no lock that another one holds.
         Ok(match unsafe { unistd::fork() }? {
@@ -71,7 +74,7 @@ impl Daemon {
                 super::remark(&format!("the daemon was ended by {signal}"));
                 false
             }
-            status => !matches!(status, Ok(WaitStatus::Exited(_, 1..))),
+            status => matches!(status, Ok(WaitStatus::Exited(_, 0))),
         }
     }
 }

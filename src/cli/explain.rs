@@ -9,7 +9,7 @@ use rustix::io::Errno;
 
 use super::print;
 use super::running::{self, row};
-use crate::fs::{EXPLANATION, mount_point};
+use crate::fs::{CONTROL_DIRECTORY, EXPLANATION, mount_point};
 use crate::http::address;
 use crate::redact;
 
@@ -35,10 +35,12 @@ impl Explain {
         {
             return print(&ask(&mount, &below, None)?);
         }
-        if text.starts_with(['/', '.']) {
+        let first = text.split(['/', '?']).next().unwrap_or_default();
+        let may_be_host = first.contains(['.', ':']) || first == "localhost";
+        if !has_scheme && (!may_be_host || first.starts_with('.') || Path::new(first).exists()) {
             let shown = redact::quoted(&text);
             return Err(format!(
-                "{shown:?} is not in a webcachefs mount; `webcachefs status` lists them"
+                "{shown:?} is not in a webcachefs mount; `webcachefs status` lists them, and a URL starts with https://"
             ));
         }
         let url = address::parse(&text)
@@ -64,7 +66,12 @@ fn ask(mount: &Path, below: &Path, meant: Option<&str>) -> Result<String, String
     let mut answer = vec![0; MAX_ANSWER];
     let length = rustix::fs::getxattr(&path, EXPLANATION, &mut answer[..]).map_err(|errno| {
         let cause = match errno {
-            Errno::NODATA => "it stands for no URL, or the daemon is older than this command",
+            Errno::NODATA
+                if below.starts_with(CONTROL_DIRECTORY) || below.as_os_str().is_empty() =>
+            {
+                "it stands for no URL; `webcachefs status` shows the mount itself"
+            }
+            Errno::NODATA => "it names no host, or the daemon is older than this command",
             Errno::NOENT => "no URL has this path; a path starts with a host, as in example.com/a",
             Errno::NOTDIR => {
                 "a name on the way is pinned as a file; `echo URL > .ctl/purge` unpins it"
@@ -72,7 +79,7 @@ fn ask(mount: &Path, below: &Path, meant: Option<&str>) -> Result<String, String
             Errno::NAMETOOLONG => "it is too long for the kernel; read it through --proxy or --rpc",
             _ => return running::trouble(mount, &io::Error::from(errno)),
         };
-        format!("{:?} in {}: {cause}", redact::quoted(&below.to_string_lossy()), mount.display())
+        format!("{:?}: {cause}", redact::quoted(&path.to_string_lossy()))
     })?;
     let answer = String::from_utf8_lossy(&answer[..length]);
     let mut text = row("path", [redact::one_line(&path.to_string_lossy(), MAX_ANSWER)]);

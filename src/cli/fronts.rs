@@ -77,7 +77,6 @@ impl FrontFlags {
             && self.peers.is_empty()
     }
 
-    /// It starts no thread, so it may come before the fork.
     pub fn bind(self) -> Result<Bound, String> {
         if self.rpcbind && self.rpc.is_none() {
             return Err("--rpcbind needs --rpc ADDR".to_owned());

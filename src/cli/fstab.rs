@@ -5,60 +5,31 @@ use std::path::Path;
 
 use clap::{CommandFactory, Parser};
 
-use super::Arguments;
+use super::{Arguments, config};
 use crate::fs::KernelOptions;
 use crate::redact::quoted;
 use crate::spelling::suggestion;
 
 /// These are for mount(8) or systemd, or make no difference to files that nobody can change. So are `x-*`.
-const GENERIC: [&str; 40] = [
-    "defaults",
-    "auto",
-    "noauto",
-    "nofail",
-    "_netdev",
-    "comment",
-    "user",
-    "nouser",
-    "users",
-    "nousers",
-    "owner",
-    "noowner",
-    "group",
-    "nogroup",
-    "helper",
-    "uhelper",
-    "dev",
-    "nodev",
-    "suid",
-    "nosuid",
-    "atime",
-    "noatime",
-    "diratime",
-    "nodiratime",
-    "relatime",
-    "norelatime",
-    "strictatime",
-    "nostrictatime",
-    "lazytime",
-    "nolazytime",
-    "sync",
-    "async",
-    "dirsync",
-    "iversion",
-    "noiversion",
-    "mand",
-    "nomand",
-    "silent",
-    "loud",
-    "subtype",
+const GENERIC: &str = "defaults auto noauto nofail _netdev comment user nouser users nousers owner noowner \
+    group nogroup helper uhelper dev nodev suid nosuid atime noatime diratime nodiratime relatime norelatime \
+    strictatime nostrictatime lazytime nolazytime sync async dirsync iversion noiversion mand nomand silent \
+    loud symfollow nosymfollow subtype";
+
+/// Options that other file systems take, each with why we do not.
+const REFUSED: [(&str, &str); 5] = [
+    ("remount", "write to the files of .ctl, or unmount it first"),
+    ("foreground", "it would keep mount(8) from returning"),
+    ("uid gid umask allow_root", "use allow_other, with which every user can read"),
+    ("default_permissions", "it would cost a request for each name on a path"),
+    ("auto_unmount", "use `webcachefs run`; a new mount clears a dead one"),
 ];
 
 /// The arguments of a mount helper, as in mount(8), "External helpers".
 #[derive(Parser)]
 #[command(about = "Mounts webcachefs for mount(8). `webcachefs mount --help` has the options.")]
 struct Helper {
-    /// Any word, for the mount table
+    /// A word for the mount table
     source: String,
     directory: OsString,
     #[arg(short)]
@@ -80,11 +51,12 @@ pub(super) fn as_command(arguments: Vec<OsString>) -> Vec<OsString> {
     let program = arguments.first().and_then(|it| Path::new(it).file_name()).unwrap_or_default();
     let is_helper = program.as_encoded_bytes().starts_with(b"mount.")
         || match &arguments[..] {
-            // No command takes `-o` there but `mount`, which means the same by it.
+            // Only these two commands can have a `-o` there.
             [_, source, directory, flag, ..] => {
                 flag == "-o"
                     && ![source, directory].iter().any(|it| it.as_encoded_bytes().starts_with(b"-"))
-                    && Arguments::command().find_subcommand(source).is_none()
+                    && source != "mount"
+                    && source != "run"
             }
             _ => false,
         };
@@ -121,32 +93,23 @@ impl Options {
             let (name, value) = option.split_once('=').unzip();
             let (name, value) = (name.unwrap_or(option), value.map(|it| it.replace('"', "")));
             let flag = name.replace('_', "-");
+            let is_among = |names: &str| names.split(' ').any(|it| it == name);
             match name {
                 "ro" | "rw" => parsed.kernel.read_only = name == "ro",
                 "noexec" | "exec" => parsed.kernel.no_exec = name == "noexec",
                 "fsname" => parsed.kernel.source = value.filter(|it| !it.is_empty()),
                 "fake" => parsed.is_fake = true,
-                "remount" => {
-                    return Err(
-                        "it cannot be remounted; write to the files of .ctl, or unmount it first"
-                            .into(),
-                    );
+                _ if let Some((_, why)) = REFUSED.iter().find(|(names, _)| is_among(names)) => {
+                    return Err(format!("the mount option {name} is not supported: {why}"));
                 }
-                "foreground" => {
-                    return Err("the option foreground would keep mount(8) from returning".into());
-                }
-                _ if flags.contains(&&*flag) => {
-                    parsed.flags.push(
-                        format!("--{flag}{}", value.map_or(String::new(), |it| format!("={it}")))
-                            .into(),
-                    );
-                }
-                _ if GENERIC.contains(&name)
-                    || name.starts_with("x-")
-                    || name.starts_with("X-") => {}
+                _ if flags.contains(&&*flag) => parsed.flags.push(argument(&flag, value)?),
+                _ if is_among(GENERIC) || name.to_ascii_lowercase().starts_with("x-") => {}
                 _ if all.contains(&"sloppy") => {}
                 _ => {
-                    let guess = suggestion(&flag, flags.iter().chain(&GENERIC).copied());
+                    let guess = suggestion(
+                        &flag,
+                        flags.iter().copied().chain(["nofail", "noauto", "defaults"]),
+                    );
                     return Err(format!(
                         "unknown mount option {:?}{guess}; the options are the flags of `webcachefs mount --help`, \
                          and a value with a comma goes in double quotes",
@@ -157,6 +120,16 @@ impl Options {
         }
         Ok(parsed)
     }
+}
+
+fn argument(flag: &str, value: Option<String>) -> Result<OsString, String> {
+    let mut argument = OsString::from(format!("--{flag}"));
+    if let Some(value) = value {
+        argument.push("=");
+        argument.push(config::in_home(&value).unwrap_or(value.into()));
+    }
+    let checked = config::check_flag("mount", std::slice::from_ref(&argument));
+    checked.map(|()| argument).map_err(|cause| format!("the mount option {flag}: {cause}"))
 }
 
 /// At the commas that are outside double quotes.
@@ -185,6 +158,10 @@ mod tests {
             expected
         );
         assert_eq!(call("webcachefs web /mnt -o rw,offline"), expected);
+        assert_eq!(
+            call("webcachefs cache /mnt -o rw,offline"),
+            expected.replace("\"web", "\"cache").as_str()
+        );
         for own in ["webcachefs mount /mnt -o rw", "webcachefs run -- -o", "webcachefs mout /mnt"] {
             assert_eq!(call(own), own);
         }
@@ -195,7 +172,7 @@ mod tests {
 
         #[test]
         fn generic_options_change_nothing_wherever_they_stand(
-            generic in prop::collection::vec((0..4usize, prop::sample::select(&GENERIC[..])), 0..6),
+            generic in prop::collection::vec((0..4usize, prop::sample::select(GENERIC.split(' ').collect::<Vec<_>>())), 0..6),
             systemd in "[xX]-[a-z.-]{1,9}(=[a-z/]{0,5}|=\"[a-z,=]{0,5}\")?",
         ) {
             let mut options = vec!["policy=lru-min", "allow_other", "deny-host=\"a,b\""];

@@ -49,9 +49,7 @@ pub(super) const UNMOUNT: &str = "Examples:
 pub(super) const RUN: &str = "Examples:
   webcachefs run -- sh -c 'jq . \"$WEB/api.example.com/items\"'
   webcachefs run --disk recorded --record -- ./script
-  webcachefs run --disk recorded --offline -- ./script
-
-It exits as the command does; with 125 if it fails itself, 126 if the command cannot be run, and 127 if there is none.";
+  webcachefs run --disk recorded --offline -- ./script";
 
 pub(super) const STATUS: &str = "Examples:
   webcachefs status

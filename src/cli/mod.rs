@@ -29,7 +29,10 @@ use clap::{Parser, Subcommand};
 #[cfg(any(test, fuzzing))]
 pub(crate) use config::fuzz;
 
-/// Mounts the web as files.
+/// Mounts the web as files
+///
+/// Below a mount, the file example.com/a.json is https://example.com/a.json. It is read through a cache,
+/// which the files in .ctl show and change.
 #[derive(Parser)]
 #[command(version, max_term_width = 100, after_help = help::ALL)]
 struct Arguments {
@@ -40,6 +43,9 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Mount the web on a directory, and return once it works
+    ///
+    /// mount(8) and fstab know it as the type fuse.webcachefs. There each flag is an option without its
+    /// dashes, beside generic ones such as nofail.
     #[command(args_override_self = true, after_help = help::MOUNT)]
     Mount(Box<mount::Mount>),
 
@@ -55,6 +61,9 @@ enum Command {
     },
 
     /// Run one command with a mount of its own in $WEB
+    ///
+    /// It passes signals on, and always unmounts. It exits as the command does; with 125 if it fails itself,
+    /// 126 if the command cannot be run, and 127 if there is none.
     #[command(args_override_self = true, after_help = help::RUN)]
     #[command(override_usage = "webcachefs run [OPTIONS] -- COMMAND...")]
     Run(Box<run::Run>),

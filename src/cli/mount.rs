@@ -68,8 +68,11 @@ impl Mount {
             false => match daemon::fork()? {
                 Side::Daemon(starter) => Role::Background(starter),
                 Side::Starter(mut daemon) => {
-                    let has_worked = daemon.becomes_ready() || daemon.succeeds();
-                    return Ok(if has_worked { ExitCode::SUCCESS } else { ExitCode::FAILURE });
+                    if daemon.becomes_ready() {
+                        return Ok(ExitCode::SUCCESS);
+                    }
+                    daemon.succeeds();
+                    return Ok(ExitCode::FAILURE);
                 }
             },
         };
@@ -78,6 +81,29 @@ impl Mount {
 }
 
 impl MountFlags {
+    fn check_paths(&self, directory: &Path, is_for_one: bool) -> Result<(), String> {
+        let EngineFlags { disk, cache, .. } = &self.engine;
+        let absolute = |path: &Path| std::path::absolute(path).unwrap_or_default();
+        for (flag, path) in [
+            ("--disk", &disk.disk),
+            ("--log-file", &self.log_file),
+            ("--access-log", &cache.access_log),
+        ] {
+            if path.as_ref().is_some_and(|path| absolute(path).starts_with(absolute(directory))) {
+                return Err(format!(
+                    "the mount would hide {flag}; put that outside {}",
+                    directory.display()
+                ));
+            }
+        }
+        match disk.disk.as_ref().filter(|path| is_for_one && disk.offline && !path.exists()) {
+            Some(path) => {
+                Err(format!("there is no {} to replay; make it with --record", path.display()))
+            }
+            None => Ok(()),
+        }
+    }
+
     /// Returns once it has been unmounted.
     pub fn serve(
         self,
@@ -88,6 +114,10 @@ impl MountFlags {
     ) -> Result<(), String> {
         let is_for_one = matches!(role, Role::ForOneCommand(..));
         let must_store_all = is_for_one && self.engine.disk.record;
+        self.check_paths(directory, is_for_one)?;
+        if self.engine.disk.disk.is_some() || !self.fronts.is_empty() {
+            mount_point::wait_for_predecessor(directory);
+        }
         let (engine, mut origin) = settings::build(self.engine, hosts)?;
         origin.guard.targets = self.fronts.allow_target.as_slice().into();
         if let Some(source) = origin.credentials.any_source()
@@ -140,6 +170,8 @@ impl MountFlags {
         let served = mounted.serve();
         drop(fronts);
         engine.close();
+        // The lock is to last as long as the disk folder's and the ports: until the process ends.
+        std::mem::forget(claim);
         served.map_err(|error| format!("serving {} failed: {error}", directory.display()))?;
         log::info!("unmounted {}", directory.display());
         if must_store_all { prefetch::check_all_is_stored(&engine) } else { Ok(()) }

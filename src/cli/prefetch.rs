@@ -108,6 +108,8 @@ pub(super) fn check_all_is_stored(engine: &Engine) -> Result<(), String> {
     let disk = engine.disk_usage();
     if disk.failed_writes > 0 {
         Err("not everything could be written to the disk".into())
+    } else if engine.is_recording() {
+        Err("a download did not finish in time; read it to its end".into())
     } else if disk.lost_new_entries > 0 {
         Err(format!(
             "the downloads do not all fit in {}; raise --disk-capacity",

@@ -7,10 +7,11 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
 use std::process::{Command, ExitCode, ExitStatus};
+use std::sync::Arc;
 
 use clap::Args;
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::{Signal, kill, killpg};
+use nix::unistd::{Pid, getpgid};
 use signal_hook::consts::{SIGALRM, SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithRawSiginfo;
@@ -76,8 +77,12 @@ impl Run {
                 remark(&line);
             }
         }
+        let has_lasted = ended.is_none() || mount_point::ours().contains(&folder);
+        if !has_lasted {
+            remark("the mount ended before the command did");
+        }
         drop(held);
-        let is_served_well = daemon.succeeds();
+        let is_served_well = daemon.succeeds() && has_lasted;
         if !is_served_well {
             _ = mount_point::unmount(&folder, true);
         }
@@ -94,23 +99,29 @@ impl Run {
 }
 
 fn supervise(words: &[OsString], folder: &Path) -> io::Result<ExitStatus> {
-    let heard = daemon::not_ignored(&PASSED_ON).into_iter().chain([SIGCHLD]);
-    let mut signals = SignalsInfo::<WithRawSiginfo>::new(heard)?;
+    let passed_on = daemon::not_ignored(&PASSED_ON);
+    let mut signals = SignalsInfo::<WithRawSiginfo>::new(passed_on.iter().chain(&[SIGCHLD]))?;
     let mut command = Command::new(&words[0]);
     command.args(&words[1..]).env("WEB", folder);
     // SAFETY: the closure makes one system call, and allocates nothing. SIGKILL cannot be passed on otherwise.
     unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?)) };
     let mut child = command.spawn()?;
+    let process = Pid::from_raw(child.id() as i32);
     loop {
         if let Some(status) = child.try_wait()? {
+            // The daemon may take long to finish, and can do so without us.
+            for signal in passed_on {
+                _ = signal_hook::flag::register_conditional_default(signal, Arc::new(true.into()));
+            }
             return Ok(status);
         }
-        for info in signals.wait() {
-            // A key such as Ctrl-C has reached the command already.
-            let is_from_a_key =
-                info.si_code == libc::SI_KERNEL && matches!(info.si_signo, SIGINT | SIGQUIT);
-            if info.si_signo != SIGCHLD && !is_from_a_key {
-                _ = kill(Pid::from_raw(child.id() as i32), Signal::try_from(info.si_signo).ok());
+        for info in signals.wait().filter(|info| info.si_signo != SIGCHLD) {
+            let signal = Signal::try_from(info.si_signo).ok();
+            // A key such as Ctrl-C signals our whole group, which a command such as timeout(1) leaves.
+            if info.si_code != libc::SI_KERNEL || !matches!(info.si_signo, SIGINT | SIGQUIT) {
+                _ = kill(process, signal);
+            } else if getpgid(Some(process)) == Ok(process) {
+                _ = killpg(process, signal);
             }
         }
     }

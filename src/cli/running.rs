@@ -5,14 +5,19 @@ use std::path::{Path, PathBuf};
 
 use crate::fs::{CONTROL_DIRECTORY, mount_point};
 
-pub(super) const NONE_MOUNTED: &str = "nothing is mounted; start with: webcachefs mount ~/web";
+pub(super) const NONE_MOUNTED: &str =
+    "you have nothing mounted; start with: webcachefs mount ~/web";
 
 /// The mount that `directory` is in. With none named: the one that we stand in, that of `$WEB`, or all
 /// that we may use.
 pub(super) fn mounts(directory: Option<&Path>) -> Result<Vec<PathBuf>, String> {
     let around = |path: &Path| mount_point::split(path).map(|(mount, _)| vec![mount]);
     let mut all = mount_point::ours();
-    all.retain(|it| it.metadata().err().is_none_or(|it| it.kind() != ErrorKind::PermissionDenied));
+    // Not found is a folder of a mount that is bound somewhere else.
+    let is_of_no_use = |error: io::Error| {
+        matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::NotFound)
+    };
+    all.retain(|it| !it.join(CONTROL_DIRECTORY).metadata().is_err_and(is_of_no_use));
     let Some(directory) = directory else {
         let of_variable = || around(Path::new(&std::env::var_os("WEB")?));
         return Ok(around(Path::new(".")).or_else(of_variable).unwrap_or(all));

@@ -80,7 +80,8 @@ fn screen(mount: &Path) -> io::Result<String> {
     );
     let shown = redact::one_line(&mount.to_string_lossy(), MAX_CAUSE);
     let rows = [("mount", format!("{shown}{offline}")), ("policy", policy), ("hits", hits)];
-    let rows = rows.into_iter().chain(tiers(&stats, &control_file(mount, "peers")?));
+    let rows =
+        rows.into_iter().chain(tiers(&stats, &control_file(mount, "peers").unwrap_or_default()));
     let mut screen: String = rows.map(|(name, line)| row(name, [line])).collect();
     for (name, lines) in [("hosts", busiest_hosts(mount)), ("errors", last_errors(mount))] {
         screen += &match lines {
@@ -112,7 +113,10 @@ fn tiers(stats: &Stats<'_>, peers: &str) -> [(&'static str, String); 5] {
     );
     [
         ("memory", memory),
-        ("disk", or_none(stats.number("disk_capacity_bytes") > 0.0, disk)),
+        (
+            "disk",
+            or_none(stats.number("disk_capacity_bytes") + stats.number("disk_entries") > 0.0, disk),
+        ),
         (
             "peers",
             or_none(

@@ -7,7 +7,8 @@ use humantime::{format_duration, format_rfc3339_seconds};
 use url::Url;
 
 use super::Control;
-use crate::engine::{Absence, Holding, Object};
+use crate::engine::{Absence, Holding, Object, OtherUse};
+use crate::error::Kind;
 use crate::http::freshness::Basis;
 use crate::http::validator;
 use crate::redact;
@@ -18,29 +19,30 @@ const MAX_VALUE: usize = 2000;
 type Rows = Vec<(&'static str, String)>;
 
 impl Control {
-    /// Lines of a name, a tab and a value. `second_try` is what the mount asks for if `url` is missing.
-    pub fn explain(&self, url: &Arc<Url>, second_try: Option<&Arc<Url>>) -> String {
+    /// Lines of a name, a tab and a value. `second_try` gives what the mount asks for after a failure.
+    pub fn explain(&self, url: &Arc<Url>, second_try: &dyn Fn(Kind) -> Option<Arc<Url>>) -> String {
         let mut rows = Rows::new();
+        let masked = redact::url(url.as_str());
+        let failure = self.engine.errors.latest().into_iter().rfind(|it| it.subject == masked);
         match self.engine.holdings(url) {
             Err(refusal) => {
                 rows.extend([("cached", "no".into()), ("why", refusal.cause.to_string())])
             }
             Ok(mut chain) => {
                 let status = |chain: &[Holding]| Some(chain.last()?.response.as_ref()?.0.status());
-                if matches!(status(&chain), Some(404 | 410) | None)
-                    && let Some(Ok(other)) = second_try.map(|it| self.engine.holdings(it))
+                let outcome = status(&chain)
+                    .map(Kind::Status)
+                    .or(self.engine.is_offline().then_some(Kind::Offline));
+                if let Some(Ok(other)) =
+                    outcome.and_then(second_try).map(|it| self.engine.holdings(&it))
                     && matches!(status(&other), Some(200..300))
                 {
-                    rows.push(("found at", redact::url(other[0].url.as_str())));
-                    chain = other;
+                    chain.extend(other);
                 }
-                self.describe(&chain, &mut rows);
+                self.describe(&chain, failure.is_some(), &mut rows);
             }
         }
-        let masked = redact::url(url.as_str());
-        if let Some(it) = self.engine.errors.latest().iter().rfind(|it| it.subject == masked) {
-            rows.push(("last error", format!("{}, {}", it.cause, ago(it.time))));
-        }
+        rows.extend(failure.map(|it| ("last error", format!("{}, {}", it.cause, ago(it.time)))));
         let line = |(name, value): &(&str, String)| {
             format!("{name}\t{}\n", redact::one_line(value, MAX_VALUE))
         };
@@ -48,21 +50,38 @@ impl Control {
         rows.iter().map(line).fold(format!("url\t{url}\n"), |text, line| text + &line)
     }
 
-    fn describe(&self, chain: &[Holding], rows: &mut Rows) {
-        for (from, to) in chain.iter().zip(&chain[1..]) {
-            let Some((redirect, _)) = &from.response else { continue };
-            let (status, target) = (redirect.status(), redact::url(to.url.as_str()));
-            rows.push(("redirect", format!("{status} to {target}; fresh: {}", until(redirect))));
+    fn describe(&self, chain: &[Holding], has_failed: bool, rows: &mut Rows) {
+        let Some((end, way)) = chain.split_last() else { return };
+        for (from, to) in way.iter().zip(&chain[1..]) {
+            let target = redact::url(to.url.as_str());
+            rows.push(match &from.response {
+                Some((it, _)) if it.head.is_redirect() => {
+                    ("redirect", format!("{} to {target}; fresh: {}", it.status(), until(it)))
+                }
+                _ => ("found at", target),
+            });
         }
-        let Some(end) = chain.last() else { return };
         let places = [("in memory", end.in_memory), ("on disk", end.on_disk)];
         let stored = end.response.as_ref().filter(|_| places.iter().any(|it| it.1.is_some()));
         let Some((object, basis)) = stored else {
-            rows.extend([("cached", "no".into()), ("why", self.why_absent(end))]);
+            let (verdict, why) = match end.other_use {
+                Some(OtherUse::Offline) => (
+                    "only for offline use",
+                    "the origin forbids storing it, or it leads to a signed URL".into(),
+                ),
+                Some(OtherUse::Clients) => (
+                    "in another form",
+                    "a network client fetched it, perhaps compressed; an open uses that if it can"
+                        .into(),
+                ),
+                None => ("no", why_absent(end, has_failed)),
+            };
+            rows.extend([("cached", verdict.into()), ("why", why)]);
             return rows.extend(end.response.as_ref().map(|(it, _)| ("size", size(it.size))));
         };
         let is_whole = |bytes: u64| bytes == object.size;
-        let verdict = match places.iter().filter_map(|it| it.1).any(is_whole) {
+        let is_all_here = places.iter().filter_map(|it| it.1).any(is_whole);
+        let verdict = match is_all_here {
             _ if end.is_arriving => "still arriving",
             true => "yes",
             false => "in part",
@@ -79,54 +98,56 @@ impl Control {
         });
         rows.push(("fetched", ago(object.freshness.received)));
         rows.extend([("fresh", until(object)), ("lifetime", source_of_lifetime(object, *basis))]);
-        rows.push(("next open", self.next_open(object).to_owned()));
+        rows.push(("next open", self.next_open(way, object, is_all_here).to_owned()));
     }
 
-    fn next_open(&self, object: &Object) -> &'static str {
-        let now = SystemTime::now();
-        if object.freshness.is_fresh(now) || self.engine.is_offline() {
+    fn next_open(&self, way: &[Holding], object: &Object, is_all_here: bool) -> &'static str {
+        let (now, is_offline) = (SystemTime::now(), self.engine.is_offline());
+        let is_usable = |it: &Object| is_offline || it.freshness.may_serve_while_revalidating(now);
+        if !way.iter().filter_map(|it| it.response.as_ref()).all(|(it, _)| is_usable(it)) {
+            "asks the origin again where it leads"
+        } else if !is_usable(object) {
+            match validator::condition(&object.head.headers).filter(|_| object.status() < 300) {
+                Some(_) => "asks the origin whether it has changed",
+                None => "fetches it again",
+            }
+        } else if !is_all_here && is_offline {
+            "can read only the blocks that are here"
+        } else if !is_all_here {
+            "uses the blocks that are here, and fetches the others"
+        } else if is_offline || object.freshness.is_fresh(now) {
             "uses the copy"
-        } else if object.freshness.may_serve_while_revalidating(now) {
-            "uses the copy, and renews it in the background"
-        } else if object.status() < 300 && validator::condition(&object.head.headers).is_some() {
-            "asks the origin whether it has changed"
         } else {
-            "fetches it again"
+            "uses the copy, and renews it in the background"
         }
     }
+}
 
-    fn why_absent(&self, holding: &Holding) -> String {
-        let Some((absence, time)) = holding.absence else {
-            return match (&holding.response, holding.has_other_forms) {
-                (Some(_), _) => "only its size is known: no part of its body is held",
-                (_, true) => "it is held only in a form that network clients asked for",
-                _ => "it has not been read, or was dropped long ago",
-            }
-            .to_owned();
-        };
-        let usage = self.engine.usage();
-        let cause: &str = match absence {
-            Absence::NoStore => "the origin forbids it with no-store; --min-ttl overrides that",
-            Absence::VariesByAll => "the origin forbids it with Vary: *; --min-ttl overrides that",
-            Absence::Status(status) => &format!("an answer with status {status} is not kept"),
-            Absence::PassedThrough => "it went through the proxy, and was not for a shared cache",
-            Absence::PassingRedirect => {
-                "it redirects to something that must be asked for each time"
-            }
-            Absence::TooLarge => &format!(
-                "it is larger than the cache of {}; raise --capacity",
-                format_size(usage.capacity)
-            ),
-            Absence::PolicyStoresNothing => "the policy was none, which stores nothing",
-            Absence::Outranked => "the cache was full, and the policy valued all in it higher",
-            Absence::Unfinished => "its download did not finish, or the origin replaced it",
-            Absence::Evicted => {
-                "it was evicted to make room; .ctl/shadow shows what more would bring"
-            }
-            Absence::Purged => "it was purged",
-        };
-        format!("{cause} ({})", ago(time))
-    }
+fn why_absent(holding: &Holding, has_failed: bool) -> String {
+    let Some((absence, time)) = holding.absence else {
+        return match holding.response {
+            Some(_) => "only its size is known: no part of its body is held",
+            None if has_failed => "no copy has arrived; see the last error",
+            None => "it has not been read, its answer is still awaited, or it has been dropped",
+        }
+        .to_owned();
+    };
+    let cause: &str = match absence {
+        Absence::NoStore => "the origin forbids it with no-store; --min-ttl overrides that",
+        Absence::VariesByAll => "the origin forbids it with Vary: *; --min-ttl overrides that",
+        Absence::Status(status) => &format!("this answer with status {status} is not kept"),
+        Absence::PassedThrough => "it went through the proxy, and was not for a shared cache",
+        Absence::PassingRedirect => "it redirects to something that must be asked for each time",
+        Absence::TooLarge { capacity } => {
+            &format!("it was larger than the cache of {}; raise --capacity", format_size(capacity))
+        }
+        Absence::PolicyStoresNothing => "the policy was none, which stores nothing",
+        Absence::Outranked => "the cache was full, and the policy valued all in it higher",
+        Absence::Unfinished => "its download did not finish, or the origin replaced it",
+        Absence::Evicted => "it was evicted to make room; .ctl/shadow shows what more would bring",
+        Absence::Purged => "it was purged",
+    };
+    format!("{cause} ({})", ago(time))
 }
 
 fn source_of_lifetime(object: &Object, basis: Basis) -> String {

@@ -134,7 +134,7 @@ impl Folder {
         let holder = self.small_file(HOLDER).and_then(|text| text.parse::<u32>().ok());
         let holder = holder.map_or(String::new(), |process| format!(" (process {process})"));
         Err(format!(
-            "the cache folder {} is in use by another webcachefs{holder}",
+            "the cache folder {} is in use by another webcachefs{holder}; stop that, or choose another folder",
             self.path.display()
         ))
     }

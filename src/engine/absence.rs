@@ -20,7 +20,9 @@ pub(crate) enum Absence {
     PassedThrough,
     /// A temporary redirect to what has no lifetime.
     PassingRedirect,
-    TooLarge,
+    TooLarge {
+        capacity: u64,
+    },
     PolicyStoresNothing,
     /// The policy valued it below all that it would have evicted.
     Outranked,
@@ -32,12 +34,12 @@ pub(crate) enum Absence {
 impl Absence {
     /// For a response that may not be stored.
     pub(super) fn of(head: &Head, otherwise: Self) -> Self {
-        if crate::http::Directives::of(&head.headers).no_store {
+        if head.status >= 400 {
+            Self::Status(head.status)
+        } else if crate::http::Directives::of(&head.headers).no_store {
             Self::NoStore
         } else if head.headers.list("vary").any(|name| name == "*") {
             Self::VariesByAll
-        } else if head.status >= 400 {
-            Self::Status(head.status)
         } else {
             otherwise
         }

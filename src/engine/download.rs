@@ -80,9 +80,9 @@ impl Download {
         if finishes {
             (download.lead, download.may_skip) = (object.size, false);
         }
-        let for_disk = finishes.then(|| {
-            (Arc::clone(buffer), (object.size > MAX_WHOLE).then(|| Arc::clone(&engine.recordings)))
-        });
+        let records = download.on_disk.as_ref().is_some_and(|place| place.disk.records);
+        let for_disk =
+            finishes.then(|| (Arc::clone(buffer), records.then(|| Arc::clone(&engine.recordings))));
         engine.transfers.run(move || {
             let _held = for_disk;
             if let Err(error) = download.run(stream) {

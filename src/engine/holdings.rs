@@ -8,7 +8,7 @@ use url::Url;
 use super::absence::Absence;
 use super::object::Content;
 use super::{BLOCK, Engine, Need, Object, Request, variants};
-use crate::disk::Holds;
+use crate::disk::{Holds, Record};
 use crate::error::Result;
 use crate::http::freshness::Basis;
 use crate::origin::Hop;
@@ -23,8 +23,15 @@ pub(crate) struct Holding {
     pub on_disk: Option<u64>,
     pub is_arriving: bool,
     pub absence: Option<(Absence, SystemTime)>,
-    /// Whether network clients have a response of their own, such as a compressed one.
-    pub has_other_forms: bool,
+    /// Set if there is no `response`, but one that an open does not simply use.
+    pub other_use: Option<OtherUse>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum OtherUse {
+    Offline,
+    /// Network clients have a response of their own, such as a compressed one.
+    Clients,
 }
 
 impl Engine {
@@ -43,7 +50,11 @@ impl Engine {
 
     fn holding(&self, hop: &Hop, request: &Request) -> Holding {
         let held = self.stored(hop, request);
-        let filed = self.filed(hop, request);
+        let record =
+            self.disk.as_ref().and_then(|it| Some(it.open(&self.disk_key(&hop.url))?.record));
+        let is_for_offline =
+            record.as_ref().is_some_and(|it| it.offline_only && !self.is_offline());
+        let filed = record.filter(|_| !is_for_offline).and_then(|it| self.filed(&it, hop, request));
         // What `stat` learned says less than a body on disk.
         let held = held.filter(|it| it.meets_whole(Need::Bytes) || filed.is_none());
         let filed =
@@ -61,9 +72,12 @@ impl Engine {
             (object, basis)
         });
         let mut store = self.store.lock();
+        let is_for_clients = variants::keys(&hop.url).any(|key| store.get(&key).is_some());
+        let other_use = is_for_offline
+            .then_some(OtherUse::Offline)
+            .or(is_for_clients.then_some(OtherUse::Clients));
         Holding {
-            has_other_forms: response.is_none()
-                && variants::keys(&hop.url).any(|key| store.get(&key).is_some()),
+            other_use: other_use.filter(|_| response.is_none()),
             absence: store.absences.of(&hop.url),
             url: Arc::clone(&hop.url),
             response,
@@ -74,15 +88,19 @@ impl Engine {
     }
 
     /// The disk's response, and how much of its body is there.
-    fn filed(&self, hop: &Hop, request: &Request) -> Option<(Object, Option<u64>)> {
+    fn filed(
+        &self,
+        record: &Record,
+        hop: &Hop,
+        request: &Request,
+    ) -> Option<(Object, Option<u64>)> {
         let disk = self.disk.as_ref()?;
-        let record = disk.open(&self.disk_key(&hop.url))?.record;
         let bytes = match record.holds {
             Holds::Body => Some(record.size),
             Holds::Blocks => bytes_in(disk.blocks(record.id, record.version), record.size),
             Holds::Nothing => (record.status >= 300).then_some(0),
         };
-        Some((self.object_of(&record, hop), bytes)).filter(|it| self.fits(&it.0, hop, request))
+        Some((self.object_of(record, hop), bytes)).filter(|it| self.fits(&it.0, hop, request))
     }
 }
 

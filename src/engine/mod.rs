@@ -51,7 +51,7 @@ pub(crate) use absence::Absence;
 pub(crate) use blocks::BLOCK;
 pub(crate) use error_log::ErrorLog;
 pub(crate) use flight::Interest;
-pub(crate) use holdings::Holding;
+pub(crate) use holdings::{Holding, OtherUse};
 pub(crate) use memory::Share;
 pub(crate) use object::Object;
 pub(crate) use prefetch::Prefetcher;
@@ -168,7 +168,7 @@ pub(crate) struct Engine {
     stats: Mutex<Stats>,
     disk: Option<Arc<Disk>>,
     pub cluster: Cluster,
-    /// Each large download that is being finished for `--record` holds a clone.
+    /// Each download that is being finished for `--record` holds a clone.
     recordings: Arc<()>,
     advisor: Arc<Advisor>,
     access_log: Option<AccessLog>,
@@ -276,6 +276,11 @@ impl Engine {
         store.set_shortfall(shortfall);
     }
 
+    /// Whether a download is still being finished for `--record`.
+    pub fn is_recording(&self) -> bool {
+        Arc::strong_count(&self.recordings) > 1
+    }
+
     /// Finishes what is queued for the disk and for Redis.
     pub fn close(&self) {
         self.access_log.as_ref().inspect(|log| log.drain());
@@ -284,9 +289,7 @@ impl Engine {
         }
         // What a reader has had the start of may still be arriving.
         let started = Instant::now();
-        let patience = || {
-            if Arc::strong_count(&self.recordings) > 1 { LAST_RECORDINGS } else { LAST_TRANSFERS }
-        };
+        let patience = || if self.is_recording() { LAST_RECORDINGS } else { LAST_TRANSFERS };
         while !self.transfers.is_idle() && started.elapsed() < patience() {
             std::thread::sleep(Duration::from_millis(5));
         }

@@ -255,6 +255,11 @@ impl Store {
 
     /// `choice` is what `auto` follows.
     pub fn set_policy(&mut self, kind: &'static policy::Kind, choice: &'static policy::Kind) {
+        if !kind.stores() {
+            for (_, value, _) in self.cache.iter() {
+                self.absences.note(value.url(), Absence::PolicyStoresNothing);
+            }
+        }
         self.policy = kind;
         self.cache.switch_to(if kind.is_auto() { choice } else { kind });
     }
@@ -341,7 +346,9 @@ impl Store {
         if !self.cache.insert_labelled(label, key, value, size, evicted) {
             let why = match self.policy.stores() {
                 false => Absence::PolicyStoresNothing,
-                true if size > self.cache.capacity() => Absence::TooLarge,
+                true if size > self.cache.capacity() => {
+                    Absence::TooLarge { capacity: self.cache.capacity() }
+                }
                 true => Absence::Outranked,
             };
             self.absences.note(&url, why);

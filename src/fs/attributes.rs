@@ -242,10 +242,16 @@ impl Web {
         if !self.is_owner(caller) {
             return reply.error(Errno::EACCES);
         }
+        let is_directory = address.role == Role::Host
+            || self.is_listed_directory(&address, node.name())
+            || self.listings.get(&address.prefix()).is_some_and(|it| it.page.is_index);
         let control = Arc::clone(&self.control);
         self.chores.run(move || {
-            let with_slash = address.directory_url().filter(|_| address.role == Role::Name);
-            send(Some(control.explain(&address.url, with_slash.as_ref())), room, reply);
+            let mut text = control.explain(&address.url, &|failure| address.second_try(failure));
+            if is_directory {
+                text += "note\tit is a directory; its own page is the file .index in it\n";
+            }
+            send(Some(text), room, reply);
         });
     }
 }

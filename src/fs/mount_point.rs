@@ -43,6 +43,12 @@ pub(crate) fn prepare(directory: &Path) -> Result<(PathBuf, File), String> {
         detach(&mounted, true)?;
     }
 
+    if let Some((mount, _)) = split(directory) {
+        return Err(format!(
+            "{shown} is inside the mount {}; choose a directory outside it",
+            mount.display()
+        ));
+    }
     let advice = format!(
         "choose one that you own, such as ~/web, or run: sudo install -d -o \"$USER\" {shown}"
     );
@@ -78,8 +84,13 @@ pub(crate) fn prepare(directory: &Path) -> Result<(PathBuf, File), String> {
 
 /// With `lazy`, it succeeds even while files are open. They keep working until they are closed.
 pub(crate) fn unmount(directory: &Path, lazy: bool) -> Result<(), String> {
-    let mounted =
-        our_mount(directory).ok_or(format!("{} is not a webcachefs mount", directory.display()))?;
+    let mounted = our_mount(directory).ok_or_else(|| {
+        let hint = split(directory)
+            .map_or("`webcachefs status` lists them".to_owned(), |(mount, _)| {
+                format!("it is inside {}", mount.display())
+            });
+        format!("{} is not a webcachefs mount; {hint}", directory.display())
+    })?;
     // A reader that was just killed needs a moment to let go.
     for _ in 0..5 {
         if detach(&mounted, lazy).is_ok() {
@@ -100,6 +111,16 @@ fn wait_for_lock(directory: &File, patience: Duration, is_moot: impl Fn() -> boo
         std::thread::sleep(Duration::from_millis(10));
     }
     true
+}
+
+/// After `umount`, which does not wait, the old daemon may hold its disk folder and ports for a moment.
+pub(crate) fn wait_for_predecessor(directory: &Path) {
+    let is_mounted = || our_mount(directory).is_some();
+    if !is_mounted()
+        && let Ok(opened) = File::open(directory.join("."))
+    {
+        wait_for_lock(&opened, CLAIM_WAIT, is_mounted);
+    }
 }
 
 /// After an unmount: waits for a daemon that has something to write. Returns whether it has ended.
@@ -137,9 +158,12 @@ fn detach(mounted: &Path, lazy: bool) -> Result<(), String> {
         }
         Err(errno) => errno.desc().to_owned(),
     };
-    let advice = match cause.contains("busy") {
-        true => "; close its files and leave its directories, or add --lazy",
-        false => "",
+    let advice = match &cause {
+        cause if cause.contains("busy") => {
+            "; close its files and leave its directories, or add --lazy"
+        }
+        cause if cause.contains("not found in") => "; it is another user's, so use sudo",
+        _ => "",
     };
     Err(format!("cannot unmount {}: {cause}{advice}", mounted.display()))
 }

@@ -7,6 +7,7 @@ use url::Url;
 
 use crate::control;
 use crate::digest::digest;
+use crate::error::Kind;
 use crate::http::{address, media};
 
 pub(crate) const CONTROL_DIRECTORY: &str = ".ctl";
@@ -131,6 +132,17 @@ impl Address {
     pub fn directory_url(&self) -> Option<Arc<Url>> {
         let can_be_one = !self.has_query() && self.role != Role::OwnDocument;
         can_be_one.then(|| Url::parse(&self.prefix()).ok().map(Arc::new))?
+    }
+
+    /// The URL to try next, after this name's own has failed in that way.
+    pub fn second_try(&self, failure: Kind) -> Option<Arc<Url>> {
+        let is_due = match failure {
+            Kind::Status(404 | 410) => self.is_bare(),
+            // A folder may be known only by its URL with the slash.
+            Kind::Offline => self.role == Role::Name,
+            _ => false,
+        };
+        is_due.then(|| self.directory_url())?
     }
 
     pub fn has_query(&self) -> bool {

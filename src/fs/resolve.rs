@@ -119,9 +119,7 @@ impl Web {
         let mut url = Arc::clone(&address.url);
         let mut result = self.fetch(&url, need, wait);
         if let Err(Stop::Failed(error)) = &result
-            // Offline, a folder may be known only by its URL with the slash.
-            && ((error.is_missing() && address.is_bare()) || (error.kind == Kind::Offline && address.role == Role::Name))
-            && let Some(with_slash) = address.directory_url()
+            && let Some(with_slash) = address.second_try(error.kind)
         {
             match self.fetch(&with_slash, need, wait) {
                 Err(Stop::Failed(again)) if again.is_missing() || again.kind == Kind::Offline => {}

@@ -89,7 +89,16 @@ impl Listener {
             socket2::SockRef::from(&socket).listen(BACKLOG)?;
             Ok(Self { flag, address: socket.local_addr()?, terms: terms.clone(), socket })
         });
-        bound.map_err(|error| format!("cannot listen on {address} for {flag}: {error}"))
+        bound.map_err(|error| {
+            let advice = match error.kind() {
+                std::io::ErrorKind::AddrInUse => {
+                    "; stop what listens there, or choose another port"
+                }
+                std::io::ErrorKind::PermissionDenied => "; choose a port from 1024 up",
+                _ => "",
+            };
+            format!("cannot listen on {address} for {flag}: {error}{advice}")
+        })
     }
 
     /// Accepts on a thread of its own, for as long as the process lives. `serve` must not wait.
