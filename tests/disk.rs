@@ -201,7 +201,7 @@ fn a_folder_that_is_busy_foreign_or_newer_is_refused_untouched() {
     let output = in_namespaces(&[], script);
     let expected = [
         "700",
-        "/cache is in use by another webcachefs (process N)",
+        "/cache is in use by another webcachefs (process N); stop that, or choose another folder",
         "removed 0 entries",
         "2",
         "foreign holds files that are not ours, such as \"thesis.tex\"; choose a new or empty folder",
