@@ -40,17 +40,59 @@ impl Trimmer {
         let spare = || resident().unwrap_or(0).saturating_sub(in_use);
         let now = spare();
         if now > self.least_spare.fetch_min(now, Relaxed) + WORTH_TRIMMING {
-            #[cfg(target_env = "gnu")]
-            // SAFETY: it takes an integer, and the allocator's own locks.
-            unsafe {
-                libc::malloc_trim(0);
-            }
+            trim();
             self.least_spare.store(spare(), Relaxed);
         }
         // What is free but resident will be used again, so it must not count. To ask takes time.
         let at_start = *self.at_start.get_or_init(|| allocated_beyond(in_use));
         let grown = || (allocated_beyond(in_use).wrapping_sub(at_start) as i32).max(0) as u64;
         if now > 2 * WORTH_TRIMMING { now.min(grown() + WORTH_TRIMMING) } else { now }
+    }
+}
+
+/// Trims between the `Trimmer`'s looks. At full speed, tens of megabytes can be freed in one arena and
+/// taken anew in another before the next.
+pub(crate) struct Ceiling {
+    limit: AtomicU64,
+    filled: AtomicU64,
+    /// The least that has been resident since the last time.
+    least: AtomicU64,
+}
+
+/// There is one heap.
+pub(crate) static CEILING: Ceiling = Ceiling {
+    limit: AtomicU64::new(u64::MAX),
+    filled: AtomicU64::new(0),
+    least: AtomicU64::new(0),
+};
+
+impl Ceiling {
+    const STEP: u64 = 4 * MIB;
+
+    pub fn set(&self, limit: u64) {
+        self.limit.store(limit, Relaxed);
+    }
+
+    /// For each piece of a body that is put in memory.
+    pub fn count(&self, bytes: u64) {
+        let before = self.filled.fetch_add(bytes, Relaxed);
+        if before % Self::STEP + bytes >= Self::STEP
+            && let Some(now) = resident()
+            && now
+                > self.limit.load(Relaxed).max(self.least.fetch_min(now, Relaxed) + 2 * Self::STEP)
+        {
+            self.least.store(now, Relaxed);
+            trim();
+            self.least.fetch_min(resident().unwrap_or(now), Relaxed);
+        }
+    }
+}
+
+fn trim() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes an integer, and the allocator's own locks.
+    unsafe {
+        libc::malloc_trim(0);
     }
 }
 

@@ -17,6 +17,7 @@ use url::Url;
 use super::blocking::Blocking;
 use super::memory::Charge;
 use super::{BLOCK, Engine, MAX_WHOLE};
+use crate::allocator::{CEILING, prefault};
 use crate::disk::Body;
 use crate::error::{Error, Kind, Result};
 
@@ -72,6 +73,7 @@ impl Engine {
             Body::Memory(bytes) => (bytes, None),
             Body::File(file) => (Vec::new(), Some(Arc::new(file))),
         };
+        CEILING.count(memory.len() as u64);
         let buffer = Buffer::new(self, url, memory, false);
         let mut state = buffer.state.lock();
         (state.progress.readable, state.file) = (0..size, file);
@@ -195,6 +197,7 @@ impl Buffer {
     /// A response that begins before what is readable must repeat that exactly, and nothing of it
     /// is readable until it has. So what readers see is always part of one response.
     pub fn write(&self, response_start: u64, offset: u64, data: &[u8]) -> Result<()> {
+        CEILING.count(data.len() as u64);
         let end = offset + data.len() as u64;
         let mut state = self.state.lock();
         let readable = state.progress.readable.clone();
@@ -229,7 +232,7 @@ impl Buffer {
                 let agrees =
                     state.memory.get(known.start as usize..known.end as usize) == Some(repeated);
                 if state.memory.is_empty() {
-                    crate::allocator::prefault(&mut state.memory);
+                    prefault(&mut state.memory);
                 }
                 state.memory.extend_from_slice(&data[repeated.len()..]);
                 agrees

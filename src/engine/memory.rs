@@ -35,6 +35,15 @@ impl Share {
     }
 }
 
+fn bound(capacity: u64) -> u64 {
+    capacity.saturating_add(capacity / 4 + 128 * MIB)
+}
+
+/// Above this, what is free is given back at once. It leaves room for the program's code, and for a burst.
+pub(super) fn ceiling(capacity: u64) -> u64 {
+    bound(capacity) - 56 * MIB
+}
+
 /// How much the cache must give up, when the rest of the process takes `rest`. The shares cannot all
 /// be used in full at once. It keeps at least half of its capacity.
 pub(super) fn shortfall(capacity: u64, rest: u64) -> u64 {
@@ -42,8 +51,7 @@ pub(super) fn shortfall(capacity: u64, rest: u64) -> u64 {
     const BURST: u64 = 32 * MIB;
     let shares = [Share::BODIES, Share::BOOKKEEPING, Share::TABLE].map(|share| share.of(capacity));
     let needed = shares.into_iter().fold(rest + BURST, u64::saturating_add);
-    let bound = capacity.saturating_add(capacity / 4 + 128 * MIB);
-    needed.saturating_sub(bound).min(capacity / 2 + Share::BOOKKEEPING.of(capacity))
+    needed.saturating_sub(bound(capacity)).min(capacity / 2 + Share::BOOKKEEPING.of(capacity))
 }
 
 /// For the `Gauge` of bodies.

@@ -61,7 +61,7 @@ pub(crate) use request::{Audience, Client, Need, Request};
 pub(crate) use stats::{LATENCY_BOUNDS, Stats};
 pub(crate) use store::{EntryRow, Usage};
 
-use crate::allocator::Trimmer;
+use crate::allocator::{CEILING, Trimmer};
 use crate::cluster::{Cluster, peers, shared};
 use crate::disk::{self, Disk, Matcher, Selects};
 use crate::error::{Error, Result};
@@ -274,6 +274,7 @@ impl Engine {
         let shortfall = memory::shortfall(capacity, rest);
         self.bodies.set_limit(memory::room_for_bodies(capacity, shortfall));
         store.set_shortfall(shortfall);
+        CEILING.set(memory::ceiling(capacity));
     }
 
     /// Whether a download is still being finished for `--record`.
