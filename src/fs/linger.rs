@@ -1,4 +1,4 @@
-//! Staying awake for a moment after a reply. One open is up to nine requests in a row, and to wake
+//! Staying awake for a moment after a reply. One open is about ten requests in a row, and to wake
 //! a sleeping core for each takes longer than to answer it.
 
 use std::os::fd::{AsFd, OwnedFd};
