@@ -14,6 +14,9 @@ use slab::Slab;
 
 use crate::policy::{self, Facts, Id, Kind, Label, Link, Policy, ServerId, Tuning, UnknownPolicy};
 
+/// Tables for up to this many entries are left as they are.
+const WORTH_SHRINKING: usize = 1 << 14;
+
 /// In this order, what a hit reads and writes mostly lies in one line of the CPU's cache.
 #[repr(C)]
 struct Entry<K, V> {
@@ -240,6 +243,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         let max_entries = (capacity / self.tuning.min_entry_size).clamp(1, Id::MAX.into());
         self.max_entries = max_entries as usize;
         self.evict_down_to(capacity, self.max_entries, evicted);
+        self.shrink_if_sparse();
     }
 
     pub(crate) fn evict_one(&mut self) -> Option<V> {
@@ -282,6 +286,20 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         let unwanted = self.entries.iter().filter(|(_, entry)| !keep(&entry.key, &entry.value));
         for id in unwanted.map(|(id, _)| id as Id).collect::<Vec<Id>>() {
             self.take(id);
+        }
+        self.shrink_if_sparse();
+    }
+
+    /// The tables of the cache and its policy are as long as the most entries that it has had. Shorter
+    /// ones need new ids, so the policy starts anew, as after a switch.
+    fn shrink_if_sparse(&mut self) {
+        if self.entries.capacity() > (8 * self.entries.len()).max(WORTH_SHRINKING) {
+            let entries = std::mem::take(&mut self.entries);
+            (self.index, self.used_bytes) = (HashTable::new(), 0);
+            for (_, Entry { key, value, facts }) in entries {
+                self.place(self.hasher.hash_one(&key), key, value, facts);
+            }
+            self.start_policy();
         }
     }
 

@@ -65,6 +65,9 @@ pub(crate) struct Settings {
     pub records: bool,
 }
 
+/// Roughly what the index takes in memory, for each entry.
+pub(crate) const MEMORY_PER_ENTRY: u64 = 500;
+
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Usage {
     pub capacity: u64,

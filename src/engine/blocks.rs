@@ -184,7 +184,7 @@ impl Ranged {
         stream: Stream,
         feeds: bool,
     ) -> Opening {
-        let opening = (engine.bodies.room() / BLOCK).clamp(1, OPENING_BLOCKS);
+        let opening = (engine.memory.bodies.room() / BLOCK).clamp(1, OPENING_BLOCKS);
         if feeds && stream.extent.is_whole() {
             let feed = Feed::start(engine, stream);
             *self.feed.lock() = Arc::downgrade(&feed);

@@ -15,9 +15,10 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use url::Url;
 
 use super::blocking::Blocking;
-use super::memory::Charge;
+use super::gauge::Charge;
+use super::memory::Memory;
 use super::{BLOCK, Engine, MAX_WHOLE};
-use crate::allocator::{CEILING, prefault};
+use crate::allocator::prefault;
 use crate::disk::Body;
 use crate::error::{Error, Kind, Result};
 
@@ -35,6 +36,8 @@ struct State {
     progress: Progress,
     memory: Vec<u8>,
     charge: Charge,
+    /// For the room in `memory` that is still empty.
+    awaited: Charge,
     /// Whether it is known from the start not to fit in memory.
     is_for_file: bool,
     /// Takes the place of `memory` for what does not fit. It has no name, so it goes when we do.
@@ -43,8 +46,16 @@ struct State {
     waiting: Vec<(Range<u64>, Waker)>,
 }
 
+impl State {
+    fn recount(&mut self) {
+        self.charge.set(self.memory.capacity() as u64);
+        self.awaited.set((self.memory.capacity() - self.memory.len()) as u64);
+    }
+}
+
 pub(super) struct Buffer {
     url: Arc<Url>,
+    meter: Arc<Memory>,
     /// A complete body in memory, which is read with no lock and no copy.
     frozen: OnceLock<Bytes>,
     state: Mutex<State>,
@@ -54,11 +65,11 @@ pub(super) struct Buffer {
 impl Engine {
     /// The largest body that can be held in memory just now. A block always can.
     pub(super) fn room_in_memory(&self) -> u64 {
-        self.bodies.room().clamp(BLOCK, MAX_WHOLE)
+        self.memory.bodies.room().clamp(BLOCK, MAX_WHOLE)
     }
 
     pub(super) fn is_short_of_memory(&self) -> bool {
-        self.bodies.room() < MAX_WHOLE
+        self.memory.bodies.room() < MAX_WHOLE
     }
 
     /// `expected` is the size, or 0 if that is unknown.
@@ -73,8 +84,9 @@ impl Engine {
             Body::Memory(bytes) => (bytes, None),
             Body::File(file) => (Vec::new(), Some(Arc::new(file))),
         };
-        CEILING.count(memory.len() as u64);
+        let in_memory = memory.len() as u64;
         let buffer = Buffer::new(self, url, memory, false);
+        self.memory.count_arrival(in_memory);
         let mut state = buffer.state.lock();
         (state.progress.readable, state.file) = (0..size, file);
         drop(state);
@@ -85,12 +97,21 @@ impl Engine {
 
 impl Buffer {
     fn new(engine: &Engine, url: &Arc<Url>, memory: Vec<u8>, is_for_file: bool) -> Arc<Self> {
-        let charge = engine.bodies.charge(memory.capacity() as u64);
-        let (progress, waiting) = Default::default();
-        let state =
-            State { progress, memory, charge, is_for_file, file: None, outcome: None, waiting };
+        let meter = Arc::clone(&engine.memory);
+        let mut state = State {
+            progress: Progress::default(),
+            memory,
+            charge: meter.bodies.charge(0),
+            awaited: meter.awaited.charge(0),
+            is_for_file,
+            file: None,
+            outcome: None,
+            waiting: Vec::new(),
+        };
+        state.recount();
         Arc::new(Self {
             url: Arc::clone(url),
+            meter,
             frozen: OnceLock::new(),
             state: Mutex::new(state),
             demand_grew: Condvar::new(),
@@ -197,7 +218,7 @@ impl Buffer {
     /// A response that begins before what is readable must repeat that exactly, and nothing of it
     /// is readable until it has. So what readers see is always part of one response.
     pub fn write(&self, response_start: u64, offset: u64, data: &[u8]) -> Result<()> {
-        CEILING.count(data.len() as u64);
+        self.meter.count_arrival(data.len() as u64);
         let end = offset + data.len() as u64;
         let mut state = self.state.lock();
         let readable = state.progress.readable.clone();
@@ -238,8 +259,7 @@ impl Buffer {
                 agrees
             }
         };
-        let held = state.memory.capacity() as u64;
-        state.charge.set(held);
+        state.recount();
         if !agrees {
             return Err(super::source::changed(&self.url));
         }
@@ -261,8 +281,8 @@ impl Buffer {
             return;
         }
         if result.is_ok() && state.file.is_none() {
-            let held = state.memory.len() as u64;
-            state.charge.set(held);
+            state.memory.shrink_to_fit();
+            state.recount();
             _ = self.frozen.set(std::mem::take(&mut state.memory).into_boxed_slice().into());
         }
         state.outcome = Some(result.map_err(|error| Box::new((error, Instant::now()))));

@@ -1,10 +1,25 @@
 //! Keeping the process within 1.25 × capacity + 128 MiB. All the shares of that are set here.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 
+use parking_lot::Mutex;
+
+use super::gauge::Gauge;
+use super::store::Store;
+use crate::allocator;
 use crate::units::MIB;
+
+/// For bodies that readers hold outside the cache, such as those that are read ahead.
+const IN_FLIGHT: u64 = 24 * MIB;
+const LEAST_IN_FLIGHT: u64 = 8 * MIB;
+
+/// For the program's code, and for what new connections take before anybody can notice.
+const MARGIN: u64 = 32 * MIB;
+
+/// The process is measured each time that this much has arrived.
+const STEP: u64 = 2 * MIB;
 
 /// A fixed amount, and a part of the capacity.
 #[derive(Clone, Copy)]
@@ -15,7 +30,7 @@ pub(crate) struct Share {
 
 impl Share {
     /// Bodies in memory, whether or not the cache holds them. Past it, new ones go to temporary files.
-    pub const BODIES: Self = Self { fixed: 24 * MIB, one_in: 1 };
+    pub const BODIES: Self = Self { fixed: IN_FLIGHT, one_in: 1 };
     /// What the cache's entries take besides their bodies, once those fill it. Past it, it evicts.
     pub const BOOKKEEPING: Self = Self { fixed: 20 * MIB, one_in: 16 };
     /// Redirects, 404s, what `stat` learned, and the heads of large files. Parsed pages get as much.
@@ -35,75 +50,88 @@ impl Share {
     }
 }
 
-fn bound(capacity: u64) -> u64 {
-    capacity.saturating_add(capacity / 4 + 128 * MIB)
+/// The shares cannot all be used in full at once. This is what is left of them.
+#[derive(Debug, PartialEq)]
+struct Limits {
+    bodies: u64,
+    /// How much less than its capacity and its bookkeeping the cache may take.
+    shortfall: u64,
 }
 
-/// Above this, what is free is given back at once. It leaves room for the program's code, and for a burst.
-pub(super) fn ceiling(capacity: u64) -> u64 {
-    bound(capacity) - 56 * MIB
-}
-
-/// How much the cache must give up, when the rest of the process takes `rest`. The shares cannot all
-/// be used in full at once. It keeps at least half of its capacity.
-pub(super) fn shortfall(capacity: u64, rest: u64) -> u64 {
-    /// What a burst of new connections takes before anybody can notice.
-    const BURST: u64 = 32 * MIB;
-    let shares = [Share::BODIES, Share::BOOKKEEPING, Share::TABLE].map(|share| share.of(capacity));
-    let needed = shares.into_iter().fold(rest + BURST, u64::saturating_add);
-    needed.saturating_sub(bound(capacity)).min(capacity / 2 + Share::BOOKKEEPING.of(capacity))
-}
-
-/// For the `Gauge` of bodies.
-pub(super) fn room_for_bodies(capacity: u64, shortfall: u64) -> u64 {
-    Share::BODIES.of(capacity) - shortfall.saturating_sub(Share::BOOKKEEPING.of(capacity))
-}
-
-/// A count of bytes, from which each part leaves when its owner does.
-#[derive(Default)]
-pub(super) struct Gauge {
-    used: AtomicU64,
-    limit: AtomicU64,
-}
-
-pub(super) struct Charge {
-    gauge: Arc<Gauge>,
-    bytes: u64,
-}
-
-impl Gauge {
-    pub fn used(&self) -> u64 {
-        self.used.load(Relaxed)
-    }
-
-    pub fn set_limit(&self, limit: u64) {
-        self.limit.store(limit, Relaxed);
-    }
-
-    pub fn room(&self) -> u64 {
-        self.limit.load(Relaxed).saturating_sub(self.used())
-    }
-
-    pub fn charge(self: &Arc<Self>, bytes: u64) -> Charge {
-        self.used.fetch_add(bytes, Relaxed);
-        Charge { gauge: Arc::clone(self), bytes }
+impl Limits {
+    /// `rest` is all that is resident besides bodies and `bookkeeping`. The gaps that evicted entries
+    /// leave on pages are part of it, so the cache gives way until whole pages have come free.
+    fn new(capacity: u64, bookkeeping: u64, rest: u64) -> Self {
+        let bound = capacity.saturating_add(capacity / 4 + 128 * MIB);
+        let (left, least) = (bound.saturating_sub(rest + MARGIN), capacity / 8);
+        let full = capacity.saturating_add(Share::BOOKKEEPING.of(capacity));
+        let shortfall = full.saturating_sub(left.saturating_sub(IN_FLIGHT).max(least));
+        let bodies = left.max(least + LEAST_IN_FLIGHT).saturating_sub(bookkeeping);
+        Self { bodies: bodies.min(Share::BODIES.of(capacity)), shortfall }
     }
 }
 
-impl Charge {
-    pub fn has_room_for(&self, bytes: u64) -> bool {
-        bytes <= self.bytes || bytes - self.bytes <= self.gauge.room()
-    }
-
-    pub fn set(&mut self, bytes: u64) {
-        self.gauge.used.fetch_add(bytes.wrapping_sub(self.bytes), Relaxed);
-        self.bytes = bytes;
-    }
+/// Sets the limits by what is really resident, since no count of ours sees connections, threads or gaps.
+pub(super) struct Memory {
+    /// All bodies and blocks in memory, at the size that they will have.
+    pub bodies: Arc<Gauge>,
+    /// The part of those that has yet to arrive, and so is not resident.
+    pub awaited: Arc<Gauge>,
+    /// What is not held against the cache.
+    pub exempt: AtomicU64,
+    store: Weak<Mutex<Store>>,
+    /// Since the last measurement. It stays locked during one, so nothing arrives until there is room.
+    arrived: Mutex<u64>,
 }
 
-impl Drop for Charge {
-    fn drop(&mut self) {
-        self.set(0);
+impl Memory {
+    pub fn new(store: &Arc<Mutex<Store>>) -> Arc<Self> {
+        let memory = Self {
+            bodies: Arc::default(),
+            awaited: Arc::default(),
+            exempt: AtomicU64::default(),
+            store: Arc::downgrade(store),
+            arrived: Mutex::default(),
+        };
+        memory.adjust();
+        Arc::new(memory)
+    }
+
+    /// For each piece of a body. It may evict, so the caller holds no lock.
+    pub fn count_arrival(&self, bytes: u64) {
+        let mut arrived = self.arrived.lock();
+        *arrived += bytes;
+        if *arrived >= STEP {
+            *arrived = 0;
+            self.set_limits();
+        }
+    }
+
+    /// Gives back what is free, and sets the limits anew.
+    pub fn adjust(&self) {
+        let _arrivals_wait = self.arrived.lock();
+        allocator::give_back();
+        self.set_limits();
+    }
+
+    fn set_limits(&self) {
+        let Some(store) = self.store.upgrade() else { return };
+        let mut store = store.lock();
+        let mut limits = self.measure(&store);
+        // Free pages are kept while there is room, since to get new ones takes longer than to fill them.
+        if limits.shortfall > 0 {
+            allocator::give_back();
+            limits = self.measure(&store);
+        }
+        self.bodies.set_limit(limits.bodies);
+        store.set_shortfall(limits.shortfall);
+    }
+
+    fn measure(&self, store: &Store) -> Limits {
+        let bodies = self.bodies.used().saturating_sub(self.awaited.used());
+        let counted = bodies + store.bookkeeping() + self.exempt.load(Relaxed);
+        let rest = allocator::resident().unwrap_or(0).saturating_sub(counted);
+        Limits::new(store.usage().capacity, store.bookkeeping(), rest)
     }
 }
 
@@ -112,11 +140,21 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_cache_gives_way_only_to_much_and_never_by_more_than_half() {
-        for capacity in [0, 16 * MIB, 1 << 30, u64::MAX] {
-            assert_eq!(shortfall(capacity, 40 * MIB), 0);
-            assert!(room_for_bodies(capacity, shortfall(capacity, 1 << 40)) >= capacity / 2);
+    fn the_cache_gives_way_only_to_much_and_keeps_an_eighth() {
+        for capacity in [0, 16 * MIB, 1 << 30, 1 << 50] {
+            let whole = Limits { bodies: Share::BODIES.of(capacity), shortfall: 0 };
+            assert_eq!(Limits::new(capacity, MIB, 40 * MIB), whole);
+            let least = Limits::new(capacity, 0, 1 << 60);
+            assert_eq!(least.bodies, capacity / 8 + LEAST_IN_FLIGHT);
+            assert_eq!(least.shortfall, capacity - capacity / 8 + Share::BOOKKEEPING.of(capacity));
         }
-        assert_eq!(shortfall(64 * MIB, 67 * MIB), 10 * MIB);
+        assert_eq!(Limits::new(u64::MAX, MIB, 40 * MIB).bodies >> 63, 1);
+        assert_eq!(Limits::new(64 * MIB, 0, 74 * MIB).shortfall, 10 * MIB);
+    }
+
+    #[test]
+    fn bookkeeping_that_has_taken_the_place_of_bodies_leaves_them_less_room() {
+        let limits = Limits::new(64 * MIB, 60 * MIB, 60 * MIB);
+        assert_eq!(limits, Limits { bodies: 56 * MIB, shortfall: 0 });
     }
 }

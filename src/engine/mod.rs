@@ -13,6 +13,7 @@ mod error_log;
 mod feed;
 mod fetch;
 mod flight;
+mod gauge;
 mod growing;
 mod holdings;
 mod intake;
@@ -61,7 +62,6 @@ pub(crate) use request::{Audience, Client, Need, Request};
 pub(crate) use stats::{LATENCY_BOUNDS, Stats};
 pub(crate) use store::{EntryRow, Usage};
 
-use crate::allocator::{CEILING, Trimmer};
 use crate::cluster::{Cluster, peers, shared};
 use crate::disk::{self, Disk, Matcher, Selects};
 use crate::error::{Error, Result};
@@ -74,7 +74,7 @@ use crate::units::MIB;
 use access_log::AccessLog;
 use advisor::Advisor;
 use flight::Flights;
-use memory::Gauge;
+use memory::Memory;
 use store::Store;
 
 /// Up to this size an object is one entry, held in memory.
@@ -156,9 +156,7 @@ pub(crate) struct Engine {
     settings: Settings,
     origin: Origin,
     store: Arc<Mutex<Store>>,
-    /// Of all bodies and blocks in memory.
-    bodies: Arc<Gauge>,
-    trimmer: Trimmer,
+    memory: Arc<Memory>,
     turns: turns::Turns,
     flights: Flights,
     /// Digests of the URLs whose last answer through the proxy was of no use to a second client.
@@ -181,8 +179,7 @@ impl Engine {
         let store = Arc::new(Mutex::new(Store::new(&settings)));
         let advisor =
             Advisor::new(Shadows::new(settings.capacity, settings.policy, settings.tuning));
-        let (errors, bodies) = (Arc::<ErrorLog>::default(), Arc::<Gauge>::default());
-        bodies.set_limit(Share::BODIES.of(settings.capacity));
+        let errors = Arc::<ErrorLog>::default();
         let disks_errors = Arc::clone(&errors);
         let report = Box::new(move |cause: &str| disks_errors.record("--disk", cause));
         let disk =
@@ -205,10 +202,9 @@ impl Engine {
             access_log: settings.access_log.take().map(|file| AccessLog::start(file, &errors)),
             settings,
             origin,
+            memory: Memory::new(&store),
             store,
-            bodies,
             turns: turns::Turns::default(),
-            trimmer: Trimmer::default(),
             flights: Flights::default(),
             unshared: Mutex::new(LruCache::new(MAX_UNSHARED)),
             transfers: Pool::new("transfer", MAX_TRANSFERS),
@@ -267,14 +263,8 @@ impl Engine {
 
     pub fn tidy(&self) {
         self.read_ahead.reclaim();
-        let in_use = self.bodies.used() + self.store.lock().bookkeeping();
-        let rest = self.trimmer.look(in_use);
-        let mut store = self.store.lock();
-        let capacity = store.usage().capacity;
-        let shortfall = memory::shortfall(capacity, rest);
-        self.bodies.set_limit(memory::room_for_bodies(capacity, shortfall));
-        store.set_shortfall(shortfall);
-        CEILING.set(memory::ceiling(capacity));
+        self.memory.exempt.store(self.disk_usage().entries * disk::MEMORY_PER_ENTRY, Relaxed);
+        self.memory.adjust();
     }
 
     /// Whether a download is still being finished for `--record`.
@@ -356,8 +346,9 @@ impl Engine {
     pub fn set_capacity(&self, capacity: u64) {
         let mut shadows = self.advisor.shadows();
         shadows.set_capacity(capacity);
-        self.bodies.set_limit(Share::BODIES.of(capacity));
         self.store.lock().set_capacity(capacity);
+        drop(shadows);
+        self.memory.adjust();
     }
 
     /// Forgets the URLs that match, and what they redirect to. Fetches under way are not stored.

@@ -187,7 +187,7 @@ impl ReadAhead {
             let ahead = next - needed.end;
             let window = scan.window().min(engine.read_ahead.share(ahead));
             let count = (window / CONNECTIONS).max(2).min(ranged.block_count() - next);
-            let fits = ahead + count <= window && count * BLOCK <= engine.bodies.room();
+            let fits = ahead + count <= window && count * BLOCK <= engine.memory.bodies.room();
             let permits = fits.then(|| engine.read_ahead.take(count, ahead));
             let Some(permits) = permits.flatten() else { break };
             for (block, permit) in

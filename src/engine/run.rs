@@ -131,7 +131,7 @@ impl Run {
 
     fn cache(&self, index: u64, buffer: &Arc<Buffer>) {
         let mut store = self.engine.store.lock();
-        if self.engine.bodies.room() == 0 {
+        if self.engine.memory.bodies.room() == 0 {
             store.give_way();
         }
         store.put_block(&self.ranged, index, Arc::clone(buffer));

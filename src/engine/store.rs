@@ -11,7 +11,8 @@ use url::Url;
 use super::absence::{Absence, Absences};
 use super::blocks::{CachedBlock, Ranged};
 use super::buffer::Buffer;
-use super::memory::{Charge, Gauge, Share};
+use super::gauge::{Charge, Gauge};
+use super::memory::Share;
 use super::object::Content;
 use super::{MAX_WHOLE, Need, Object, Settings, variants};
 use crate::cache::Cache;
@@ -373,9 +374,9 @@ impl Store {
         victim.map(|it| it.count_eviction(&mut self.evictions, &mut self.absences)).is_some()
     }
 
-    /// What is held besides bodies.
+    /// What the cache's entries take besides their bodies.
     pub fn bookkeeping(&self) -> u64 {
-        self.overheads.used() + self.heads.used_bytes()
+        self.overheads.used()
     }
 
     pub fn remove(&mut self, url: &Arc<Url>) {
