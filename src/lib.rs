@@ -11,6 +11,7 @@ mod digest;
 mod disk;
 mod engine;
 mod error;
+mod event_loop;
 mod fs;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]

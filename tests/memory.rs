@@ -36,18 +36,33 @@ fn open_files_that_have_been_evicted_stay_readable_and_within_the_bound() {
     assert_within_bound(&mount);
 }
 
-#[test]
-fn a_hundred_readers_stream_huge_files_with_and_without_ranges() {
-    let origin = Origin::new(|request| match seed_of(request) {
+/// Files 0 to 79 are served in ranges, and those up to 99 are not. All others are tiny.
+fn huge_and_tiny_files() -> Origin {
+    Origin::new(|request| match seed_of(request) {
         seed @ ..80 => Response::pattern(seed, 1 << 40).part(request.range()).etag(seed),
-        seed => Response::pattern(seed, 1 << 30),
+        seed @ ..100 => Response::pattern(seed, 1 << 30),
+        seed => Response::pattern(seed, KIB),
+    })
+}
+
+fn read_tiny_files(mount: &Mount, origin: &Origin, count: u64) {
+    std::thread::scope(|scope| {
+        for first in 100..104 {
+            scope.spawn(move || {
+                for seed in (first..100 + count).step_by(4) {
+                    let data = mount.read(&origin.at(&seed.to_string())).unwrap();
+                    assert!(data == pattern(seed, 0, KIB));
+                }
+            });
+        }
     });
-    let mount = mount();
+}
+
+fn stream_with_a_hundred_readers(mount: &Mount, origin: &Origin) {
     let all_have_read = std::sync::Barrier::new(100);
     std::thread::scope(|scope| {
         for seed in 0..100 {
-            let (name, mount, all_have_read) =
-                (origin.at(&seed.to_string()), &mount, &all_have_read);
+            let (name, all_have_read) = (origin.at(&seed.to_string()), &all_have_read);
             scope.spawn(move || {
                 let (mut data, file) = (vec![0; 3 * MIB], std::fs::File::open(mount.path(&name)));
                 let read = file.as_ref().map(|mut file| file.read_exact(&mut data));
@@ -57,7 +72,34 @@ fn a_hundred_readers_stream_huge_files_with_and_without_ranges() {
             });
         }
     });
+}
+
+#[test]
+fn a_hundred_readers_stream_huge_files_with_and_without_ranges() {
+    let mount = mount();
+    stream_with_a_hundred_readers(&mount, &huge_and_tiny_files());
     assert_within_bound(&mount);
+}
+
+/// `random` leaves the survivors on as many pages as can be.
+#[test]
+fn the_memory_of_tiny_objects_serves_large_ones_afterwards() {
+    let (mount, origin) = (mount(), huge_and_tiny_files());
+    mount.control("policy", "random").unwrap();
+    read_tiny_files(&mount, &origin, 20_000);
+    stream_with_a_hundred_readers(&mount, &origin);
+    assert_within_bound(&mount);
+}
+
+#[test]
+fn a_purge_gives_back_the_memory_of_tiny_objects() {
+    let (mount, origin) = (Mount::new(&["--capacity", "64M"]), huge_and_tiny_files());
+    read_tiny_files(&mount, &origin, 20_000);
+    assert_eq!(mount.count("entries"), 20_000);
+    let full = mount.daemon.memory("RssAnon");
+    mount.control("purge", "all").unwrap();
+    let at_least = 20_000 * 3 * KIB / 2;
+    wait_until("it has shrunk", || mount.daemon.memory("RssAnon") < full - at_least);
 }
 
 #[test]

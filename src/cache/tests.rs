@@ -220,3 +220,29 @@ fn hyb_keeps_the_slow_servers_entry_and_follows_new_samples() {
         assert_eq!(insert(&mut cache, 2, 3, 100), [victim]);
     }
 }
+
+#[test]
+fn tables_shrink_when_most_entries_have_gone() {
+    for policy in &MODELLED[1..] {
+        for by_purge in [false, true] {
+            let mut cache = cache(policy, 40_000, by_size_only());
+            (0..40_000).for_each(|key| assert!(insert(&mut cache, 0, key, 1).is_empty()));
+            if by_purge {
+                cache.retain(|key, ()| key % 400 == 0);
+            }
+            cache.set_capacity(100, |_, _| ());
+            assert!(cache.entries.capacity() + cache.index.capacity() < 500, "{policy}");
+            assert_eq!((cache.len(), cache.used_bytes()), (100, 100));
+
+            let mut kept: Vec<(u32, Facts)> =
+                cache.iter().map(|(&key, _, &it)| (key, it)).collect();
+            kept.sort_by_key(|(_, facts)| facts.used_at);
+            let kept: Vec<u32> = kept.into_iter().map(|(key, _)| key).collect();
+            assert!(kept.iter().all(|key| cache.peek(key).is_some()));
+            let mut victims = vec![];
+            cache.set_capacity(0, |key, ()| victims.push(key));
+            assert!(*policy != "lru" || victims == kept);
+            assert_eq!(sorted(victims.into_iter()), sorted(kept.into_iter()));
+        }
+    }
+}

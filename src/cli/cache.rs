@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use clap::Subcommand;
+use clap::{Args, Subcommand};
 
 use super::print;
 use crate::disk::maintenance;
@@ -10,23 +10,29 @@ use crate::disk::maintenance;
 #[derive(Subcommand)]
 pub(super) enum Cache {
     /// Show what a cache folder holds
-    Info { dir: PathBuf },
+    Info(Folder),
     /// Check every entry against its checksums, and remove the damaged ones; fails if there were any
-    Verify { dir: PathBuf },
+    Verify(Folder),
     /// Remove every entry
-    Clear { dir: PathBuf },
+    Clear(Folder),
+}
+
+#[derive(Args)]
+pub(super) struct Folder {
+    /// The folder that was given to --disk
+    dir: PathBuf,
 }
 
 impl Cache {
     pub fn run(self) -> Result<(), String> {
         match self {
-            Self::Info { dir } => maintenance::info(&dir)?
+            Self::Info(Folder { dir }) => maintenance::info(&dir)?
                 .iter()
                 .try_for_each(|(name, value)| print(&format!("{name} {value}\n"))),
-            Self::Clear { dir } => {
+            Self::Clear(Folder { dir }) => {
                 print(&format!("removed {} entries\n", maintenance::clear(&dir)?))
             }
-            Self::Verify { dir } => {
+            Self::Verify(Folder { dir }) => {
                 let (checked, faults) = maintenance::verify(&dir)?;
                 faults.iter().try_for_each(|fault| print(&format!("{fault}\n")))?;
                 match faults.len() {

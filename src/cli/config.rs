@@ -47,11 +47,13 @@ pub(super) struct Host {
 }
 
 /// The process's arguments, with those of its `-o` options and of its `--config` file behind them.
-pub(super) fn arguments_with_file() -> Result<(Arguments, Vec<Host>), String> {
+pub(super) fn arguments_with_file() -> Result<(Arguments, fstab::Options, Vec<Host>), String> {
     let mut arguments = fstab::as_command(std::env::args_os().collect());
     let mut matches = help::by_topic(Arguments::command()).get_matches_from(&arguments);
+    let mut options = fstab::Options::default();
     if let Some(lists) = matches.subcommand_matches("mount").and_then(|it| it.get_many("options")) {
-        arguments.splice(2..2, fstab::Options::parse(lists)?.flags);
+        options = fstab::Options::parse(lists)?;
+        arguments.splice(2..2, options.flags.drain(..));
         matches = Arguments::command().get_matches_from(&arguments);
     }
     let mut hosts = Vec::new();
@@ -80,7 +82,7 @@ pub(super) fn arguments_with_file() -> Result<(Arguments, Vec<Host>), String> {
             }
         }
     }
-    Ok((Arguments::parse_from(arguments), hosts))
+    Ok((Arguments::parse_from(arguments), options, hosts))
 }
 
 /// Whether `command` takes these arguments, which are those of one flag.

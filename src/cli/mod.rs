@@ -128,9 +128,9 @@ fn print(text: &str) -> Result<(), String> {
 }
 
 fn carry_out() -> Result<ExitCode, String> {
-    let (arguments, hosts) = config::arguments_with_file()?;
+    let (arguments, options, hosts) = config::arguments_with_file()?;
     match arguments.command {
-        Command::Mount(mount) => return mount.run(hosts),
+        Command::Mount(mount) => return mount.run(options, hosts),
         Command::Run(run) => return Ok(run.run(hosts)),
         Command::Unmount { directory, lazy } => mount::unmount(&directory, lazy),
         Command::Status { directory } => status::run(directory.as_deref()),

@@ -60,8 +60,7 @@ pub(super) enum Role {
 }
 
 impl Mount {
-    pub fn run(self, hosts: Vec<Host>) -> Result<ExitCode, String> {
-        let options = fstab::Options::parse(&self.options)?;
+    pub fn run(self, options: fstab::Options, hosts: Vec<Host>) -> Result<ExitCode, String> {
         let role = match self.foreground {
             _ if options.is_fake => return Ok(ExitCode::SUCCESS),
             true => Role::Foreground,

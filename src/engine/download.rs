@@ -96,7 +96,6 @@ impl Download {
         let (size, holders) = (self.source.size, self.buffer.clone());
         // This thread holds it too while it reads.
         stream.read_only_while(move || holders.strong_count() > 1);
-        let mut scratch = vec![0; size.min(CHUNK as u64) as usize];
         let mut retries = engine.origin.retries();
         while let Some(buffer) = self.buffer.upgrade() {
             let progress = buffer.progress();
@@ -126,13 +125,13 @@ impl Download {
             }
 
             let (start, offset) = (stream.extent.bytes.start, stream.position);
-            match stream.read(size, &mut scratch) {
+            match stream.read(size) {
                 Ok(data) => {
                     // Before the last byte is readable, so that whoever reads it finds it stored.
                     if stream.position == size && (start == 0 || progress.readable.contains(&0)) {
                         self.settle(&buffer);
                     }
-                    buffer.write(start, offset, data)?;
+                    buffer.write(start, offset, &data)?;
                 }
                 Err(error) => {
                     if offset.saturating_sub(start) >= RETRIES_RENEWED_AFTER && self.is_provable() {

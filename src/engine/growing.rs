@@ -78,7 +78,6 @@ impl Pump {
         // This thread holds it too while it reads.
         body.read_only_while(move || readers.strong_count() > 1);
         let (room, mut size) = (self.engine.room_for_one(), 0);
-        let mut scratch = vec![0; body.length.map_or(CHUNK, |it| it.min(CHUNK as u64) as usize)];
         while let Some(growing) = self.growing.upgrade() {
             let buffer = &growing.buffer;
             let wanted = buffer.progress().wanted;
@@ -97,12 +96,12 @@ impl Pump {
                 buffer.wait_for_demand(&wanted, REST);
                 continue;
             }
-            let count = body.receive(&mut scratch)?;
-            let end = size + count as u64;
-            let is_last = count == 0 || Some(end) == growing.length;
+            let data = body.receive(CHUNK)?;
+            let end = size + data.len() as u64;
+            let is_last = data.is_empty() || Some(end) == growing.length;
             // Before its end is readable, so that whoever has read it finds it stored.
             let whole = (is_last && end <= room).then(|| self.store(buffer, end)).flatten();
-            buffer.write(0, size, &scratch[..count])?;
+            buffer.write(0, size, &data)?;
             size = end;
             if is_last {
                 buffer.finish(Ok(()));

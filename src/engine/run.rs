@@ -7,7 +7,6 @@ use std::sync::{Arc, Weak};
 use super::Engine;
 use super::blocks::Ranged;
 use super::buffer::Buffer;
-use super::download::CHUNK;
 use super::source::Stream;
 use crate::disk::Key;
 use crate::error::{Error, Kind, Result};
@@ -43,7 +42,6 @@ impl Run {
         // A block that a reader waits for is a run by itself.
         let can_wait = self.blocks.len() > 1 || engine.is_short_of_memory();
         let _turn = (stream.is_none() && can_wait).then(|| engine.turns.wait());
-        let mut scratch = vec![0; CHUNK];
         let mut filled = 0;
         // A block that has been begun is finished, even if its reader wanted only the start and has left.
         let mut begun = None;
@@ -98,7 +96,7 @@ impl Run {
 
             // The origin may start earlier than we asked.
             let is_early = open.position < next;
-            let data = match open.read(if is_early { next } else { bytes.end }, &mut scratch) {
+            let data = match open.read(if is_early { next } else { bytes.end }) {
                 Ok(_) if is_early => continue,
                 Ok(data) => data,
                 // The client of a feed may have left while others still want its blocks.
@@ -118,7 +116,7 @@ impl Run {
                     self.store(index, buffer);
                     engine.publish_block(&ranged, index, buffer);
                 }
-                buffer.write(0, offset, data)?;
+                buffer.write(0, offset, &data)?;
             }
             _ = std::mem::replace(&mut begun, buffer.filter(|_| !is_last));
             if is_last {

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use reqwest::header::HeaderMap;
 use url::Url;
@@ -46,12 +47,11 @@ impl Stream {
     }
 
     /// Reads some bytes, none of them at or past `limit`.
-    pub fn read<'a>(&mut self, limit: u64, scratch: &'a mut [u8]) -> Result<&'a [u8]> {
+    pub fn read(&mut self, limit: u64) -> Result<Bytes> {
         let left = limit.min(self.extent.bytes.end) - self.position;
-        let room = left.min(scratch.len() as u64) as usize;
-        let count = self.body.read_more(&mut scratch[..room])?;
-        self.position += count as u64;
-        Ok(&scratch[..count])
+        let data = self.body.read_more(left.try_into().unwrap_or(usize::MAX))?;
+        self.position += data.len() as u64;
+        Ok(data)
     }
 }
 

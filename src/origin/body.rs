@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use http_body::Body as _;
 use url::Url;
 
@@ -19,15 +19,9 @@ pub(crate) type Timing = Arc<OnceLock<Option<Sample>>>;
 
 type IsWanted = Arc<dyn Fn() -> bool + Send + Sync>;
 
-pub(super) enum Wire {
-    Blocking(Box<reqwest::blocking::Response>),
-    /// Of a relayed request.
-    Polled(reqwest::Body),
-}
-
 pub(crate) struct Body {
-    wire: Wire,
-    /// What a read had no room for, of the last chunk that was polled.
+    wire: reqwest::Body,
+    /// What a read had no room for, of the last chunk.
     unread: Bytes,
     is_wanted: Option<IsWanted>,
     pub url: Arc<Url>,
@@ -43,16 +37,13 @@ pub(crate) struct Body {
 
 impl Body {
     pub(super) fn new(
-        wire: Wire,
+        wire: reqwest::Body,
         hop: &Hop,
         hosts: Arc<Hosts>,
         waited: Duration,
         timeout: Duration,
     ) -> Self {
-        let length = match &wire {
-            Wire::Blocking(response) => response.content_length(),
-            Wire::Polled(body) => body.size_hint().exact(),
-        };
+        let length = wire.size_hint().exact();
         Self {
             wire,
             unread: Bytes::new(),
@@ -67,51 +58,39 @@ impl Body {
         }
     }
 
-    /// Lets a read of a relayed body give up on a silent origin before the timeout.
+    /// Lets a read give up on a silent origin before the timeout.
     pub fn read_only_while(&mut self, is_wanted: impl Fn() -> bool + Send + Sync + 'static) {
         self.is_wanted = Some(Arc::new(is_wanted));
     }
 
-    /// Reads at least one byte of a body that is known to have more.
-    pub fn read_more(&mut self, buffer: &mut [u8]) -> Result<usize> {
-        match self.receive(buffer)? {
-            0 => Err(Error::new(Kind::CutOff, &self.url, "the body ended early")),
-            count => Ok(count),
-        }
+    /// From one byte to `most`, of a body that is known to have more.
+    pub fn read_more(&mut self, most: usize) -> Result<Bytes> {
+        Some(self.receive(most)?)
+            .filter(|data| !data.is_empty())
+            .ok_or_else(|| Error::new(Kind::CutOff, &self.url, "the body ended early"))
     }
 
-    /// Reads some bytes, or none at the end.
-    pub fn receive(&mut self, buffer: &mut [u8]) -> Result<usize> {
-        if let Wire::Blocking(response) = &mut self.wire {
-            self.waiting_since = Some(Instant::now());
-            let count = response.read(buffer).map_err(|error| self.failure(&error))?;
-            self.count(count);
-            return Ok(count);
-        }
+    /// Up to `most` bytes, or none at the end. They share the connection's buffer, so they are not for keeping.
+    pub fn receive(&mut self, most: usize) -> Result<Bytes> {
         let (url, timeout, is_wanted) =
             (Arc::clone(&self.url), self.timeout, self.is_wanted.clone());
         let is_wanted = || is_wanted.as_ref().is_none_or(|is_wanted| is_wanted());
-        let chunk =
-            wait::until_ready(&url, timeout, &is_wanted, |context| self.poll_chunk(context));
-        self.unread = chunk.inspect_err(|_| _ = self.timing.set(None))?;
-        let count = self.unread.len().min(buffer.len());
-        self.unread.copy_to_slice(&mut buffer[..count]);
-        Ok(count)
+        wait::until_ready(&url, timeout, &is_wanted, |context| self.poll_chunk(context, most))
+            .inspect_err(|_| _ = self.timing.set(None))
     }
 
-    /// The next bytes of a relayed body, or none at its end. The caller sees to the timeout.
-    pub fn poll_chunk(&mut self, context: &mut Context<'_>) -> Poll<Result<Bytes>> {
+    /// `receive` for an event loop. The caller sees to the timeout.
+    pub fn poll_chunk(&mut self, context: &mut Context<'_>, most: usize) -> Poll<Result<Bytes>> {
         while self.unread.is_empty() {
-            let Wire::Polled(body) = &mut self.wire else {
-                return Poll::Ready(Err(Error::new(Kind::Other, &self.url, "it was not relayed")));
-            };
             self.waiting_since.get_or_insert_with(Instant::now);
-            let Some(frame) = ready!(Pin::new(body).poll_frame(context)) else { break };
+            let Some(frame) = ready!(Pin::new(&mut self.wire).poll_frame(context)) else { break };
             // Trailers are dropped.
             self.unread = frame.map_err(|it| self.failure(&it))?.into_data().unwrap_or_default();
-            self.count(self.unread.len());
         }
-        Poll::Ready(Ok(std::mem::take(&mut self.unread)))
+        // Only what is taken counts, as with what lies unread in the socket.
+        let data = self.unread.split_to(most.min(self.unread.len()));
+        self.count(data.len());
+        Poll::Ready(Ok(data))
     }
 
     fn failure(&self, error: &(dyn std::error::Error + 'static)) -> Error {
@@ -143,7 +122,9 @@ impl Body {
 /// For decoders. A failure is an `Error` inside the `io::Error`.
 impl Read for Body {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.receive(buffer).map_err(io::Error::other)
+        let data = self.receive(buffer.len()).map_err(io::Error::other)?;
+        buffer[..data.len()].copy_from_slice(&data);
+        Ok(data.len())
     }
 }
 

@@ -5,13 +5,16 @@ use std::sync::Arc;
 
 use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 use parking_lot::Mutex;
-use reqwest::{ClientBuilder, blocking};
+use reqwest::{Client, ClientBuilder};
 use url::Url;
 
 use super::resolver::{Reach, Resolver};
 use super::{MAX_HEADER_BYTES, Settings, failure};
+use crate::event_loop::{self, EventLoop};
 use crate::pool::Pool;
 
+/// For receiving and decrypting.
+const MAX_THREADS: usize = 4;
 const MAX_LOOKUPS: usize = 256;
 const MAX_HEADER_LINES: usize = 1000;
 const MAX_IDLE_PER_HOST: usize = 32;
@@ -21,12 +24,14 @@ pub(super) struct Route {
     /// Which client certificate to present.
     pub identity: Option<usize>,
     pub bulk: bool,
+    pub is_relayed: bool,
     pub reach: Reach,
 }
 
 pub(super) struct Clients {
-    blocking: Mutex<HashMap<Route, blocking::Client>>,
-    polled: Mutex<HashMap<Route, reqwest::Client>>,
+    by_route: Mutex<HashMap<Route, Client>>,
+    /// Runs the connections, but for those of relayed requests.
+    pub event_loop: EventLoop,
     proxies: Matcher,
     lookups: Arc<Pool>,
 }
@@ -35,18 +40,19 @@ impl Clients {
     /// Builds the clients that show whether the TLS settings work, and the one for blocks. The others wait for their use.
     pub fn new(settings: &Settings) -> Result<Self, String> {
         let clients = Self {
-            blocking: Mutex::default(),
-            polled: Mutex::default(),
+            by_route: Mutex::default(),
+            event_loop: event_loop::start("origin", MAX_THREADS, MAX_LOOKUPS)
+                .map_err(|error| format!("cannot start the threads for connections: {error}"))?,
             proxies: Matcher::from_env(),
             lookups: Pool::new("resolver", MAX_LOOKUPS),
         };
         std::thread::scope(|scope| {
             // It takes as long to build as a megabyte takes to arrive, and a reader would wait for it.
-            scope.spawn(|| clients.blocking(Route { bulk: true, ..Route::default() }, settings));
+            scope.spawn(|| clients.get(Route { bulk: true, ..Route::default() }, settings));
             let mut identities =
                 (0..settings.credentials.identities().len()).map(Some).chain([None]);
             identities.try_for_each(|identity| {
-                clients.blocking(Route { identity, ..Route::default() }, settings).map(drop)
+                clients.get(Route { identity, ..Route::default() }, settings).map(drop)
             })
         })?;
         Ok(clients)
@@ -61,25 +67,8 @@ impl Clients {
         Resolver { reach, targets, threads }
     }
 
-    pub fn blocking(&self, route: Route, settings: &Settings) -> Result<blocking::Client, String> {
-        self.get(&self.blocking, route, settings, |builder| {
-            // On the blocking client this holds for each read, so it is an idle timeout.
-            blocking::ClientBuilder::from(builder).timeout(settings.timeout).build()
-        })
-    }
-
-    pub fn polled(&self, route: Route, settings: &Settings) -> Result<reqwest::Client, String> {
-        self.get(&self.polled, route, settings, ClientBuilder::build)
-    }
-
-    fn get<C: Clone>(
-        &self,
-        table: &Mutex<HashMap<Route, C>>,
-        route: Route,
-        settings: &Settings,
-        build: impl Fn(ClientBuilder) -> reqwest::Result<C>,
-    ) -> Result<C, String> {
-        if let Some(client) = table.lock().get(&route) {
+    pub fn get(&self, route: Route, settings: &Settings) -> Result<Client, String> {
+        if let Some(client) = self.by_route.lock().get(&route) {
             return Ok(client.clone());
         }
         let builder = || match route.reach {
@@ -88,10 +77,10 @@ impl Clients {
         };
         let roots = || settings.extra_roots.iter().cloned();
         // A machine with no certificate store can still use plain HTTP and `--ca-file`.
-        let client = build(builder().tls_certs_merge(roots()))
-            .or_else(|_| build(builder().tls_certs_only(roots())))
+        let client = (builder().tls_certs_merge(roots()).build())
+            .or_else(|_| builder().tls_certs_only(roots()).build())
             .map_err(|error| format!("cannot set up TLS: {}", failure::innermost(&error)))?;
-        Ok(table.lock().entry(route).or_insert_with(|| client.clone()).clone())
+        Ok(self.by_route.lock().entry(route).or_insert(client).clone())
     }
 }
 
@@ -141,8 +130,8 @@ mod tests {
         for reach in [Reach::Public, Reach::Confined] {
             let builder = builder(Route::default(), &settings).no_proxy().tls_certs_only([]);
             let builder = builder.dns_resolver(clients.resolver(reach, &settings));
-            let client = blocking::ClientBuilder::from(builder).build().unwrap();
-            let error = client.get(url.clone()).send().unwrap_err();
+            let request = async { builder.build().unwrap().get(url.clone()).send().await };
+            let error = clients.event_loop.block_on(request).unwrap_err();
             assert_eq!(failure::of(&error, &url, settings.timeout).kind, Kind::NotAllowed);
         }
         assert!(listener.accept().is_err());

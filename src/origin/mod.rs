@@ -17,6 +17,7 @@ mod retry;
 mod wait;
 
 use std::ops::Range;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -36,7 +37,6 @@ pub(crate) use retry::Retries;
 pub(crate) use wait::unparker;
 
 use crate::error::{Error, Kind, Result};
-use body::Wire;
 use clients::{Clients, Route};
 use reply::Sent;
 use resolver::Reach;
@@ -164,21 +164,34 @@ impl Origin {
         let url = &*hop.url;
         let mut route = Route { bulk: call.bulk, ..self.route(hop)? };
         let mut headers = call.headers.clone();
-        headers.entry(USER_AGENT).or_insert_with(|| self.settings.user_agent.clone());
         if self.logs_in(hop) {
             route.identity = self.settings.credentials.apply(url, &mut headers);
         }
         // Offsets and sizes must be those of the file itself.
         headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-        let client = self.clients.blocking(route, &self.settings);
+        let _event_loop = self.clients.event_loop.enter();
+        let mut reply = pin!(self.exchange(hop, route, call.method.clone(), headers, None));
+        wait::until_ready(url, self.timeout(), &|| true, |context| reply.as_mut().poll(context))
+    }
+
+    /// One request, up to the head of its answer. A new connection stays with the caller's event loop.
+    async fn exchange(
+        &self,
+        hop: &Hop,
+        route: Route,
+        method: Method,
+        mut headers: HeaderMap,
+        body: Option<reqwest::Body>,
+    ) -> Result<Reply> {
+        let url = &*hop.url;
+        let client = self.clients.get(route, &self.settings);
         let client = client.map_err(|cause| Error::new(Kind::Other, url, cause))?;
+        headers.entry(USER_AGENT).or_insert_with(|| self.settings.user_agent.clone());
+        let mut request = reqwest::Request::new(method, url.clone());
+        (*request.headers_mut(), *request.body_mut()) = (headers, body);
 
         let sent = Sent::now(self, hop);
-        let response = client.request(call.method.clone(), url.clone()).headers(headers).send();
-        let mut response =
-            response.map_err(|error| failure::of(&error, url, self.settings.timeout))?;
-        let (status, peer) = (response.status(), response.remote_addr());
-        let fields = std::mem::take(response.headers_mut());
-        sent.answered(status, peer, fields, Wire::Blocking(Box::new(response)))
+        let response = client.execute(request).await;
+        sent.answered(response.map_err(|error| failure::of(&error, url, self.timeout()))?)
     }
 }

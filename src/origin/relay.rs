@@ -9,10 +9,9 @@ use std::sync::Arc;
 
 use hyper_util::client::proxy::matcher::Intercept;
 use reqwest::Method;
-use reqwest::header::{HeaderMap, USER_AGENT};
+use reqwest::header::HeaderMap;
 
-use super::body::Wire;
-use super::{Hop, Origin, Reply, Sent, failure, guard, wait};
+use super::{Hop, Origin, Reply, Route, guard, wait};
 use crate::error::{Error, Kind, Result};
 
 /// Where to connect for a tunnel.
@@ -28,24 +27,11 @@ impl Origin {
         &self,
         hop: &Hop,
         method: Method,
-        mut headers: HeaderMap,
+        headers: HeaderMap,
         body: Option<reqwest::Body>,
     ) -> Result<Reply> {
-        let url = &*hop.url;
-        let route = self.route(hop)?;
-        let client = self.clients.polled(route, &self.settings);
-        let client = client.map_err(|cause| Error::new(Kind::Other, url, cause))?;
-        headers.entry(USER_AGENT).or_insert_with(|| self.settings.user_agent.clone());
-        let mut request = reqwest::Request::new(method, url.clone());
-        (*request.headers_mut(), *request.body_mut()) = (headers, body);
-
-        let sent = Sent::now(self, hop);
-        let response = client.execute(request).await;
-        let mut response =
-            response.map_err(|error| failure::of(&error, url, self.settings.timeout))?;
-        let (status, peer) = (response.status(), response.remote_addr());
-        let fields = std::mem::take(response.headers_mut());
-        sent.answered(status, peer, fields, Wire::Polled(response.into()))
+        let route = Route { is_relayed: true, ..self.route(hop)? };
+        self.exchange(hop, route, method, headers, body).await
     }
 
     /// `relay` for a GET or HEAD, on a thread that may wait and that has the event loop in reach.

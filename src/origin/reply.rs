@@ -1,13 +1,12 @@
-//! What comes back from a server, through either kind of client.
+//! What comes back from a server.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use reqwest::StatusCode;
+use reqwest::Response;
 use reqwest::header::{DATE, HeaderMap, HeaderValue, TRANSFER_ENCODING};
 
-use super::body::Wire;
 use super::{Body, Hop, MAX_HEADER_BYTES, Origin, failure, guard};
 use crate::error::Result;
 use crate::http::freshness::Exchange;
@@ -52,13 +51,9 @@ impl<'a> Sent<'a> {
         Self { origin, hop, time: SystemTime::now(), started: Instant::now() }
     }
 
-    pub fn answered(
-        self,
-        status: StatusCode,
-        peer: Option<SocketAddr>,
-        mut fields: HeaderMap,
-        wire: Wire,
-    ) -> Result<Reply> {
+    pub fn answered(self, mut response: Response) -> Result<Reply> {
+        let (status, peer) = (response.status(), response.remote_addr());
+        let mut fields = std::mem::take(response.headers_mut());
         let Self { origin, hop, .. } = self;
         let exchange = Exchange { sent: self.time, received: SystemTime::now() };
         // It says how the body is framed and coded, so it stays in the head.
@@ -79,7 +74,7 @@ impl<'a> Sent<'a> {
         let public = address.is_none_or(guard::is_public);
         let head = Head { status: status.as_u16(), headers, public, address };
         let (hosts, waited) = (Arc::clone(&origin.hosts), self.started.elapsed());
-        let body = Body::new(wire, hop, hosts, waited, origin.settings.timeout);
+        let body = Body::new(response.into(), hop, hosts, waited, origin.settings.timeout);
         Ok(Reply { head, fields, exchange, body })
     }
 }

@@ -1,5 +1,4 @@
-//! Waiting on this thread for a request that runs on the proxy's event loop. Unlike a call of the
-//! blocking client, such a wait can end as soon as nobody wants its result.
+//! Waiting on this thread for a request that runs on an event loop, while somebody wants its result.
 
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};

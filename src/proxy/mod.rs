@@ -17,6 +17,7 @@ pub(crate) use tunnel::Tunnels;
 
 use crate::control::Control;
 use crate::engine::Engine;
+use crate::event_loop;
 use crate::net::Listener;
 
 /// How many misses may wait for their origins side by side. Hits need none of these threads.
@@ -36,14 +37,8 @@ pub(crate) fn start(
     if proxy.is_none() && admin.is_none() {
         return Ok(());
     }
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .thread_name("proxy")
-        .max_blocking_threads(MAX_WAITERS)
-        .enable_all()
-        .build()
+    let runtime = &event_loop::start("proxy", usize::MAX, MAX_WAITERS)
         .map_err(|error| format!("cannot start the proxy's threads: {error}"))?;
-    // To drop it would wait for every request.
-    let runtime = Box::leak(Box::new(runtime)).handle();
     if let Some(listener) = proxy {
         let proxy = forward::Proxy::new(engine, tunnels);
         connection::serve(listener, runtime, stall, &engine.errors, proxy)?;

@@ -107,7 +107,7 @@ impl Outgoing {
                 }
                 (Piece::Span(_), _) => Bytes::new(),
                 (Piece::Passing(body, silence), _) => {
-                    let Poll::Ready(data) = body.poll_chunk(context)? else {
+                    let Poll::Ready(data) = body.poll_chunk(context, usize::MAX)? else {
                         ready!(silence.poll_outlasts(body.timeout, context));
                         return Poll::Ready(Err(Error::silent(&body.url, body.timeout)));
                     };
