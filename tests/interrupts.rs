@@ -1,5 +1,6 @@
 //! A reader whose origin stalls can be stopped, and holds up nobody else.
 
+use std::io::Read;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Child, Stdio};
 
@@ -21,6 +22,9 @@ fn stalling(gate: &Gate) -> Origin {
             Response::pattern(1, 20 * MIB).etag(1).part(request.range()).stall_after(1000, &gate)
         }
         "/midway" => Response::pattern(1, MIB).stall_after(500_000, &gate),
+        "/unranged" => Response::pattern(1, 20 * MIB)
+            .header("Accept-Ranges", "none")
+            .stall_after(500_000, &gate),
         "/chunked" => Response::pattern(1, MIB).chunked().stall_after(1000, &gate),
         _ => Response::ok("prompt"),
     })
@@ -121,4 +125,17 @@ fn an_endless_download_stops_with_its_last_reader() {
     signal(&reader, Signal::SIGKILL);
     end_of(reader);
     wait_until("we have hung up", || origin.open_connections() == 0);
+}
+
+/// Smaller ones are finished for the cache.
+#[test]
+fn a_stalled_download_stops_with_its_last_reader_and_the_next_one_starts_anew() {
+    let gate = Gate::default();
+    let (origin, mount) = (stalling(&gate), Mount::new(&["--timeout", "1h"]));
+    let mut start = [0; 4096];
+    mount.open(&origin.at("unranged.bin")).read_exact(&mut start).unwrap();
+    assert_eq!(start[..], pattern(1, 0, 4096));
+    wait_until("we have hung up", || origin.connections_in_use() == 0);
+    gate.open();
+    assert!(mount.read(&origin.at("unranged.bin")).unwrap() == pattern(1, 0, 20 * MIB));
 }

@@ -133,6 +133,8 @@ impl Download {
                     }
                     buffer.write(start, offset, &data)?;
                 }
+                // A reader may have come since. Only letting go of the buffer tells.
+                Err(error) if error.kind == Kind::Abandoned => {}
                 Err(error) => {
                     if offset.saturating_sub(start) >= RETRIES_RENEWED_AFTER && self.is_provable() {
                         retries = engine.origin.retries();

@@ -96,7 +96,11 @@ impl Pump {
                 buffer.wait_for_demand(&wanted, REST);
                 continue;
             }
-            let data = body.receive(CHUNK)?;
+            let data = match body.receive(CHUNK) {
+                // A reader may have come since. Only letting go of the buffer tells.
+                Err(error) if error.kind == Kind::Abandoned => continue,
+                data => data?,
+            };
             let end = size + data.len() as u64;
             let is_last = data.is_empty() || Some(end) == growing.length;
             // Before its end is readable, so that whoever has read it finds it stored.
