@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::index::Row;
 use super::{Holds, Id, Key, Mark, Record, Usage};
@@ -15,6 +17,9 @@ const OVERHEAD: u64 = 512;
 
 /// The index may have two lines for each entry, and a third while it is being replaced.
 const INDEX_LINES: u64 = 3;
+
+/// Roughly what an entry takes in memory, without its URL.
+const MEMORY_PER_ENTRY: u64 = 500;
 
 /// What is known of an entry without opening it.
 #[derive(Clone, Debug, PartialEq)]
@@ -51,6 +56,11 @@ impl Summary {
             + INDEX_LINES * self.url.len() as u64
     }
 
+    /// The allocator rounds a size up by as much as a quarter.
+    fn memory(&self) -> u64 {
+        MEMORY_PER_ENTRY + self.url.len() as u64 * 5 / 4
+    }
+
     fn label(&self, key: &Key) -> Label {
         Label { server: server_id_of_text(&self.url), key: digest(key) }
     }
@@ -63,6 +73,8 @@ pub(super) struct Catalogue {
     /// The entries that have not been used since the start.
     untouched: HashSet<Key>,
     lost_new_entries: u64,
+    /// What all this takes. It can be read without the lock.
+    pub memory: Arc<AtomicU64>,
 }
 
 impl Catalogue {
@@ -84,10 +96,14 @@ impl Catalogue {
         // Every entry takes a block, which bounds their number without a minimum size.
         let tuning = Tuning { min_entry_size: tuning.min_entry_size.min(OVERHEAD), ..tuning };
         let cache = Cache::restored(policy, tuning, entries.collect());
-        let (mut catalogue, mut surplus) =
-            (Self { cache, blocks, untouched, lost_new_entries: 0 }, Vec::new());
+        let (mut catalogue, mut surplus) = (
+            Self { cache, blocks, untouched, lost_new_entries: 0, memory: Arc::default() },
+            Vec::new(),
+        );
         catalogue.cache.set_capacity(capacity, |key, _| surplus.push(key));
         surplus.iter().for_each(|key| _ = catalogue.blocks.remove(key));
+        let memory = catalogue.cache.iter().map(|(_, summary, _)| summary.memory()).sum();
+        catalogue.memory.store(memory, Relaxed);
         (catalogue, surplus)
     }
 
@@ -150,9 +166,14 @@ impl Catalogue {
         let mut victims = Vec::new();
         self.untouched.remove(&key);
         let label = summary.label(&key);
-        self.cache
-            .insert_labelled(label, key, summary.clone(), charge, |victim, _| victims.push(victim));
+        let mut freed = self.get(&key).map_or(0, Summary::memory);
+        self.cache.insert_labelled(label, key, summary.clone(), charge, |victim, gone| {
+            freed += if victim == key { 0 } else { gone.memory() };
+            victims.push(victim);
+        });
         let row = self.cache.facts(&key).map(|facts| Row::new(key, &summary, &facts));
+        let taken = if row.is_some() { summary.memory() } else { 0 };
+        self.memory.fetch_add(taken.wrapping_sub(freed), Relaxed);
         match row {
             Some(_) => self.blocks.extend(key.version().map(|_| key)),
             // An older file of that name is not in the cache any more.
@@ -167,6 +188,44 @@ impl Catalogue {
 
     pub fn remove(&mut self, key: &Key) -> Option<Summary> {
         self.blocks.remove(key);
-        self.cache.remove(key)
+        self.cache.remove(key).inspect(|gone| _ = self.memory.fetch_sub(gone.memory(), Relaxed))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn its_memory_is_that_of_its_entries_whatever_comes_and_goes() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for policy in policy::ALL.iter().filter(|kind| !kind.is_auto()) {
+            let mut catalogue = Catalogue::new(20_000, policy, Tuning::default(), vec![]).0;
+            for step in 0..2000 {
+                let url = format!("http://a/{}", "x".repeat(rng.usize(..30) * 50));
+                let key = Key::head(Id::of(&url.parse().unwrap()));
+                let summary = Summary {
+                    url: url.into(),
+                    version: 1,
+                    status: 200,
+                    has_content: true,
+                    redirects_to: None,
+                    file_length: 0,
+                    mark: None,
+                };
+                match rng.u8(..20) {
+                    0 => {
+                        let rows = catalogue.rows().collect();
+                        let capacity = rng.u64(10_000..20_000);
+                        catalogue = Catalogue::new(capacity, policy, Tuning::default(), rows).0;
+                    }
+                    1..4 => _ = catalogue.remove(&key),
+                    4 => _ = catalogue.insert(key, summary, 30_000),
+                    _ => _ = catalogue.insert(key, summary, rng.u64(512..4000)),
+                }
+                let sum: u64 = catalogue.cache.iter().map(|(_, it, _)| it.memory()).sum();
+                assert_eq!(catalogue.memory.load(Relaxed), sum, "{} at {step}", policy.name);
+            }
+        }
     }
 }

@@ -65,9 +65,6 @@ pub(crate) struct Settings {
     pub records: bool,
 }
 
-/// Roughly what the index takes in memory, for each entry.
-pub(crate) const MEMORY_PER_ENTRY: u64 = 500;
-
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Usage {
     pub capacity: u64,
@@ -166,6 +163,11 @@ impl Disk {
             failed_writes: self.failed_writes.load(Ordering::Relaxed),
             ..self.catalogue.lock().usage()
         }
+    }
+
+    /// Roughly what the index takes in memory, from now on.
+    pub fn memory(&self) -> Arc<AtomicU64> {
+        Arc::clone(&self.catalogue.lock().memory)
     }
 
     /// Whether `open` is worth a try. It does no I/O.

@@ -18,7 +18,7 @@ const LEAST_IN_FLIGHT: u64 = 8 * MIB;
 /// For the program's code, and for what new connections take before anybody can notice.
 const MARGIN: u64 = 32 * MIB;
 
-/// The process is measured each time that this much has arrived.
+/// The process is measured each time that this much has arrived, or has been evicted to make room.
 const STEP: u64 = 2 * MIB;
 
 /// A fixed amount, and a part of the capacity.
@@ -78,18 +78,18 @@ pub(super) struct Memory {
     /// The part of those that has yet to arrive, and so is not resident.
     pub awaited: Arc<Gauge>,
     /// What is not held against the cache.
-    pub exempt: AtomicU64,
+    exempt: Arc<AtomicU64>,
     store: Weak<Mutex<Store>>,
     /// Since the last measurement. It stays locked during one, so nothing arrives until there is room.
     arrived: Mutex<u64>,
 }
 
 impl Memory {
-    pub fn new(store: &Arc<Mutex<Store>>) -> Arc<Self> {
+    pub fn new(store: &Arc<Mutex<Store>>, exempt: Arc<AtomicU64>) -> Arc<Self> {
         let memory = Self {
             bodies: Arc::default(),
             awaited: Arc::default(),
-            exempt: AtomicU64::default(),
+            exempt,
             store: Arc::downgrade(store),
             arrived: Mutex::default(),
         };
@@ -122,6 +122,16 @@ impl Memory {
         if limits.shortfall > 0 {
             allocator::give_back();
             limits = self.measure(&store);
+        }
+        // The last entry to leave a page frees more than itself, so less may have to go than it seems.
+        while limits.shortfall > store.slack().saturating_add(STEP) {
+            let slack = store.slack();
+            store.set_shortfall(slack + STEP);
+            allocator::give_back();
+            limits = self.measure(&store);
+            if store.slack() <= slack {
+                break;
+            }
         }
         self.bodies.set_limit(limits.bodies);
         store.set_shortfall(limits.shortfall);

@@ -197,12 +197,12 @@ impl Engine {
         let report =
             Arc::new(move |subject: &str, cause: &str| clusters_errors.record(subject, cause));
         Ok(Arc::new(Self {
+            memory: Memory::new(&store, disk.as_deref().map(Disk::memory).unwrap_or_default()),
             disk,
             cluster: Cluster::new(settings.shared.take(), report),
             access_log: settings.access_log.take().map(|file| AccessLog::start(file, &errors)),
             settings,
             origin,
-            memory: Memory::new(&store),
             store,
             turns: turns::Turns::default(),
             flights: Flights::default(),
@@ -263,7 +263,6 @@ impl Engine {
 
     pub fn tidy(&self) {
         self.read_ahead.reclaim();
-        self.memory.exempt.store(self.disk_usage().entries * disk::MEMORY_PER_ENTRY, Relaxed);
         self.memory.adjust();
     }
 

@@ -269,6 +269,11 @@ impl Store {
         self.set_policy(self.policy, choice);
     }
 
+    /// The largest shortfall that would evict nothing.
+    pub fn slack(&self) -> u64 {
+        self.full_size().saturating_sub(self.size())
+    }
+
     pub fn set_shortfall(&mut self, shortfall: u64) {
         self.shortfall = shortfall;
         self.keep_within_shares();
@@ -294,7 +299,7 @@ impl Store {
             policy: self.policy.name,
             capacity: self.cache.capacity(),
             used_bytes: self.cache.used_bytes(),
-            memory: self.cache.used_bytes().saturating_add(self.overheads.used() + self.shortfall),
+            memory: self.size().saturating_add(self.shortfall),
             entries: self.cache.len() as u64,
             max_entries: self.cache.max_entries() as u64,
             evictions: self.evictions,
@@ -357,13 +362,19 @@ impl Store {
         self.keep_within_shares();
     }
 
+    /// With the bookkeeping.
+    fn size(&self) -> u64 {
+        self.cache.used_bytes().saturating_add(self.overheads.used())
+    }
+
+    fn full_size(&self) -> u64 {
+        self.cache.capacity().saturating_add(Share::BOOKKEEPING.of(self.cache.capacity()))
+    }
+
     /// A great many small objects would otherwise take more beside the capacity than in it.
     fn keep_within_shares(&mut self) {
-        let capacity = self.cache.capacity();
-        let limit = capacity.saturating_add(Share::BOOKKEEPING.of(capacity)) - self.shortfall;
-        while self.cache.used_bytes().saturating_add(self.overheads.used()) > limit
-            && self.give_way()
-        {}
+        let (capacity, limit) = (self.cache.capacity(), self.full_size() - self.shortfall);
+        while self.size() > limit && self.give_way() {}
         let room = Share::TABLE.with_spare(capacity, self.usage().memory);
         self.heads.set_capacity(room, |_, head| remove_blocks(&mut self.cache, &head));
     }

@@ -76,7 +76,12 @@ impl Body {
             (Arc::clone(&self.url), self.timeout, self.is_wanted.clone());
         let is_wanted = || is_wanted.as_ref().is_none_or(|is_wanted| is_wanted());
         wait::until_ready(&url, timeout, &is_wanted, |context| self.poll_chunk(context, most))
-            .inspect_err(|_| _ = self.timing.set(None))
+            .inspect_err(|error| {
+                // An abandoned body may yet be read on.
+                if error.kind != Kind::Abandoned {
+                    _ = self.timing.set(None);
+                }
+            })
     }
 
     /// `receive` for an event loop. The caller sees to the timeout.
