@@ -81,6 +81,26 @@ fn a_hundred_readers_stream_huge_files_with_and_without_ranges() {
     assert_within_bound(&mount);
 }
 
+#[test]
+fn the_blocks_that_hundreds_of_open_files_hold_stay_within_the_bound() {
+    let origin = Origin::new(|request| {
+        Response::pattern(seed_of(request), 1 << 40).part(request.range()).etag(1)
+    });
+    let (mount, mut data) = (mount(), vec![0; 300 * KIB]);
+    let mut files = vec![];
+    for seed in 0..450 {
+        let mut file = mount.open(&origin.at(&seed.to_string()));
+        file.read_exact(&mut data).unwrap();
+        assert!(data == pattern(seed, 0, data.len()));
+        files.push(file);
+    }
+    for (seed, file) in (0..).zip(&mut files) {
+        file.read_exact(&mut data).unwrap();
+        assert!(data == pattern(seed, data.len() as u64, data.len()));
+    }
+    assert_within_bound(&mount);
+}
+
 /// `random` leaves the survivors on as many pages as can be.
 #[test]
 fn the_memory_of_tiny_objects_serves_large_ones_afterwards() {

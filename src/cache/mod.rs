@@ -292,7 +292,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
 
     /// The tables of the cache and its policy are as long as the most entries that it has had. Shorter
     /// ones need new ids, so the policy starts anew, as after a switch.
-    fn shrink_if_sparse(&mut self) {
+    pub(crate) fn shrink_if_sparse(&mut self) {
         if self.entries.capacity() > (8 * self.entries.len()).max(WORTH_SHRINKING) {
             let entries = std::mem::take(&mut self.entries);
             (self.index, self.used_bytes) = (HashTable::new(), 0);

@@ -217,7 +217,7 @@ impl Ranged {
                 (cached.is_some(), shared.is_none() && self.is_on_disk(index));
             let buffer = shared.or(cached).unwrap_or_else(|| {
                 let bytes = self.bytes_of(index..index + 1);
-                let buffer = engine.new_buffer(&self.url, bytes.end - bytes.start);
+                let buffer = engine.new_block(&self.url, bytes.end - bytes.start);
                 arriving.insert(index, Arc::downgrade(&buffer));
                 let block = (index, Arc::downgrade(&buffer));
                 match runs.last_mut().filter(|run| run.end() == index) {

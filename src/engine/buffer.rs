@@ -63,7 +63,7 @@ pub(super) struct Buffer {
 }
 
 impl Engine {
-    /// The largest body that can be held in memory just now. A block always can.
+    /// The largest body that can be held in memory just now. It is never less than a block.
     pub(super) fn room_in_memory(&self) -> u64 {
         self.memory.bodies.room().clamp(BLOCK, MAX_WHOLE)
     }
@@ -74,8 +74,15 @@ impl Engine {
 
     /// `expected` is the size, or 0 if that is unknown.
     pub(super) fn new_buffer(&self, url: &Arc<Url>, expected: u64) -> Arc<Buffer> {
-        let fits = expected <= self.room_in_memory();
-        Buffer::new(self, url, Vec::with_capacity(if fits { expected as usize } else { 0 }), !fits)
+        self.empty_buffer(url, expected, expected <= self.room_in_memory())
+    }
+
+    pub(super) fn new_block(&self, url: &Arc<Url>, size: u64) -> Arc<Buffer> {
+        self.empty_buffer(url, size, self.memory.has_room_for_a_block())
+    }
+
+    fn empty_buffer(&self, url: &Arc<Url>, size: u64, fits: bool) -> Arc<Buffer> {
+        Buffer::new(self, url, Vec::with_capacity(if fits { size as usize } else { 0 }), !fits)
     }
 
     /// For a body that is all here, as from the disk.
@@ -181,6 +188,10 @@ impl Buffer {
 
     pub fn is_complete(&self) -> bool {
         matches!(self.state.lock().outcome, Some(Ok(())))
+    }
+
+    pub fn is_for_file(&self) -> bool {
+        self.state.lock().is_for_file
     }
 
     pub fn has_ended(&self) -> bool {

@@ -15,6 +15,9 @@ use crate::units::MIB;
 const IN_FLIGHT: u64 = 24 * MIB;
 const LEAST_IN_FLIGHT: u64 = 8 * MIB;
 
+/// Of the margin, for blocks that readers need before the cache has given way to them.
+const OVERDRAFT: u64 = 4 * MIB;
+
 /// For the program's code, and for what new connections take before anybody can notice.
 const MARGIN: u64 = 32 * MIB;
 
@@ -54,6 +57,8 @@ impl Share {
 #[derive(Debug, PartialEq)]
 struct Limits {
     bodies: u64,
+    /// A block is small and soon let go, so it stays in memory until all bodies take this much.
+    ceiling: u64,
     /// How much less than its capacity and its bookkeeping the cache may take.
     shortfall: u64,
 }
@@ -67,7 +72,11 @@ impl Limits {
         let full = capacity.saturating_add(Share::BOOKKEEPING.of(capacity));
         let shortfall = full.saturating_sub(left.saturating_sub(IN_FLIGHT).max(least));
         let bodies = left.max(least + LEAST_IN_FLIGHT).saturating_sub(bookkeeping);
-        Self { bodies: bodies.min(Share::BODIES.of(capacity)), shortfall }
+        Self {
+            bodies: bodies.min(Share::BODIES.of(capacity)),
+            ceiling: bodies.saturating_add(OVERDRAFT),
+            shortfall,
+        }
     }
 }
 
@@ -77,6 +86,7 @@ pub(super) struct Memory {
     pub bodies: Arc<Gauge>,
     /// The part of those that has yet to arrive, and so is not resident.
     pub awaited: Arc<Gauge>,
+    ceiling: AtomicU64,
     /// What is not held against the cache.
     exempt: Arc<AtomicU64>,
     store: Weak<Mutex<Store>>,
@@ -89,12 +99,17 @@ impl Memory {
         let memory = Self {
             bodies: Arc::default(),
             awaited: Arc::default(),
+            ceiling: AtomicU64::default(),
             exempt,
             store: Arc::downgrade(store),
             arrived: Mutex::default(),
         };
         memory.adjust();
         Arc::new(memory)
+    }
+
+    pub fn has_room_for_a_block(&self) -> bool {
+        self.bodies.used() < self.ceiling.load(Relaxed)
     }
 
     /// For each piece of a body. It may evict, so the caller holds no lock.
@@ -134,6 +149,7 @@ impl Memory {
             }
         }
         self.bodies.set_limit(limits.bodies);
+        self.ceiling.store(limits.ceiling, Relaxed);
         store.set_shortfall(limits.shortfall);
     }
 
@@ -152,8 +168,11 @@ mod tests {
     #[test]
     fn the_cache_gives_way_only_to_much_and_keeps_an_eighth() {
         for capacity in [0, 16 * MIB, 1 << 30, 1 << 50] {
-            let whole = Limits { bodies: Share::BODIES.of(capacity), shortfall: 0 };
-            assert_eq!(Limits::new(capacity, MIB, 40 * MIB), whole);
+            let (bodies, ceiling) = (Share::BODIES.of(capacity), capacity / 4 * 5 + 59 * MIB);
+            assert_eq!(
+                Limits::new(capacity, MIB, 40 * MIB),
+                Limits { bodies, ceiling, shortfall: 0 }
+            );
             let least = Limits::new(capacity, 0, 1 << 60);
             assert_eq!(least.bodies, capacity / 8 + LEAST_IN_FLIGHT);
             assert_eq!(least.shortfall, capacity - capacity / 8 + Share::BOOKKEEPING.of(capacity));
@@ -165,6 +184,6 @@ mod tests {
     #[test]
     fn bookkeeping_that_has_taken_the_place_of_bodies_leaves_them_less_room() {
         let limits = Limits::new(64 * MIB, 60 * MIB, 60 * MIB);
-        assert_eq!(limits, Limits { bodies: 56 * MIB, shortfall: 0 });
+        assert_eq!(limits, Limits { bodies: 56 * MIB, ceiling: 60 * MIB, shortfall: 0 });
     }
 }

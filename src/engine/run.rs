@@ -128,11 +128,15 @@ impl Run {
     }
 
     fn cache(&self, index: u64, buffer: &Arc<Buffer>) {
+        let is_for_file = buffer.is_for_file();
         let mut store = self.engine.store.lock();
         if self.engine.memory.bodies.room() == 0 {
             store.give_way();
         }
-        store.put_block(&self.ranged, index, Arc::clone(buffer));
+        // Each such block would keep a descriptor open.
+        if !is_for_file {
+            store.put_block(&self.ranged, index, Arc::clone(buffer));
+        }
     }
 
     fn store(&self, index: u64, buffer: &Arc<Buffer>) {

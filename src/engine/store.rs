@@ -277,6 +277,9 @@ impl Store {
     pub fn set_shortfall(&mut self, shortfall: u64) {
         self.shortfall = shortfall;
         self.keep_within_shares();
+        if shortfall > 0 {
+            self.cache.shrink_if_sparse();
+        }
     }
 
     pub fn set_capacity(&mut self, capacity: u64) {
