@@ -95,6 +95,25 @@ fn a_full_or_read_only_disk_leaves_memory_alone_and_readers_notice_nothing() {
     assert_eq!(in_namespaces(&[], &script), "complained\ncomplained\n1\ncomplained\n");
 }
 
+#[test]
+fn what_is_crowded_out_of_memory_goes_back_there_when_the_temporary_disk_is_full() {
+    let origin = Origin::new(|request| match request.target.starts_with("/large") {
+        true => Response::pattern(1, 50 * MIB).etag(1).part(request.range()),
+        false => Response::pattern(1, 2 * MIB),
+    });
+    let script = format!(
+        r#"mkdir tmp; mount -t tmpfs -o size=1300k tmp tmp; TMPDIR=$PWD/tmp $BIN mount web --capacity 1M
+        curl -s {} >expected
+        for name in whole{{1..20}} large{{1..200}}; do
+          exec {{held}}<web/{}$name.bin; cmp -n 2M expected - <&$held
+        done
+        df --output=pcent tmp | tail -1 | xargs"#,
+        origin.url("whole"),
+        origin.at("")
+    );
+    assert_ne!(in_namespaces(&[], &script), "0%\n", "temporary files were never tried");
+}
+
 /// Names end in their seed. Some are large, and some are replaced by the same bytes on each read.
 fn size_of(seed: u64) -> usize {
     [10, 5000, 300 * KIB, 2 * MIB, 40, 20 * MIB][seed as usize % 6]

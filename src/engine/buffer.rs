@@ -252,24 +252,33 @@ impl Buffer {
         let known = offset.max(readable.start)..end.min(readable.end);
         let known = if known.is_empty() { offset..offset } else { known };
         let repeated = &data[(known.start - offset) as usize..(known.end - offset) as usize];
-        let agrees = match state.file.clone() {
-            Some(file) => MutexGuard::unlocked(&mut state, || {
-                let agrees = self.read_file(&file, known)? == repeated;
+        let mut agrees = None;
+        if let Some(file) = state.file.clone() {
+            let written = MutexGuard::unlocked(&mut state, || {
+                let agrees = self.read_file(&file, known.clone())? == repeated;
                 if agrees {
                     file.write_all_at(data, offset).map_err(|error| self.file_error(&error))?;
                 }
                 Ok::<bool, Error>(agrees)
-            })?,
-            None => {
-                let agrees =
-                    state.memory.get(known.start as usize..known.end as usize) == Some(repeated);
-                if state.memory.is_empty() {
-                    prefault(&mut state.memory);
-                }
-                state.memory.extend_from_slice(&data[repeated.len()..]);
-                agrees
+            });
+            let is_from_start = readable.start == 0 && offset <= readable.end;
+            if written.is_err() && is_from_start && end.max(readable.end) <= MAX_WHOLE {
+                // The disk is full, so it is memory after all.
+                state.memory = self.read_file(&file, readable.clone())?;
+                (state.file, state.is_for_file) = (None, false);
+            } else {
+                agrees = Some(written?);
             }
-        };
+        }
+        let agrees = agrees.unwrap_or_else(|| {
+            let agrees =
+                state.memory.get(known.start as usize..known.end as usize) == Some(repeated);
+            if state.memory.is_empty() {
+                prefault(&mut state.memory);
+            }
+            state.memory.extend_from_slice(&data[repeated.len()..]);
+            agrees
+        });
         state.recount();
         if !agrees {
             return Err(super::source::changed(&self.url));
