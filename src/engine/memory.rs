@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use super::gauge::Gauge;
-use super::store::Store;
+use super::store::{Store, Usage};
 use crate::allocator;
 use crate::units::MIB;
 
@@ -15,11 +15,14 @@ use crate::units::MIB;
 const IN_FLIGHT: u64 = 24 * MIB;
 const LEAST_IN_FLIGHT: u64 = 8 * MIB;
 
+/// What the cache leaves them when memory is short.
+const LEFT_IN_FLIGHT: u64 = 16 * MIB;
+
 /// Of the margin, for blocks that readers need before the cache has given way to them.
 const OVERDRAFT: u64 = 4 * MIB;
 
 /// For the program's code, and for what new connections take before anybody can notice.
-const MARGIN: u64 = 32 * MIB;
+const MARGIN: u64 = 40 * MIB;
 
 /// The process is measured each time that this much has arrived, or has been evicted to make room.
 const STEP: u64 = 2 * MIB;
@@ -51,6 +54,20 @@ impl Share {
     pub fn with_spare(self, capacity: u64, used: u64) -> u64 {
         self.of(capacity).saturating_add(capacity.saturating_sub(used) / 16)
     }
+
+    /// For a table. Its rows keep the pages of evicted neighbours resident. So once the cache has given
+    /// up half, it gives way in step, down to an eighth.
+    pub fn beside(self, cache: &Usage) -> u64 {
+        let (share, full) =
+            (self.with_spare(cache.capacity, cache.memory), full_size(cache.capacity));
+        let kept = (full - cache.shortfall).saturating_mul(2).clamp(full / 8, full);
+        (u128::from(share) * u128::from(kept) / u128::from(full)) as u64
+    }
+}
+
+/// What the cache may take with its bookkeeping, while memory is not short.
+pub(super) fn full_size(capacity: u64) -> u64 {
+    capacity.saturating_add(Share::BOOKKEEPING.of(capacity))
 }
 
 /// The shares cannot all be used in full at once. This is what is left of them.
@@ -68,10 +85,9 @@ impl Limits {
     /// leave on pages are part of it, so the cache gives way until whole pages have come free.
     fn new(capacity: u64, bookkeeping: u64, rest: u64) -> Self {
         let bound = capacity.saturating_add(capacity / 4 + 128 * MIB);
-        let (left, least) = (bound.saturating_sub(rest + MARGIN), capacity / 8);
-        let full = capacity.saturating_add(Share::BOOKKEEPING.of(capacity));
-        let shortfall = full.saturating_sub(left.saturating_sub(IN_FLIGHT).max(least));
-        let bodies = left.max(least + LEAST_IN_FLIGHT).saturating_sub(bookkeeping);
+        let left = bound.saturating_sub(rest + MARGIN);
+        let shortfall = full_size(capacity).saturating_sub(left.saturating_sub(LEFT_IN_FLIGHT));
+        let bodies = left.saturating_sub(bookkeeping).max(LEAST_IN_FLIGHT);
         Self {
             bodies: bodies.min(Share::BODIES.of(capacity)),
             ceiling: bodies.saturating_add(OVERDRAFT),
@@ -166,24 +182,40 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_cache_gives_way_only_to_much_and_keeps_an_eighth() {
+    fn the_cache_gives_way_only_to_much_and_readers_keep_some_room() {
         for capacity in [0, 16 * MIB, 1 << 30, 1 << 50] {
-            let (bodies, ceiling) = (Share::BODIES.of(capacity), capacity / 4 * 5 + 59 * MIB);
+            let (bodies, ceiling) = (Share::BODIES.of(capacity), capacity / 4 * 5 + 51 * MIB);
             assert_eq!(
                 Limits::new(capacity, MIB, 40 * MIB),
                 Limits { bodies, ceiling, shortfall: 0 }
             );
             let least = Limits::new(capacity, 0, 1 << 60);
-            assert_eq!(least.bodies, capacity / 8 + LEAST_IN_FLIGHT);
-            assert_eq!(least.shortfall, capacity - capacity / 8 + Share::BOOKKEEPING.of(capacity));
+            assert_eq!(least.bodies, LEAST_IN_FLIGHT);
+            assert_eq!(least.shortfall, capacity + Share::BOOKKEEPING.of(capacity));
         }
         assert_eq!(Limits::new(u64::MAX, MIB, 40 * MIB).bodies >> 63, 1);
         assert_eq!(Limits::new(64 * MIB, 0, 74 * MIB).shortfall, 10 * MIB);
     }
 
     #[test]
+    fn tables_give_way_once_the_cache_has_given_up_half() {
+        let beside = |capacity, shortfall| {
+            Share::NAMES.beside(&Usage {
+                capacity,
+                memory: capacity,
+                shortfall,
+                ..Usage::default()
+            })
+        };
+        // In full, the cache takes 88 MiB.
+        let shares = [0, 44, 66, 88].map(|shortfall| beside(64 * MIB, shortfall * MIB));
+        assert_eq!(shares, [4 * MIB, 4 * MIB, 2 * MIB, MIB / 2]);
+        assert_eq!(beside(u64::MAX, 0), Share::NAMES.of(u64::MAX));
+    }
+
+    #[test]
     fn bookkeeping_that_has_taken_the_place_of_bodies_leaves_them_less_room() {
         let limits = Limits::new(64 * MIB, 60 * MIB, 60 * MIB);
-        assert_eq!(limits, Limits { bodies: 56 * MIB, ceiling: 60 * MIB, shortfall: 0 });
+        assert_eq!(limits, Limits { bodies: 48 * MIB, ceiling: 52 * MIB, shortfall: 0 });
     }
 }

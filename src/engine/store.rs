@@ -12,7 +12,7 @@ use super::absence::{Absence, Absences};
 use super::blocks::{CachedBlock, Ranged};
 use super::buffer::Buffer;
 use super::gauge::{Charge, Gauge};
-use super::memory::Share;
+use super::memory::{Share, full_size};
 use super::object::Content;
 use super::{MAX_WHOLE, Need, Object, Settings, variants};
 use crate::cache::Cache;
@@ -48,12 +48,15 @@ impl Value {
     }
 }
 
+#[cfg_attr(test, derive(Default))]
 pub(crate) struct Usage {
     pub policy: &'static str,
     pub capacity: u64,
     pub used_bytes: u64,
     /// The same, with what the entries take besides, and what the cache has had to give up.
     pub memory: u64,
+    /// That last part alone.
+    pub shortfall: u64,
     pub entries: u64,
     pub max_entries: u64,
     pub evictions: u64,
@@ -271,7 +274,7 @@ impl Store {
 
     /// The largest shortfall that would evict nothing.
     pub fn slack(&self) -> u64 {
-        self.full_size().saturating_sub(self.size())
+        full_size(self.cache.capacity()).saturating_sub(self.size())
     }
 
     pub fn set_shortfall(&mut self, shortfall: u64) {
@@ -303,6 +306,7 @@ impl Store {
             capacity: self.cache.capacity(),
             used_bytes: self.cache.used_bytes(),
             memory: self.size().saturating_add(self.shortfall),
+            shortfall: self.shortfall,
             entries: self.cache.len() as u64,
             max_entries: self.cache.max_entries() as u64,
             evictions: self.evictions,
@@ -370,15 +374,11 @@ impl Store {
         self.cache.used_bytes().saturating_add(self.overheads.used())
     }
 
-    fn full_size(&self) -> u64 {
-        self.cache.capacity().saturating_add(Share::BOOKKEEPING.of(self.cache.capacity()))
-    }
-
     /// A great many small objects would otherwise take more beside the capacity than in it.
     fn keep_within_shares(&mut self) {
-        let (capacity, limit) = (self.cache.capacity(), self.full_size() - self.shortfall);
+        let limit = full_size(self.cache.capacity()) - self.shortfall;
         while self.size() > limit && self.give_way() {}
-        let room = Share::TABLE.with_spare(capacity, self.usage().memory);
+        let room = Share::TABLE.beside(&self.usage());
         self.heads.set_capacity(room, |_, head| remove_blocks(&mut self.cache, &head));
     }
 

@@ -202,10 +202,9 @@ impl Web {
         let expired = self.notes.lock().take_expired();
         drop(expired);
         let usage = self.engine.usage();
-        let bound = |share: Share| share.with_spare(usage.capacity, usage.memory);
-        self.history.lock().set_bound(bound(Share::NAMES));
-        self.listings.set_bound(bound(Share::TABLE));
-        let surplus = self.nodes.lock().surplus(bound(Share::NODES));
+        self.history.lock().set_bound(Share::NAMES.beside(&usage));
+        self.listings.set_bound(Share::TABLE.beside(&usage));
+        let surplus = self.nodes.lock().surplus(Share::NODES.beside(&usage));
         self.invalidate(&surplus);
     }
 }
