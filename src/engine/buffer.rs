@@ -65,7 +65,7 @@ pub(super) struct Buffer {
 impl Engine {
     /// The largest body that can be held in memory just now. It is never less than a block.
     pub(super) fn room_in_memory(&self) -> u64 {
-        self.memory.bodies.room().clamp(BLOCK, MAX_WHOLE)
+        self.memory.room_for_a_body().clamp(BLOCK, MAX_WHOLE)
     }
 
     pub(super) fn is_short_of_memory(&self) -> bool {

@@ -124,6 +124,13 @@ impl Memory {
         Arc::new(memory)
     }
 
+    /// Room that is granted cannot be taken back, and many transfers that begin at once have connections
+    /// whose buffers have yet to grow. So near the bound, what is still awaited counts twice.
+    pub fn room_for_a_body(&self) -> u64 {
+        let promised = self.bodies.used() + self.awaited.used();
+        self.bodies.room().min(self.ceiling.load(Relaxed).saturating_sub(promised))
+    }
+
     pub fn has_room_for_a_block(&self) -> bool {
         self.bodies.used() < self.ceiling.load(Relaxed)
     }
@@ -211,6 +218,24 @@ mod tests {
         let shares = [0, 44, 66, 88].map(|shortfall| beside(64 * MIB, shortfall * MIB));
         assert_eq!(shares, [4 * MIB, 4 * MIB, 2 * MIB, MIB / 2]);
         assert_eq!(beside(u64::MAX, 0), Share::NAMES.of(u64::MAX));
+    }
+
+    #[test]
+    fn what_is_awaited_counts_twice_only_near_the_bound() {
+        let room = |ceiling: u64| {
+            let memory = Memory {
+                bodies: Arc::default(),
+                awaited: Arc::default(),
+                ceiling: (ceiling * MIB).into(),
+                exempt: Arc::default(),
+                store: Weak::new(),
+                arrived: Mutex::default(),
+            };
+            memory.bodies.set_limit(60 * MIB);
+            let _held = (memory.bodies.charge(40 * MIB), memory.awaited.charge(16 * MIB));
+            memory.room_for_a_body() / MIB
+        };
+        assert_eq!([200, 64, 50].map(room), [20, 8, 0]);
     }
 
     #[test]
