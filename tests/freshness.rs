@@ -180,3 +180,45 @@ fn vary_star_is_never_reused_and_other_vary_is() {
         ["0", "1", "0", "0"]
     );
 }
+
+/// A body of no stated length is shared until its end, which may be long after its lifetime.
+#[test]
+fn an_open_that_joins_a_download_gets_it_only_if_it_was_still_fresh() {
+    // The lifetime, whether the file changes, what the late readers get, and the requests in all.
+    let cases = [
+        ("max-age=3600", true, "old", 1),
+        ("max-age=1", true, "new", 2),
+        ("max-age=1", false, "old", 2),
+        ("no-cache", true, "new", 2),
+        ("no-store", true, "new", 2),
+    ];
+    for (directives, changes, expected, requests) in cases {
+        let (gate, mount) = (Gate::default(), Mount::new(&[]));
+        let held = gate.clone();
+        let origin = Origin::new(move |request| {
+            let response = if request.nth == 0 {
+                Response::ok("old").etag("old").chunked().stall_after(1, &held)
+            } else {
+                // Long enough for all the late readers to meet again.
+                sleep_ms(500);
+                match request.header("if-none-match") {
+                    Some(_) if !changes => Response::status(304).etag("old"),
+                    _ => Response::ok("new").etag("new"),
+                }
+            };
+            response.cache(directives)
+        });
+        let read = || mount.text(&origin.at("a"));
+        std::thread::scope(|scope| {
+            let first = scope.spawn(read);
+            wait_until("the body has begun", || origin.bytes_sent() > 0);
+            sleep_ms(1200);
+            let late = [(); 4].map(|()| scope.spawn(read));
+            sleep_ms(300);
+            gate.open();
+            assert_eq!(first.join().unwrap(), "old");
+            assert_eq!(late.map(|it| it.join().unwrap()), [expected; 4], "{directives}");
+        });
+        assert_eq!(origin.count(), requests, "{directives}");
+    }
+}

@@ -71,7 +71,12 @@ impl Engine {
         known: Option<&Arc<Object>>,
         interest: &Interest,
     ) -> Result<Fetched> {
-        let mut lane = self.lane(hop, request);
+        let (mut lane, asked) = (self.lane(hop, request), SystemTime::now());
+        // A body of unknown length keeps its flight open, perhaps long past its lifetime.
+        let is_current = |object: &Object| {
+            object.freshness.received >= asked
+                || self.freshness_for(object, hop, request).is_fresh(asked)
+        };
         loop {
             let (key, mut is_own) = ((Arc::clone(&hop.url), request.need, lane), false);
             let fetched = self.flights.share(key, interest, |flight| {
@@ -81,7 +86,9 @@ impl Engine {
             })?;
             // Another's fetch may have brought what is private.
             match fetched.filter(|it| is_own || self.fits(&it.object, hop, request)) {
-                Some(fetched) => return Ok(fetched),
+                Some(fetched) if is_own || is_current(&fetched.object) => return Ok(fetched),
+                // All who came too late share the next one.
+                Some(_) => {}
                 None => lane = lane.alone(),
             }
         }
