@@ -133,6 +133,16 @@ fn the_demo_runs() {
 }
 
 #[test]
+fn the_demo_cleans_up_when_its_output_is_cut_off() {
+    let script = concat!(
+        "mkdir scratch; (TMPDIR=$PWD/scratch WEBCACHEFS=$BIN ",
+        env!("CARGO_MANIFEST_DIR"),
+        "/scripts/demo || true) | grep -m1 Hello; ls scratch"
+    );
+    assert_eq!(in_namespaces(&[], script), "<h1>Hello from the origin</h1>\n");
+}
+
+#[test]
 fn of_several_mounts_at_once_only_one_mounts() {
     let script = r#"for _ in 1 2 3 4; do $BIN mount web 2>>errors & done; wait
         grep -c "$DIR/web" /proc/self/mounts; grep -c 'already mounted' errors"#;
