@@ -11,7 +11,6 @@ mod digest;
 mod disk;
 mod engine;
 mod error;
-mod event_loop;
 mod fs;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]

@@ -33,14 +33,11 @@ fn imports_point_down_the_table() {
 
 #[test]
 fn each_framework_stays_in_its_folder() {
-    for (library, places) in [
-        ("fuser", &["fs"][..]),
-        ("tokio", &["proxy", "event_loop"]),
-        ("hyper", &["proxy"]),
-        ("redis", &["cluster"]),
-    ] {
+    for (library, folder) in
+        [("fuser", "fs"), ("tokio", "proxy"), ("hyper", "proxy"), ("redis", "cluster")]
+    {
         for (user, line) in lines_with(&format!(r"\b{library}::")) {
-            assert!(places.contains(&&*user), "{user}: {line}");
+            assert_eq!(user, folder, "{line}");
         }
     }
 }

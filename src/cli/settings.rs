@@ -120,6 +120,7 @@ pub(super) fn build(
     let roots: Result<Vec<Vec<Certificate>>, String> =
         network.ca_file.iter().map(|path| read_roots(path)).collect();
     let origin = origin::Settings {
+        start_event_loop: crate::proxy::event_loop::for_origins,
         timeout: network.timeout,
         user_agent: network.user_agent,
         extra_roots: roots?.concat(),

@@ -1,5 +1,6 @@
 //! The HTTP clients. Each has its own connections, so there is one for each way of connecting.
 
+use std::any::Any;
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -10,7 +11,6 @@ use url::Url;
 
 use super::resolver::{Reach, Resolver};
 use super::{MAX_HEADER_BYTES, Settings, failure};
-use crate::event_loop::{self, EventLoop};
 use crate::pool::Pool;
 
 /// For receiving and decrypting.
@@ -18,6 +18,9 @@ const MAX_THREADS: usize = 4;
 const MAX_LOOKUPS: usize = 256;
 const MAX_HEADER_LINES: usize = 1000;
 const MAX_IDLE_PER_HOST: usize = 32;
+
+/// Until its result is dropped, the connections that this thread opens run on an event loop.
+pub(crate) type EnterEventLoop = Box<dyn Fn() -> Box<dyn Any> + Send + Sync>;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub(super) struct Route {
@@ -30,8 +33,8 @@ pub(super) struct Route {
 
 pub(super) struct Clients {
     by_route: Mutex<HashMap<Route, Client>>,
-    /// Runs the connections, but for those of relayed requests.
-    pub event_loop: EventLoop,
+    /// For all connections but those of relayed requests.
+    pub enter_event_loop: EnterEventLoop,
     proxies: Matcher,
     lookups: Arc<Pool>,
 }
@@ -41,7 +44,7 @@ impl Clients {
     pub fn new(settings: &Settings) -> Result<Self, String> {
         let clients = Self {
             by_route: Mutex::default(),
-            event_loop: event_loop::start("origin", MAX_THREADS, MAX_LOOKUPS)
+            enter_event_loop: (settings.start_event_loop)(MAX_THREADS, MAX_LOOKUPS)
                 .map_err(|error| format!("cannot start the threads for connections: {error}"))?,
             proxies: Matcher::from_env(),
             lookups: Pool::new("resolver", MAX_LOOKUPS),
@@ -125,13 +128,15 @@ mod tests {
             extra_roots: vec![],
             credentials: Credentials::default(),
             guard: Guard::default(),
+            // The blocking client brings its own.
+            start_event_loop: |_, _| Ok(Box::new(|| Box::new(()))),
         };
         let clients = Clients::new(&settings).unwrap();
         for reach in [Reach::Public, Reach::Confined] {
             let builder = builder(Route::default(), &settings).no_proxy().tls_certs_only([]);
             let builder = builder.dns_resolver(clients.resolver(reach, &settings));
-            let request = async { builder.build().unwrap().get(url.clone()).send().await };
-            let error = clients.event_loop.block_on(request).unwrap_err();
+            let client = reqwest::blocking::ClientBuilder::from(builder).build().unwrap();
+            let error = client.get(url.clone()).send().unwrap_err();
             assert_eq!(failure::of(&error, &url, settings.timeout).kind, Kind::NotAllowed);
         }
         assert!(listener.accept().is_err());

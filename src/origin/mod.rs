@@ -26,6 +26,7 @@ use reqwest::header::{ACCEPT_ENCODING, HeaderMap, HeaderValue, RANGE, USER_AGENT
 use reqwest::{Certificate, Method};
 
 pub(crate) use body::{Body, Timing};
+pub(crate) use clients::EnterEventLoop;
 pub(crate) use credentials::{Credentials, Login};
 pub(crate) use guard::{Guard, HostPattern};
 pub(crate) use hosts::{Hosts, LinkListener, server_id, server_id_of_text};
@@ -50,6 +51,8 @@ pub(crate) struct Settings {
     pub extra_roots: Vec<Certificate>,
     pub credentials: Credentials,
     pub guard: Guard,
+    /// Takes the most threads for connections, and for work that waits.
+    pub start_event_loop: fn(usize, usize) -> std::io::Result<EnterEventLoop>,
 }
 
 /// What to ask for at a URL.
@@ -169,7 +172,7 @@ impl Origin {
         }
         // Offsets and sizes must be those of the file itself.
         headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-        let _event_loop = self.clients.event_loop.enter();
+        let _event_loop = (self.clients.enter_event_loop)();
         let mut reply = pin!(self.exchange(hop, route, call.method.clone(), headers, None));
         wait::until_ready(url, self.timeout(), &|| true, |context| reply.as_mut().poll(context))
     }

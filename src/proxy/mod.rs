@@ -3,6 +3,7 @@
 mod admin;
 mod cached;
 mod connection;
+pub(crate) mod event_loop;
 mod forward;
 mod outgoing;
 mod passing;
@@ -17,7 +18,6 @@ pub(crate) use tunnel::Tunnels;
 
 use crate::control::Control;
 use crate::engine::Engine;
-use crate::event_loop;
 use crate::net::Listener;
 
 /// How many misses may wait for their origins side by side. Hits need none of these threads.
@@ -37,7 +37,7 @@ pub(crate) fn start(
     if proxy.is_none() && admin.is_none() {
         return Ok(());
     }
-    let runtime = &event_loop::start("proxy", usize::MAX, MAX_WAITERS)
+    let runtime = event_loop::start("proxy", usize::MAX, MAX_WAITERS)
         .map_err(|error| format!("cannot start the proxy's threads: {error}"))?;
     if let Some(listener) = proxy {
         let proxy = forward::Proxy::new(engine, tunnels);
