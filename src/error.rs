@@ -12,6 +12,8 @@ use crate::redact;
 pub(crate) enum Kind {
     /// The origin answered with this status, which is not a success.
     Status(u16),
+    /// The origin answered with a success that does not bring the resource, as a bot filter does.
+    NotTheFile,
     /// Our own rules forbid the request.
     NotAllowed,
     /// We are offline, and it is not stored.
@@ -19,6 +21,8 @@ pub(crate) enum Kind {
     TimedOut,
     Refused,
     NoSuchHost,
+    /// Our proxy has made no connection to the origin.
+    NoTunnel,
     /// The connection ended before the response did.
     CutOff,
     Tls,
@@ -58,7 +62,13 @@ impl Error {
     pub fn status(url: &Url, status: u16) -> Self {
         let code = reqwest::StatusCode::from_u16(status).ok();
         let reason = code.and_then(|code| code.canonical_reason()).unwrap_or_default();
-        Self::new(Kind::Status(status), url, format!("HTTP {status} {reason}").trim_end())
+        let cause = format!("HTTP {status} {reason}");
+        match status {
+            200..300 => {
+                Self::new(Kind::NotTheFile, url, format!("{} is not the file", cause.trim_end()))
+            }
+            _ => Self::new(Kind::Status(status), url, cause.trim_end()),
+        }
     }
 
     pub fn offline(url: &Url) -> Self {
@@ -70,9 +80,19 @@ impl Error {
         Self::new(Kind::TimedOut, url, cause)
     }
 
+    pub fn still_silent(url: &Url) -> Self {
+        Self::new(Kind::TimedOut, url, "the host has not answered since an earlier request failed")
+    }
+
     /// Recovers an error that had to pass through `io::Read`.
     pub fn from_io(error: io::Error, url: &Url) -> Self {
         error.downcast().unwrap_or_else(|error| Self::new(Kind::Other, url, error))
+    }
+
+    /// Names the URL that a client asked for. The error may come from a transfer that it shared with
+    /// somebody whose URL is a secret.
+    pub fn about(self, url: &Url) -> Self {
+        Self { url: redact::url(url.as_str()).into(), ..self }
     }
 
     pub fn is_missing(&self) -> bool {
@@ -85,7 +105,8 @@ impl Error {
 
     /// Whether the origin is down or overloaded, as opposed to having given an answer.
     pub fn is_outage(&self) -> bool {
-        use Kind::{CutOff, NoSuchHost, Refused, Status, TimedOut};
-        matches!(self.kind, TimedOut | Refused | NoSuchHost | CutOff | Status(408 | 429 | 500..600))
+        use Kind::{CutOff, NoSuchHost, NoTunnel, NotTheFile, Refused, Status, TimedOut};
+        matches!(self.kind, TimedOut | Refused | NoSuchHost | NoTunnel | CutOff | NotTheFile)
+            || matches!(self.kind, Status(408 | 429 | 500..600))
     }
 }

@@ -4,6 +4,9 @@ use percent_encoding::percent_decode_str;
 
 pub(crate) const MASK: &str = "***";
 
+/// Stands for a URL or a host that only the owner may see.
+pub(crate) const PRIVATE: &str = "(private)";
+
 /// A query parameter whose name contains one of these is a secret.
 const SECRET_WORDS: &[&str] = &[
     "sig", "token", "key", "secret", "pass", "pwd", "cred", "auth", "hmac", "hash", "md5", "jwt",
@@ -48,6 +51,33 @@ pub(crate) fn url(text: &str) -> String {
         }
     }
     masked
+}
+
+/// `url`, and also masks what looks like a token in the path, as links that are shared have one.
+pub(crate) fn url_and_path(url: &url::Url) -> String {
+    let pieces = url.path().split_inclusive(['/', '.']).map(|piece| {
+        let word = piece.trim_end_matches(['/', '.']);
+        [if is_token(word) { MASK } else { word }, &piece[word.len()..]].concat()
+    });
+    let (server, query) = (&url[..url::Position::BeforePath], &url[url::Position::AfterPath..]);
+    self::url(&[server, &pieces.collect::<String>(), query].concat())
+}
+
+/// A name has separators between its words and numbers. A token has none, or mixes them at random.
+fn is_token(word: &str) -> bool {
+    let class = |byte: u8| (byte.is_ascii_digit(), byte.is_ascii_uppercase());
+    let runs = || word.split(|c: char| !c.is_ascii_alphanumeric()).map(str::as_bytes);
+    let changes = runs().flat_map(|run| run.windows(2)).filter(|it| class(it[0]) != class(it[1]));
+    let is_opaque = |run: &[u8]| run.len() >= TOKEN_LENGTH && run.iter().any(u8::is_ascii_digit);
+    runs().any(is_opaque) || (word.len() >= TOKEN_LENGTH && changes.count() > word.len() / 5)
+}
+
+/// Hides each word that may be a URL or a path, and all from the first quotation on.
+pub(crate) fn without_urls(text: &str) -> String {
+    let (before, quoted) = text.split_once('"').map_or((text, ""), |(before, _)| (before, PRIVATE));
+    let may_be_url = |word: &str| word.strip_prefix(".ctl/").unwrap_or(word).contains('/');
+    let words = before.split(' ').map(|word| if may_be_url(word) { PRIVATE } else { word });
+    words.collect::<Vec<&str>>().join(" ") + quoted
 }
 
 /// For text that may be no URL at all, where a password can have any character in it.
@@ -117,6 +147,22 @@ mod tests {
             assert_eq!(url(text), masked);
         }
         assert_eq!(typed("https://me:a?b/c@h/?%74oken=t"), "***@h/?%74oken=***");
+    }
+
+    #[test]
+    fn a_token_in_a_path_is_told_from_a_name() {
+        for (path, masked) in [
+            ("/s/0123456789abcdef/a.txt?page=2&key=k", "/s/***/a.txt?page=2&key=***"),
+            ("/d/550e8400-e29b-41d4-a716-446655440000.csv", "/d/***.csv"),
+            ("/xQz_Lm-aTbW-pRsKvN", "/***"),
+            ("/yellow_tripdata_2023-01.parquet", "/yellow_tripdata_2023-01.parquet"),
+            ("/Python-3.11.7-linux-x86_64.tar.gz", "/Python-3.11.7-linux-x86_64.tar.gz"),
+        ] {
+            let url = format!("https://h{path}").parse().unwrap();
+            assert_eq!(url_and_path(&url), format!("https://h{masked}"));
+        }
+        assert_eq!(without_urls("redirected to https://h/a: no"), "redirected to (private) no");
+        assert_eq!(without_urls(".ctl/purge got \"a b\": no"), ".ctl/purge got (private)");
     }
 
     proptest! {

@@ -116,6 +116,38 @@ fn the_proxy_variables_are_obeyed() {
 }
 
 #[test]
+fn the_proxy_variables_mean_what_they_mean_to_curl() {
+    let proxy =
+        Origin::new(|request| Response::ok(request.header("proxy-authorization").unwrap_or("-")));
+    let (direct, plain) = (Origin::new(|_| Response::ok("direct")), proxy.url(""));
+    let with_login = format!("http://me:p^w|{{%40@{}", proxy.address);
+    for env in [
+        &[("HTTP_PROXY", ""), ("http_proxy", &plain)][..],
+        &[("HTTP_PROXY", &with_login), ("http_proxy", &plain)],
+        &[("http_proxy", &with_login)],
+        &[("http_proxy", ""), ("ALL_PROXY", &proxy.address.to_string())],
+        &[("http_proxy", &plain), ("no_proxy", "*")],
+        &[("http_proxy", &plain), ("NO_PROXY", ""), ("no_proxy", "a.test, 127.0.0.0/8")],
+    ] {
+        let by_curl = stdout_of(isolated("curl").envs(env.iter().copied()).arg(direct.url("a")));
+        assert_eq!(Mount::with_env(&[], env).text(&direct.at("a")), by_curl, "{env:?}");
+    }
+}
+
+#[test]
+fn a_proxy_url_that_cannot_be_read_stops_the_start() {
+    for value in ["htp://me:hunter2@127.0.0.1:1", "http://me:hunter2@127.0.0.1:port"] {
+        let script = "timeout 20 $BIN serve --proxy 0 2>&1 || echo failed with $?";
+        let printed = stdout_of(bash(script).env("https_proxy", value));
+        assert!(
+            printed.contains("cannot use https_proxy") && printed.ends_with("failed with 1\n"),
+            "{printed}"
+        );
+        assert!(!printed.contains("hunter2"), "{printed}");
+    }
+}
+
+#[test]
 fn the_user_agent_is_honest_and_can_be_changed() {
     let origin = Origin::new(|request| Response::ok(request.header("user-agent").unwrap()));
     assert_eq!(

@@ -179,7 +179,12 @@ impl ConfigFile<'_> {
             let is_path =
                 flag.get_value_names().is_some_and(|names| names[0] == "FILE" || names[0] == "DIR");
             let mut argument = OsString::from(format!("--{name}="));
-            argument.push(if is_path { self.file_path(&text) } else { text.into() });
+            match text.strip_prefix("unix:").filter(|path| name == "admin" && !path.is_empty()) {
+                Some(path) => {
+                    argument.extend([OsString::from("unix:"), self.file_path(path).into()])
+                }
+                None => argument.push(if is_path { self.file_path(&text) } else { text.into() }),
+            }
             Ok::<OsString, String>(argument)
         };
         let arguments = match (flag.get_action(), value.get_ref()) {

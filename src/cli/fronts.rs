@@ -1,6 +1,7 @@
 //! The network fronts, which `serve` and `mount` both run: their flags, and starting them.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use super::cluster::{Node, PeerFlags};
 use super::flags::positive_duration;
 use crate::control::Control;
 use crate::engine::Engine;
-use crate::net::{self, Listener, Terms};
+use crate::net::{self, Listener, OwnersListener, SocketFile, Terms};
 use crate::units::parse_size;
 use crate::{proxy, rpc};
 
@@ -30,9 +31,9 @@ pub(super) struct FrontFlags {
     /// Answer Thrift: the binary protocol, buffered or framed
     #[arg(long, value_name = "ADDR", value_parser = net::parse_address)]
     thrift: Option<SocketAddr>,
-    /// Serve /metrics, /health and the control files over HTTP
-    #[arg(long, value_name = "ADDR", value_parser = net::parse_address)]
-    admin: Option<SocketAddr>,
+    /// Serve /metrics, /health and the control files over HTTP. With unix:PATH, only you can connect.
+    #[arg(long, value_name = "ADDR", value_parser = parse_admin_address)]
+    admin: Option<AdminAddress>,
     /// Let clients from this network connect, besides those on loopback (may repeat)
     #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = net::parse_network)]
     allow_client: Vec<IpNet>,
@@ -59,21 +60,38 @@ pub(super) struct FrontFlags {
     peers: PeerFlags,
 }
 
+#[derive(Clone)]
+enum AdminAddress {
+    Tcp(SocketAddr),
+    Unix(PathBuf),
+}
+
+fn parse_admin_address(text: &str) -> Result<AdminAddress, String> {
+    match text.strip_prefix("unix:") {
+        Some("") => Err("write the socket's path after unix:".to_owned()),
+        Some(path) => Ok(AdminAddress::Unix(super::config::in_home(path).unwrap_or(path.into()))),
+        None => net::parse_address(text).map(AdminAddress::Tcp).map_err(|it| it + ", or unix:PATH"),
+    }
+}
+
 /// Fronts whose addresses are ours, but that do not answer yet.
 pub(super) struct Bound {
     flags: FrontFlags,
     listeners: [Option<Listener>; 4],
+    admin_socket: Option<(OwnersListener, SocketFile)>,
     node: Option<Node>,
 }
 
 /// Dropping it withdraws what was registered.
 pub(super) struct Running {
     _registration: Option<rpc::Registration>,
+    _admin_socket: Option<SocketFile>,
 }
 
 impl FrontFlags {
     pub fn is_empty(&self) -> bool {
-        [self.proxy, self.rpc, self.thrift, self.admin].iter().all(Option::is_none)
+        [self.proxy, self.rpc, self.thrift].iter().all(Option::is_none)
+            && self.admin.is_none()
             && self.peers.is_empty()
     }
 
@@ -89,19 +107,27 @@ impl FrontFlags {
         let bind = |flag: &'static str, address: Option<SocketAddr>| {
             address.map(|address| Listener::bind(flag, address, &terms)).transpose()
         };
+        let (admin, admin_socket) = match &self.admin {
+            Some(AdminAddress::Tcp(address)) => (Some(*address), None),
+            Some(AdminAddress::Unix(path)) => {
+                (None, Some(OwnersListener::bind("--admin", path, &terms)?))
+            }
+            None => (None, None),
+        };
         let listeners = [
             bind("--proxy", self.proxy)?,
-            bind("--admin", self.admin)?,
+            bind("--admin", admin)?,
             bind("--rpc", self.rpc)?,
             bind("--thrift", self.thrift)?,
         ];
-        Ok(Bound { node: self.peers.bind()?, flags: self, listeners })
+        Ok(Bound { node: self.peers.bind()?, flags: self, listeners, admin_socket })
     }
 }
 
 impl Bound {
     pub fn start(self, engine: &Arc<Engine>, control: &Arc<Control>) -> Result<Running, String> {
-        let Self { flags, listeners, node } = self;
+        let Self { flags, listeners, admin_socket, node } = self;
+        let (owners_admin, socket_file) = admin_socket.unzip();
         let all = listeners.iter().flatten().chain(node.as_ref().map(|node| &node.listener));
         let addresses: Vec<(&str, SocketAddr)> = all.map(|it| (it.flag, it.address)).collect();
         node.map_or(Ok(()), |node| node.start(engine))?;
@@ -110,11 +136,21 @@ impl Bound {
             ports: [&[443], &flags.allow_connect_port[..]].concat(),
             own_addresses: addresses.iter().map(|(_, address)| *address).collect(),
         };
-        proxy::start([forward, admin], tunnels, flags.stall_timeout, engine, control)?;
+        proxy::start(
+            [forward, admin],
+            owners_admin,
+            tunnels,
+            flags.stall_timeout,
+            engine,
+            control,
+        )?;
         let to_register = onc.as_ref().map(|it| it.address).filter(|_| flags.rpcbind);
         rpc::start(onc, thrift, flags.max_rpc_body, engine)?;
         let registration = to_register.map(rpc::Registration::new).transpose()?;
         addresses.iter().for_each(|(flag, address)| log::info!("{flag} listens on {address}"));
-        Ok(Running { _registration: registration })
+        socket_file
+            .as_ref()
+            .inspect(|it| log::info!("--admin listens on unix:{}", it.path.display()));
+        Ok(Running { _registration: registration, _admin_socket: socket_file })
     }
 }

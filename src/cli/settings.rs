@@ -9,7 +9,7 @@ use reqwest::{Certificate, Identity};
 use super::config::Host;
 use super::flags::{DiskFlags, EngineFlags};
 use crate::http::freshness::Lifetimes;
-use crate::origin::{Credentials, Guard, Netrc};
+use crate::origin::{Credentials, Guard, Netrc, Proxies};
 use crate::{disk, engine, origin};
 
 /// Far above any real certificate bundle or configuration, and it stops at `/dev/zero`.
@@ -122,6 +122,7 @@ pub(super) fn build(
     let origin = origin::Settings {
         start_event_loop: crate::proxy::event_loop::for_origins,
         timeout: network.timeout,
+        proxies: Proxies::read(|name| std::env::var_os(name)).map_err(|error| error.to_string())?,
         user_agent: network.user_agent,
         extra_roots: roots?.concat(),
         credentials: Credentials::new(

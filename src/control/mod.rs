@@ -29,24 +29,30 @@ pub(crate) struct File {
     pub name: &'static str,
     /// Whether it shows which URLs have been read, which is only the owner's business.
     pub private: bool,
-    read: fn(&Control) -> String,
+    read: Report,
     write: Option<Command>,
 }
 
-const fn file(name: &'static str, read: fn(&Control) -> String, write: Option<Command>) -> File {
-    File { name, private: false, read, write }
+enum Report {
+    ForAll(fn(&Control) -> String),
+    /// It leaves out what is private, unless the owner reads it.
+    ByAudience(fn(&Control, Audience) -> String),
 }
 
-const fn private(file: File) -> File {
-    File { private: true, ..file }
+const fn file(name: &'static str, read: fn(&Control) -> String, write: Option<Command>) -> File {
+    File { name, private: false, read: Report::ForAll(read), write }
+}
+
+const fn private(name: &'static str, read: fn(&Control, Audience) -> String) -> File {
+    File { name, private: true, read: Report::ByAudience(read), write: None }
 }
 
 pub(crate) static FILES: &[File] = &[
     file("capacity", |it| format!("{}\n", it.engine.usage().capacity), Some(commands::capacity)),
-    private(file("entries", reports::entries, None)),
-    private(file("errors", reports::errors, None)),
+    private("entries", reports::entries),
+    private("errors", reports::errors),
     file("help", |_| include_str!("help.txt").to_owned(), None),
-    private(file("hosts", reports::hosts, None)),
+    private("hosts", reports::hosts),
     file("metrics", metrics::render, None),
     file(
         "offline",
@@ -80,7 +86,14 @@ impl Control {
     }
 
     pub fn read(&self, file: &File) -> String {
-        (file.read)(self)
+        self.read_as(file, Audience::Owner)
+    }
+
+    pub fn read_as(&self, file: &File, audience: Audience) -> String {
+        match file.read {
+            Report::ForAll(read) => read(self),
+            Report::ByAudience(read) => read(self, audience),
+        }
     }
 
     /// Carries out `text`, which is whole lines. A refusal changes nothing, and its cause is also

@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use super::Control;
 use crate::cluster::peers::Row;
-use crate::engine::Stats;
+use crate::engine::{Audience, EntryRow, Stats};
 use crate::policy;
 use crate::redact;
 
@@ -94,13 +94,19 @@ pub(super) fn policies(_: &Control) -> String {
     policy::ALL.iter().map(|kind| format!("{:<8} {}\n", kind.name, kind.about)).collect()
 }
 
-pub(super) fn entries(control: &Control) -> String {
-    let mut entries = control.engine.entries();
-    entries.sort_unstable_by(|a, b| (&a.url, a.offset).cmp(&(&b.url, b.offset)));
+pub(super) fn entries(control: &Control, audience: Audience) -> String {
+    let named = control.engine.entries().into_iter().map(|entry| match audience {
+        Audience::Owner => (redact::url(entry.url.as_str()), entry),
+        _ if entry.is_shareable => (redact::url_and_path(&entry.url), entry),
+        _ => (redact::PRIVATE.to_owned(), entry),
+    });
+    // By the names that are shown, since the order of hidden ones would give them away.
+    let mut entries: Vec<(String, EntryRow)> = named.collect();
+    entries.sort_unstable_by(|a, b| (&a.0, a.1.offset).cmp(&(&b.0, b.1.offset)));
     let now = SystemTime::now();
     let mut table = String::from("url\tsize\thits\tage_s\ttime_left_s\n");
-    for entry in entries {
-        table += &redact::url(entry.url.as_str());
+    for (name, entry) in entries {
+        table += &name;
         if let Some(offset) = entry.offset {
             table += &format!("#bytes={offset}-{}", offset + entry.size - 1);
         }
@@ -111,8 +117,13 @@ pub(super) fn entries(control: &Control) -> String {
     table
 }
 
-pub(super) fn hosts(control: &Control) -> String {
+pub(super) fn hosts(control: &Control, audience: Audience) -> String {
     let mut hosts = control.engine.hosts().list();
+    for host in hosts.iter_mut().filter(|_| audience != Audience::Owner) {
+        if host.name.parse().is_ok_and(|server| control.engine.has_login_for(&server)) {
+            host.name = redact::PRIVATE.to_owned();
+        }
+    }
     hosts.sort_unstable_by(|a, b| a.name.cmp(&b.name));
     let rows = hosts.iter().map(|host| {
         let latency = host.link.latency.map_or("-".to_owned(), |it| format!("{:.3}", it * 1e3));
@@ -136,11 +147,15 @@ pub(super) fn peers(control: &Control) -> String {
     [header.to_owned()].into_iter().chain(rows).collect()
 }
 
-pub(super) fn errors(control: &Control) -> String {
+pub(super) fn errors(control: &Control, audience: Audience) -> String {
     let failures = control.engine.errors.latest();
     let rows = failures.iter().map(|failure| {
         let time = humantime::format_rfc3339_seconds(failure.time);
-        format!("{time}\t{}\t{}\n", failure.subject, failure.cause)
+        // A failure does not tell whether its URL was private, so none of the owner's is shown.
+        let shows_urls = audience == Audience::Owner || failure.is_clients;
+        let [subject, cause] = [&failure.subject, &failure.cause]
+            .map(|text| if shows_urls { text.clone() } else { redact::without_urls(text) });
+        format!("{time}\t{subject}\t{cause}\n")
     });
     rows.collect()
 }

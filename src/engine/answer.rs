@@ -7,9 +7,11 @@ use std::time::{Duration, SystemTime};
 use url::Url;
 
 use super::flight::Fetched;
+use super::source::Requester;
 use super::{Absence, Client, Engine, Interest, Need, Object, Request, Response, Stop, Wait};
 use crate::error::Error;
-use crate::origin::Hop;
+use crate::http::selection;
+use crate::origin::{Hop, Probe};
 
 impl Engine {
     /// Answers a request, following redirects. It counts no hit or miss: `open` does.
@@ -34,7 +36,7 @@ impl Engine {
                 .min(self.freshness_for(&object, &hop, request).time_left(SystemTime::now()));
             stale |= was_stale;
             let is_new = object.freshness.received >= started;
-            if let Some(next) = hop.next(&object.head, self.origin.guard())? {
+            if let Some(next) = self.origin.next_hop(&hop, &object.head)? {
                 took_old_redirect |= !is_new;
                 took_temporary_redirect |= !matches!(object.head.status, 301 | 308);
                 visited.push(std::mem::replace(&mut hop, next).url);
@@ -59,7 +61,8 @@ impl Engine {
                 self.forget_redirects(&request.url);
                 return self.follow(request, wait, false);
             }
-            return Ok(Response { object, time_left, stale, opening });
+            let requester = object.is_ranged().then(|| Requester::new(&hop, request));
+            return Ok(Response { object, time_left, stale, opening, requester });
         }
     }
 
@@ -107,17 +110,21 @@ impl Engine {
                 return Ok((Arc::clone(object).into(), false));
             }
             if freshness.may_serve_while_revalidating(now) {
-                self.refresh_in_background(object, hop, request);
+                self.refresh_in_background(object, hop, request, None);
                 return Ok((Arc::clone(object).into(), true));
             }
         }
         let Wait::While(interest) = wait else { return Err(Stop::WouldWait) };
-        match (self.fetch_once(hop, request, known.as_ref(), interest), stored) {
+        let stale = stored.filter(|it| freshness_of(it).may_serve_on_error(SystemTime::now()));
+        let fetched = match &stale {
+            Some(stale) if self.is_silent(stale, hop, request) => {
+                Err(Error::still_silent(&hop.url))
+            }
+            _ => self.fetch_once(hop, request, known.as_ref(), interest),
+        };
+        match (fetched, stale) {
             (Ok(fetched), _) => Ok((fetched, false)),
-            (Err(error), Some(object))
-                if error.is_outage()
-                    && freshness_of(&object).may_serve_on_error(SystemTime::now()) =>
-            {
+            (Err(error), Some(object)) if error.is_outage() => {
                 self.errors.record(&error.url, &format!("{}; served a stale copy", error.cause));
                 Ok((object.into(), true))
             }
@@ -138,20 +145,41 @@ impl Engine {
         })
     }
 
-    fn refresh_in_background(self: &Arc<Self>, stale: &Arc<Object>, hop: &Hop, request: &Request) {
+    /// Whether the host has gone silent. If so, a refresh of `stale` probes it.
+    pub(super) fn is_silent(
+        self: &Arc<Self>,
+        stale: &Arc<Object>,
+        hop: &Hop,
+        request: &Request,
+    ) -> bool {
+        let probe = |probe| self.refresh_in_background(stale, hop, request, Some(probe));
+        self.origin.health.is_silent(&hop.url, probe)
+    }
+
+    pub(super) fn refresh_in_background(
+        self: &Arc<Self>,
+        stale: &Arc<Object>,
+        hop: &Hop,
+        request: &Request,
+        probe: Option<Probe>,
+    ) {
         if stale.refreshing.swap(true, Relaxed) {
             return;
         }
         let (engine, stale, hop) = (Arc::clone(self), Arc::clone(stale), hop.clone());
         let need = if stale.meets(Need::Bytes) { Need::Bytes } else { Need::Size };
-        let request = Request { need, is_early: true, ..request.clone() };
+        let headers = selection::without_conditions(&request.headers);
+        let request = Request { need, headers, is_early: true, ..request.clone() };
         self.transfers.run(move || {
-            if let Err(error) =
-                engine.fetch_once(&hop, &request, Some(&stale), &Interest::default())
-            {
-                engine.errors.report(&error);
-            }
+            let result = match request.audience.is_proxied() {
+                true => engine.renew_relayed(&stale, &hop, &request),
+                false => {
+                    engine.fetch_once(&hop, &request, Some(&stale), &Interest::default()).map(drop)
+                }
+            };
+            _ = result.inspect_err(|error| engine.errors.report(error));
             stale.refreshing.store(false, Relaxed);
+            drop(probe);
         });
     }
 }

@@ -16,11 +16,10 @@ use super::object::Content;
 use super::persistence::OnDisk;
 use super::read_ahead::{Budget, ReadAhead};
 use super::run::Run;
-use super::source::{Source, Stream};
+use super::source::{Requester, Source, Stream};
 use super::{Engine, Object};
 use crate::digest::digest;
 use crate::disk::Body;
-use crate::error::Error;
 use crate::policy::Label;
 use crate::units::KIB;
 
@@ -35,7 +34,7 @@ pub(super) struct Ranged {
     pub url: Arc<Url>,
     pub key: Arc<Url>,
     pub version: u64,
-    pub source: Arc<Source>,
+    pub source: Source,
     pub on_disk: Option<OnDisk>,
     pub sharing: Option<Sharing>,
     /// Set when the origin has replaced this version, or has come to forbid storing it.
@@ -48,8 +47,6 @@ pub(super) struct Ranged {
     pub arriving: Mutex<HashMap<u64, Weak<Buffer>>>,
     /// Set when the origin turns out to ignore ranges. All reads go there from then on.
     whole: OnceLock<Arc<Object>>,
-    /// Set when the origin has replaced this version.
-    pub gone: OnceLock<Error>,
 }
 
 /// A block in the cache. While it exists, its owner knows.
@@ -92,17 +89,12 @@ pub(super) struct Opening {
 }
 
 impl Ranged {
-    pub fn new(
-        source: Arc<Source>,
-        object: &Object,
-        on_disk: Option<OnDisk>,
-        sharing: Option<Sharing>,
-    ) -> Arc<Self> {
+    pub fn new(object: &Object, on_disk: Option<OnDisk>, sharing: Option<Sharing>) -> Arc<Self> {
         Arc::new(Self {
             url: Arc::clone(&object.url),
             key: Arc::clone(&object.key),
             version: object.version,
-            source,
+            source: Source::of(object),
             on_disk,
             sharing,
             is_kept_off_disk: false.into(),
@@ -112,7 +104,6 @@ impl Ranged {
             cached: Mutex::default(),
             arriving: Mutex::default(),
             whole: OnceLock::new(),
-            gone: OnceLock::new(),
         })
     }
 
@@ -181,6 +172,7 @@ impl Ranged {
     pub fn open_with(
         self: &Arc<Self>,
         engine: &Arc<Engine>,
+        requester: &Arc<Requester>,
         stream: Stream,
         feeds: bool,
     ) -> Opening {
@@ -188,17 +180,21 @@ impl Ranged {
         if feeds && stream.extent.is_whole() {
             let feed = Feed::start(engine, stream);
             *self.feed.lock() = Arc::downgrade(&feed);
-            return Opening { blocks: self.acquire(engine, 0..opening, None), feed: Some(feed) };
+            return Opening {
+                blocks: self.acquire(engine, requester, 0..opening, None),
+                feed: Some(feed),
+            };
         }
         let bytes = &stream.extent.bytes;
         let count = if bytes.start == 0 { (bytes.end / BLOCK).min(opening) } else { 0 };
-        Opening { blocks: self.acquire(engine, 0..count, Some(stream)), feed: None }
+        Opening { blocks: self.acquire(engine, requester, 0..count, Some(stream)), feed: None }
     }
 
     /// Gets these blocks, starting one request for each stretch that nobody has or is fetching.
     pub fn acquire(
         self: &Arc<Self>,
         engine: &Arc<Engine>,
+        requester: &Arc<Requester>,
         indices: Range<u64>,
         mut stream: Option<Stream>,
     ) -> Vec<Block> {
@@ -225,6 +221,7 @@ impl Ranged {
                     None => runs.push(Run {
                         engine: Arc::clone(engine),
                         ranged: Arc::clone(self),
+                        requester: Arc::clone(requester),
                         blocks: VecDeque::from([block]),
                     }),
                 }
@@ -245,7 +242,7 @@ impl Ranged {
     }
 
     /// Goes over to one download of the whole object, since each range would cost as much.
-    pub fn fall_back(&self, engine: &Arc<Engine>, stream: Stream) {
+    pub fn fall_back(&self, engine: &Arc<Engine>, requester: &Arc<Requester>, stream: Stream) {
         self.whole.get_or_init(|| {
             let buffer = engine.new_buffer(&self.url, self.source.size);
             let mut store = engine.store.lock();
@@ -257,7 +254,7 @@ impl Ranged {
                 store.put(&object);
             }
             drop(store);
-            Download::start(engine, Arc::clone(&self.source), &object, &buffer, stream);
+            Download::start(engine, Arc::clone(requester), &object, &buffer, stream);
             object
         });
     }

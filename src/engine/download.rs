@@ -8,7 +8,7 @@ use url::Url;
 use super::buffer::{Buffer, Progress};
 use super::lending::Publication;
 use super::persistence::{FOR_READER, OnDisk};
-use super::source::{RETRIES_RENEWED_AFTER, Source, Stream};
+use super::source::{RETRIES_RENEWED_AFTER, Requester, Source, Stream};
 use super::{Engine, MAX_WHOLE, Object};
 use crate::disk::Holds;
 use crate::error::{Error, Kind, Result};
@@ -35,7 +35,8 @@ pub(super) fn too_large(url: &Url, what: &str, flag: &str, limit: u64) -> Error 
 /// Fills the buffer of a body of known size, for as long as the cache or a reader holds it.
 pub(super) struct Download {
     engine: Arc<Engine>,
-    source: Arc<Source>,
+    source: Source,
+    requester: Arc<Requester>,
     url: Arc<Url>,
     key: Arc<Url>,
     version: u64,
@@ -50,14 +51,15 @@ pub(super) struct Download {
 impl Download {
     pub fn start(
         engine: &Arc<Engine>,
-        source: Arc<Source>,
+        requester: Arc<Requester>,
         object: &Object,
         buffer: &Arc<Buffer>,
         stream: Stream,
     ) {
         let mut download = Self {
             engine: Arc::clone(engine),
-            source,
+            source: Source::of(object),
+            requester,
             url: Arc::clone(&object.url),
             key: Arc::clone(&object.key),
             version: object.version,
@@ -104,7 +106,7 @@ impl Download {
                 break;
             }
             if let Some(start) = self.better_start(&buffer, &progress, &stream) {
-                stream = self.source.stream(&engine.origin, start..size)?;
+                stream = self.source.stream(&engine.origin, &self.requester, start..size)?;
                 continue;
             }
             let wanted_end = progress.wanted.as_ref().map_or(0, |wanted| wanted.end);
@@ -176,7 +178,7 @@ impl Download {
         let readable = &progress.readable;
         let goes_on = self.is_provable() && readable.start == 0;
         let start = if goes_on { readable.end } else { readable.start };
-        self.source.stream(&self.engine.origin, start..self.source.size)
+        self.source.stream(&self.engine.origin, &self.requester, start..self.source.size)
     }
 
     fn settle(&mut self, buffer: &Arc<Buffer>) {

@@ -20,6 +20,8 @@ pub(crate) struct Failure {
     /// A URL, or the name of a control file.
     pub subject: String,
     pub cause: String,
+    /// Whether it is known to be a network client's. Any other may name a private URL of the owner.
+    pub is_clients: bool,
 }
 
 #[derive(Default)]
@@ -30,8 +32,17 @@ impl ErrorLog {
         self.record(&error.url, &error.cause);
     }
 
+    /// For an error about a URL that a network client asked for.
+    pub fn report_for_client(&self, error: &Error) {
+        self.add(&error.url, &error.cause, true);
+    }
+
     /// The caller has masked any secrets.
     pub fn record(&self, subject: &str, cause: &str) {
+        self.add(subject, cause, false);
+    }
+
+    fn add(&self, subject: &str, cause: &str, is_clients: bool) {
         let [subject, cause] = [subject, cause].map(|text| redact::one_line(text, MAX_CHARS));
         let mut failures = self.0.lock();
         let is_repeat = failures.back().is_some_and(|last| {
@@ -48,6 +59,7 @@ impl ErrorLog {
             time: SystemTime::now(),
             subject: subject.clone(),
             cause: cause.clone(),
+            is_clients,
         });
         drop(failures);
         log::warn!("{subject}: {cause}");

@@ -14,7 +14,7 @@ use super::object::Content;
 use super::{Client, Engine, Interest, MAX_WHOLE, Need, Object, Request, source, unsized_body};
 use crate::error::{Error, Kind, Result};
 use crate::http::range::{self, Extent};
-use crate::http::validator;
+use crate::http::{status, validator};
 use crate::origin::{Call, Head, Hop, Reply};
 
 /// How to ask. Each but the last falls back to a later one when its answer falls short.
@@ -41,7 +41,8 @@ impl Ask {
 impl Engine {
     pub(super) fn lane(&self, hop: &Hop, request: &Request) -> Lane {
         let is_remote = request.audience.client() == Some(Client::Remote);
-        Lane { logged_in: self.origin.logs_in(hop), is_remote, codings: None, number: 0 }
+        let (logged_in, is_private) = (self.origin.logs_in(hop), hop.is_private());
+        Lane { logged_in, is_private, is_remote, codings: None, number: 0 }
     }
 
     pub(super) fn new_fetch<'a>(
@@ -170,7 +171,7 @@ impl Fetch<'_> {
             ..Error::status(&self.hop.asked, status)
         };
         match (status, ask) {
-            (200..300, _) => self.take_success(ask, reply),
+            _ if status::carries_resource(status) => self.take_success(ask, reply),
             (304, _) if self.condition().is_some() => {
                 let refreshed = self.refresh(&reply);
                 // A 304 about some other version is no use. Ask again without a condition.

@@ -45,6 +45,7 @@ impl From<Arc<Object>> for Fetched {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Lane {
     pub logged_in: bool,
+    pub is_private: bool,
     pub is_remote: bool,
     /// Those that a client of the proxy accepts.
     pub codings: Option<Codings>,

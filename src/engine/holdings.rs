@@ -42,7 +42,7 @@ impl Engine {
         while let Some(hop) = next {
             let holding = self.holding(&hop, &request);
             let head = holding.response.as_ref().map(|(object, _)| &object.head);
-            next = head.map_or(Ok(None), |head| hop.next(head, self.origin.guard()))?;
+            next = head.map_or(Ok(None), |head| self.origin.next_hop(&hop, head))?;
             chain.push(holding);
         }
         Ok(chain)

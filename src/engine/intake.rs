@@ -9,7 +9,7 @@ use super::fetch::Fetch;
 use super::flight::Fetched;
 use super::lending::Sharing;
 use super::object::Content;
-use super::source::{self, Source, Stream};
+use super::source::{self, Requester, Stream};
 use super::{Audience, Need, Object};
 use crate::disk::Holds;
 use crate::http::negotiation::{self, Codings, Provenance};
@@ -17,7 +17,6 @@ use crate::http::range::Extent;
 use crate::http::shared::Asker;
 use crate::http::validator;
 use crate::origin::{Head, Reply};
-use crate::redact;
 
 impl Fetch<'_> {
     /// Takes the body in one piece.
@@ -26,7 +25,13 @@ impl Fetch<'_> {
         let object =
             self.keep(self.object(&reply, extent.total, Content::Whole(Arc::clone(&buffer))));
         let stream = Stream::new(reply.body, extent);
-        Download::start(self.engine, self.source(&object), &object, &buffer, stream);
+        Download::start(
+            self.engine,
+            Requester::new(self.hop, self.request),
+            &object,
+            &buffer,
+            stream,
+        );
         object.into()
     }
 
@@ -45,14 +50,16 @@ impl Fetch<'_> {
         };
         (object.version, object.content) = (ranged.version, Content::Ranged(Arc::clone(&ranged)));
         let (object, stream) = (self.keep(object), Stream::new(reply.body, extent));
-        let opening = ranged.open_with(self.engine, stream, self.request.audience.is_proxied());
+        let (requester, feeds) =
+            (Requester::new(self.hop, self.request), self.request.audience.is_proxied());
+        let opening = ranged.open_with(self.engine, &requester, stream, feeds);
         Fetched { object, opening }
     }
 
     pub(super) fn ranged(&self, object: &Object) -> Arc<Ranged> {
         let on_disk = self.engine.place_on_disk(object, Holds::Blocks);
         let sharing = Sharing::of(self.engine, object, self.standing != Standing::OursAlone);
-        Ranged::new(self.source(object), object, on_disk, sharing)
+        Ranged::new(object, on_disk, sharing)
     }
 
     /// Takes only the size.
@@ -98,12 +105,6 @@ impl Fetch<'_> {
         Some(self.keep(Object { provenance, ..renewed }).into())
     }
 
-    fn is_behind_login(&self) -> bool {
-        let asked = self.hop.asked.as_str();
-        self.hop.redirects > 0
-            && (self.engine.origin.logs_in(&self.hop.restart()) || redact::url(asked) != asked)
-    }
-
     fn provenance(&self, reply: &Reply) -> Provenance {
         let head = &reply.head;
         let needs_decoding = !source::codings(self.hop, head).is_empty();
@@ -112,8 +113,13 @@ impl Fetch<'_> {
             let has_body = head.status < 300 || head.headers.get("content-length") == Some("0");
             let is_verbatim = has_body && !needs_decoding && reply.is_head_exact();
             // It is the file itself, which every client can take.
-            let (declined, is_behind_login) = (Codings::ALL, self.is_behind_login());
-            return Provenance { is_verbatim, declined, is_behind_login, ..Provenance::default() };
+            return Provenance {
+                is_verbatim,
+                declined: Codings::ALL,
+                is_behind_login: self.hop.is_behind_login,
+                is_clients_login: self.hop.is_behind_login && !self.hop.is_private(),
+                ..Provenance::default()
+            };
         }
         let (asker, offered) =
             (Asker::of(&self.request.headers), Codings::accepted_by(&self.request.headers));
@@ -126,8 +132,8 @@ impl Fetch<'_> {
             // An origin that names no lifetime need not say what its answer depends on.
             keeps_shared_terms: asker != Asker::Anybody
                 || !matches!(head.status, 200..400 | 404 | 410),
-            is_behind_login: false,
             is_personal: asker.is_personal(),
+            ..Provenance::default()
         }
     }
 
@@ -154,10 +160,6 @@ impl Fetch<'_> {
         object.is_replacement = (self.stored.as_ref())
             .is_some_and(|it| it.key == object.key && matches!(it.content, Content::Whole(_)));
         object
-    }
-
-    fn source(&self, object: &Object) -> Arc<Source> {
-        Arc::new(Source::new(self.hop, &self.request.headers, object))
     }
 
     pub(super) fn keep(&self, object: Object) -> Arc<Object> {

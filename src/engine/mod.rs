@@ -140,6 +140,8 @@ pub(crate) struct Response {
     /// Whether some step was served past its lifetime.
     stale: bool,
     opening: blocks::Opening,
+    /// For an object that is read in blocks.
+    requester: Option<Arc<source::Requester>>,
 }
 
 impl Response {
@@ -292,16 +294,6 @@ impl Engine {
         Reader::new(self, response, false)
     }
 
-    /// Starts reading a version again that another reader still holds. That is no request.
-    pub fn reopen(self: &Arc<Self>, object: Arc<Object>) -> Reader {
-        self.inspect(Response {
-            object,
-            time_left: Duration::ZERO,
-            stale: false,
-            opening: blocks::Opening::default(),
-        })
-    }
-
     pub fn usage(&self) -> Usage {
         self.store.lock().usage()
     }
@@ -322,6 +314,11 @@ impl Engine {
 
     pub fn hosts(&self) -> &Hosts {
         &self.origin.hosts
+    }
+
+    /// Whether the owner's requests to this server carry credentials.
+    pub fn has_login_for(&self, server: &Url) -> bool {
+        self.origin.has_login_for(server)
     }
 
     pub fn entries(&self) -> Vec<EntryRow> {

@@ -125,7 +125,12 @@ impl Object {
 
     /// Whether anybody but the mount's owner may be given it.
     pub(super) fn is_shareable(&self) -> bool {
-        !(self.logged_in || self.freshness.is_private || self.freshness.is_forbidden)
+        !(self.needed_login() || self.freshness.is_private || self.freshness.is_forbidden)
+    }
+
+    /// Whether the owner's credentials brought it, or a redirect that they brought led to it.
+    pub(super) fn needed_login(&self) -> bool {
+        self.logged_in || self.provenance.is_behind_owners_login()
     }
 
     /// Whether enough of it is here.

@@ -9,7 +9,6 @@ use url::Url;
 use super::blocks::Ranged;
 use super::lending::Sharing;
 use super::object::Content;
-use super::source::Source;
 use super::{Engine, Need, Object, Request};
 use crate::disk::{Disk, Holds, Id, Key, Record, Terms};
 use crate::http::freshness::Exchange;
@@ -204,10 +203,8 @@ impl Engine {
                 record.size,
             )),
             Holds::Blocks => {
-                let source = Arc::new(Source::new(hop, &request.headers, &object));
                 let on_disk = OnDisk { disk: Arc::clone(disk), head: Arc::clone(&record) };
                 Content::Ranged(Ranged::new(
-                    source,
                     &object,
                     Some(on_disk),
                     Sharing::of(self, &object, true),

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 
 use super::Engine;
 use super::blocks::{BLOCK, Block, Ranged};
+use super::source::Requester;
 use crate::units::MIB;
 
 /// The blocks that all handles together may hold ahead of their readers.
@@ -155,6 +156,7 @@ impl ReadAhead {
         &mut self,
         engine: &Arc<Engine>,
         ranged: &Arc<Ranged>,
+        requester: &Arc<Requester>,
         reader: u64,
         bytes: &Range<u64>,
     ) -> Vec<Block> {
@@ -175,7 +177,7 @@ impl ReadAhead {
             let held = held
                 .filter(|block| block.buffer.failed_for().is_none_or(|ago| ago < FAILURE_STANDS));
             if let Some(block) =
-                held.or_else(|| ranged.acquire(engine, index..index + 1, None).pop())
+                held.or_else(|| ranged.acquire(engine, requester, index..index + 1, None).pop())
             {
                 blocks.push(block.clone());
                 scan.held.insert(index, (block, None));
@@ -191,7 +193,7 @@ impl ReadAhead {
             let permits = fits.then(|| engine.read_ahead.take(count, ahead));
             let Some(permits) = permits.flatten() else { break };
             for (block, permit) in
-                ranged.acquire(engine, next..next + count, None).into_iter().zip(permits)
+                ranged.acquire(engine, requester, next..next + count, None).into_iter().zip(permits)
             {
                 scan.held.insert(next, (block, Some(permit)));
                 next += 1;

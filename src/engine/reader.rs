@@ -5,16 +5,18 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::task::{Poll, Waker, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::blocking::Blocking;
-use super::blocks::{BLOCK, Ranged};
+use super::blocks::{BLOCK, Opening, Ranged};
 use super::buffer::Buffer;
 use super::feed::Feed;
 use super::object::Content;
 use super::read_ahead::ReadAhead;
+use super::source::Requester;
 use super::{Engine, Object, Response};
 use crate::error::Result;
 use crate::origin::Body;
@@ -33,6 +35,7 @@ pub(crate) struct Reader {
 
 struct BlockReader {
     ranged: Arc<Ranged>,
+    requester: Arc<Requester>,
     read_ahead: Arc<Mutex<ReadAhead>>,
     number: u64,
     _feed: Option<Arc<Feed>>,
@@ -48,12 +51,13 @@ impl Drop for BlockReader {
 
 impl Reader {
     pub(super) fn new(engine: &Arc<Engine>, response: Response, counts: bool) -> Self {
-        let blocks = match &response.object.content {
-            Content::Ranged(ranged) => {
+        let blocks = match (&response.object.content, response.requester) {
+            (Content::Ranged(ranged), Some(requester)) => {
                 let read_ahead = ranged.read_ahead(&engine.read_ahead);
                 let number = read_ahead.lock().join(response.opening.blocks);
                 Some(BlockReader {
                     ranged: Arc::clone(ranged),
+                    requester,
                     read_ahead,
                     number,
                     _feed: response.opening.feed,
@@ -64,6 +68,17 @@ impl Reader {
         };
         let _among_readers = response.object.growing().map(|it| Arc::clone(&it.readers));
         Self { engine: Arc::clone(engine), object: response.object, counts, blocks, _among_readers }
+    }
+
+    /// Starts reading the same version again. That is no request.
+    pub fn reopen(&self) -> Self {
+        self.engine.inspect(Response {
+            object: Arc::clone(&self.object),
+            time_left: Duration::ZERO,
+            stale: false,
+            opening: Opening::default(),
+            requester: self.blocks.as_ref().map(|blocks| Arc::clone(&blocks.requester)),
+        })
     }
 
     /// Starts a read. It gives fewer than `length` bytes only at the end of the object.
@@ -90,8 +105,13 @@ impl Reader {
         if ranged.fallback().is_some() {
             return Vec::new();
         }
-        let blocks =
-            reader.read_ahead.lock().blocks_for(&self.engine, ranged, reader.number, bytes);
+        let blocks = reader.read_ahead.lock().blocks_for(
+            &self.engine,
+            ranged,
+            &reader.requester,
+            reader.number,
+            bytes,
+        );
         let mut counted = reader.counted.lock();
         let mut parts = Vec::new();
         for (index, block) in (bytes.start / BLOCK..).zip(blocks) {

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use reqwest::Method;
@@ -11,14 +10,15 @@ use url::Url;
 
 use super::flight::{Fetched, Lane};
 use super::object::Content;
+use super::source::Requester;
 use super::{Engine, Interest, Object, Request, Response, Stop, Wait, variants};
 use crate::digest::digest;
 use crate::disk::{Id, Key, Selects};
 use crate::error::{Error, Kind, Result};
+use crate::http::Directives;
 use crate::http::freshness::Freshness;
 use crate::http::negotiation::Codings;
 use crate::http::shared::Asker;
-use crate::http::{Directives, selection};
 use crate::origin::{Hop, Reply, Way};
 
 pub(crate) enum Answer {
@@ -46,12 +46,10 @@ pub(crate) struct Forwarded {
 pub(crate) struct Relayed {
     pub answer: Answer,
     pub forwarded: Option<Forwarded>,
-    /// Renews a stale copy that has been served. It is to run where `relay` may wait.
-    pub refresh: Option<Box<dyn FnOnce() + Send>>,
 }
 
 impl Engine {
-    /// Answers a GET or HEAD. If it may wait, the proxy's event loop must be in this thread's reach.
+    /// Answers a GET or HEAD.
     pub fn relay(self: &Arc<Self>, request: &Request, wait: Wait<'_>) -> Result<Relayed, Stop> {
         let hop = self.first_hop(request)?;
         let (wishes, now) = (Directives::of_request(&request.headers), SystemTime::now());
@@ -61,21 +59,19 @@ impl Engine {
         let from_store = |(freshness, object): &(Freshness, Arc<Object>)| Relayed {
             answer: self.stored_answer(
                 Arc::clone(object).into(),
-                *freshness,
+                &hop,
+                request,
                 !freshness.is_fresh(now),
             ),
             forwarded: None,
-            refresh: None,
         };
         if let Some(stored @ (freshness, object)) = &stored {
             if freshness.satisfies(&wishes, now) || (self.is_offline() && freshness.storable) {
                 return Ok(from_store(stored));
             }
             if wishes.leaves_age_open() && freshness.may_serve_while_revalidating(now) {
-                return Ok(Relayed {
-                    refresh: self.renewal(object, &hop, request),
-                    ..from_store(stored)
-                });
+                self.refresh_in_background(object, &hop, request, None);
+                return Ok(from_store(stored));
             }
         }
         if wishes.only_if_cached {
@@ -91,12 +87,16 @@ impl Engine {
             None => "uri-miss",
         };
         let bridge = stored.filter(|it| wishes.leaves_age_open() && it.0.may_serve_on_error(now));
-        match (self.forward(&hop, request, known, bridge.is_some(), interest), bridge) {
-            (Ok((answer, forwarded)), _) => Ok(Relayed {
-                answer,
-                forwarded: Some(Forwarded { reason, ..forwarded }),
-                refresh: None,
-            }),
+        let result = match &bridge {
+            Some((_, stale)) if self.is_silent(stale, &hop, request) => {
+                Err(Error::still_silent(&hop.url))
+            }
+            _ => self.forward(&hop, request, known, bridge.is_some(), interest),
+        };
+        match (result, bridge) {
+            (Ok((answer, forwarded)), _) => {
+                Ok(Relayed { answer, forwarded: Some(Forwarded { reason, ..forwarded }) })
+            }
             (Err(error), Some(stale)) if error.is_outage() => {
                 self.errors.record(&error.url, &format!("{}; served a stale copy", error.cause));
                 let forwarded = Forwarded { reason, ..Forwarded::default() };
@@ -109,16 +109,19 @@ impl Engine {
     pub(super) fn stored_answer(
         &self,
         fetched: Fetched,
-        freshness: Freshness,
+        hop: &Hop,
+        request: &Request,
         stale: bool,
     ) -> Answer {
         let Fetched { object, mut opening } = fetched;
+        let freshness = self.freshness_for(&object, hop, request);
+        let requester = object.is_ranged().then(|| Requester::new(hop, request));
         // A client that joins a download keeps it going when the first one leaves.
         if let Content::Ranged(ranged) = &object.content {
             opening.feed = opening.feed.or_else(|| ranged.feed());
         }
         let time_left = freshness.time_left(SystemTime::now());
-        Answer::Stored(Response { object, time_left, stale, opening }, freshness)
+        Answer::Stored(Response { object, time_left, stale, opening, requester }, freshness)
     }
 
     fn holds_any(&self, url: &Arc<Url>) -> bool {
@@ -140,8 +143,7 @@ impl Engine {
         let is_usable = |object: &Object| {
             let freshness = self.freshness_for(object, hop, request);
             let is_fresh = freshness.satisfies(&wishes, SystemTime::now());
-            (is_fresh && self.fits(object, hop, request) && object.meets(request.need))
-                .then_some(freshness)
+            is_fresh && self.fits(object, hop, request) && object.meets(request.need)
         };
         let mut lane = Lane {
             codings: Some(Codings::accepted_by(&request.headers)),
@@ -160,7 +162,7 @@ impl Engine {
             let shared = self.flights.share(key, interest, |flight| {
                 let stored = self.stored(hop, request);
                 // A flight may have landed between the caller's look and the start of this one.
-                if let Some(stored) = stored.clone().filter(|it| is_usable(it).is_some()) {
+                if let Some(stored) = stored.clone().filter(|it| is_usable(it)) {
                     return Ok(Some(stored.into()));
                 }
                 let fetch = self.new_fetch(hop, request, flight, stored.or(known.clone()));
@@ -182,47 +184,29 @@ impl Engine {
                 }
                 return Ok(own);
             }
-            if let Some(fetched) = shared
-                && let Some(freshness) = is_usable(&fetched.object)
-            {
+            if let Some(fetched) = shared.filter(|it| is_usable(&it.object)) {
                 let forwarded = Forwarded { is_collapsed: true, ..Forwarded::default() };
-                return Ok((self.stored_answer(fetched, freshness, false), forwarded));
+                return Ok((self.stored_answer(fetched, hop, request, false), forwarded));
             }
             lane = lane.alone();
         }
     }
 
-    fn renewal(
+    pub(super) fn renew_relayed(
         self: &Arc<Self>,
         stale: &Arc<Object>,
         hop: &Hop,
         request: &Request,
-    ) -> Option<Box<dyn FnOnce() + Send>> {
-        if stale.refreshing.swap(true, Relaxed) {
-            return None;
+    ) -> Result<()> {
+        let (answer, _) =
+            self.forward(hop, request, Some(Arc::clone(stale)), true, &Interest::default())?;
+        // It arrives only while somebody reads it.
+        if let Answer::Stored(response, _) = answer
+            && let Some(growing) = response.object.growing()
+        {
+            _ = io::copy(&mut growing.stream(), &mut io::sink());
         }
-        let (engine, stale, hop) = (Arc::clone(self), Arc::clone(stale), hop.clone());
-        let headers = selection::without_conditions(&request.headers);
-        let request = Request { is_early: true, headers, ..request.clone() };
-        Some(Box::new(move || {
-            match engine.forward(
-                &hop,
-                &request,
-                Some(Arc::clone(&stale)),
-                true,
-                &Interest::default(),
-            ) {
-                // It arrives only while somebody reads it.
-                Ok((Answer::Stored(response, _), _)) => {
-                    if let Some(growing) = response.object.growing() {
-                        _ = io::copy(&mut growing.stream(), &mut io::sink());
-                    }
-                }
-                Ok(_) => {}
-                Err(error) => engine.errors.report(&error),
-            }
-            stale.refreshing.store(false, Relaxed);
-        }))
+        Ok(())
     }
 
     /// Passes on a request that the cache has no answer to, whatever it holds.

@@ -15,7 +15,7 @@ use crate::error::{Error, Kind, Result};
 use crate::http::negotiation::Codings;
 use crate::http::range::Extent;
 use crate::http::shared::Asker;
-use crate::http::{Directives, coding, media, validator};
+use crate::http::{Directives, coding, media, status, validator};
 use crate::origin::{Head, Reply};
 
 enum Taken {
@@ -31,9 +31,8 @@ impl Fetch<'_> {
         let method = if self.request.need == Need::Size { Method::HEAD } else { Method::GET };
         let (engine, found) = (self.engine, self.stored.clone());
         if let Some(borrowed) = self.borrow() {
-            let freshness = engine.freshness_for(&borrowed.object, self.hop, self.request);
             let forwarded = Forwarded { is_borrowed: true, ..Forwarded::default() };
-            return Ok((engine.stored_answer(borrowed, freshness, false), forwarded));
+            return Ok((engine.stored_answer(borrowed, self.hop, self.request, false), forwarded));
         }
         let mut wants_whole = method == Method::HEAD;
         loop {
@@ -66,8 +65,7 @@ impl Fetch<'_> {
             }
             let answer = match taken {
                 Taken::Stored(fetched) => {
-                    let freshness = engine.freshness_for(&fetched.object, self.hop, self.request);
-                    engine.stored_answer(fetched, freshness, false)
+                    engine.stored_answer(fetched, self.hop, self.request, false)
                 }
                 Taken::Passing(reply) => {
                     let why = Absence::of(&reply.head, Absence::PassedThrough);
@@ -151,7 +149,8 @@ impl Fetch<'_> {
             Taken::Passing(reply) => &reply.head,
             _ => return,
         };
-        let is_about_the_file = matches!(head.status, 200..304 | 307 | 308 | 404 | 410);
+        let is_about_the_file = status::carries_resource(head.status)
+            || matches!(head.status, 300..304 | 307 | 308 | 404 | 410);
         let is_same = validator::same_version(&found.head.headers, &head.headers) == Some(true);
         if is_about_the_file && !is_same && self.client_allows(head) {
             self.engine.store.lock().discard(&found.key, found.version);

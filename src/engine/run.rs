@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use super::Engine;
 use super::blocks::Ranged;
 use super::buffer::Buffer;
-use super::source::Stream;
+use super::source::{Requester, Stream};
 use crate::disk::Key;
 use crate::error::{Error, Kind, Result};
 
@@ -15,6 +15,7 @@ use crate::error::{Error, Kind, Result};
 pub(super) struct Run {
     pub engine: Arc<Engine>,
     pub ranged: Arc<Ranged>,
+    pub requester: Arc<Requester>,
     /// Those still to be filled.
     pub blocks: VecDeque<(u64, Weak<Buffer>)>,
 }
@@ -78,16 +79,16 @@ impl Run {
                     filled = 0;
                     continue;
                 }
-                if let Some(gone) = ranged.gone.get() {
+                if let Some(gone) = self.requester.gone.get() {
                     return Err(gone.clone());
                 }
                 let stored = (index + 1..self.end()).find(|&later| {
                     ranged.is_on_disk(later) || ranged.may_be_at_a_peer(&engine, later)
                 });
                 let end = ranged.bytes_of(index..stored.unwrap_or(self.end())).end;
-                let new = ranged.source.stream(&engine.origin, next..end)?;
+                let new = ranged.source.stream(&engine.origin, &self.requester, next..end)?;
                 if new.extent.is_whole() {
-                    ranged.fall_back(&engine, new);
+                    ranged.fall_back(&engine, &self.requester, new);
                 } else {
                     *stream = Some(new);
                 }
@@ -165,7 +166,7 @@ impl Run {
 
     fn fail(&mut self, error: &Error) {
         if error.kind == Kind::Changed {
-            _ = self.ranged.gone.set(error.clone());
+            _ = self.requester.gone.set(error.clone());
             self.ranged.is_kept_off_disk.store(true, Relaxed);
             if let Some(place) = &self.ranged.on_disk {
                 place.disk.remove(Key::head(place.head.id), Some(self.ranged.version));

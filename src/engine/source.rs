@@ -1,17 +1,18 @@
 //! Going back to the origin for more bytes of a version, and making sure that they belong to it.
 
 use std::ops::Range;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use reqwest::header::HeaderMap;
 use url::Url;
 
-use super::Object;
+use super::{Object, Request};
 use crate::error::{Error, Kind, Result};
 use crate::http::coding::{self, Coding};
 use crate::http::range::Extent;
-use crate::http::{Headers, address, selection, shared, validator};
+use crate::http::{Headers, address, selection, shared, status, validator};
 use crate::origin::{Body, Call, Head, Hop, Origin};
 
 /// After this many bytes a transfer gets its retries back: a long download may be cut many times.
@@ -55,23 +56,35 @@ impl Stream {
     }
 }
 
-/// Where a version came from, and how to know it again.
-pub(super) struct Source {
-    /// The end of the redirects, as last seen.
+/// On whose behalf more bytes of a version are asked for. Each reader has its own, and no cached
+/// object holds one, so that nobody's request goes out with another's credentials.
+pub(super) struct Requester {
+    /// The end of its redirects, as last seen.
     hop: Mutex<Hop>,
-    request_headers: HeaderMap,
+    headers: HeaderMap,
+    /// Set when the origin has told it that the version is gone.
+    pub gone: OnceLock<Error>,
+}
+
+impl Requester {
+    pub fn new(hop: &Hop, request: &Request) -> Arc<Self> {
+        Arc::new(Self {
+            hop: Mutex::new(hop.clone()),
+            headers: selection::without_conditions(&shared::for_anybody(&request.headers)),
+            gone: OnceLock::new(),
+        })
+    }
+}
+
+/// How to know a version again.
+pub(super) struct Source {
     headers: Headers,
     pub size: u64,
 }
 
 impl Source {
-    pub fn new(hop: &Hop, request_headers: &HeaderMap, object: &Object) -> Self {
-        Self {
-            hop: Mutex::new(hop.clone()),
-            request_headers: selection::without_conditions(&shared::for_anybody(request_headers)),
-            headers: object.head.headers.clone(),
-            size: object.size,
-        }
+    pub fn of(object: &Object) -> Self {
+        Self { headers: object.head.headers.clone(), size: object.size }
     }
 
     pub fn headers(&self) -> &Headers {
@@ -83,30 +96,35 @@ impl Source {
     ///
     /// If the version has a strong validator, the stream is proven to be of that version.
     /// Otherwise that is for the caller to establish.
-    pub fn stream(&self, origin: &Origin, bytes: Range<u64>) -> Result<Stream> {
-        let whole = Call { headers: self.request_headers.clone(), bulk: true, ..Call::default() };
+    pub fn stream(
+        &self,
+        origin: &Origin,
+        requester: &Requester,
+        bytes: Range<u64>,
+    ) -> Result<Stream> {
+        let whole = Call { headers: requester.headers.clone(), bulk: true, ..Call::default() };
         if bytes != (0..self.size)
-            && let Some(stream) = self.ask(origin, &whole.clone().for_range(&bytes))?
+            && let Some(stream) = self.ask(origin, requester, &whole.clone().for_range(&bytes))?
             && stream.extent.bytes.contains(&bytes.start)
         {
             return Ok(stream);
         }
-        let stream = self.ask(origin, &whole)?.filter(|stream| stream.extent.is_whole());
-        stream.ok_or_else(|| changed(&self.hop.lock().asked))
+        let stream = self.ask(origin, requester, &whole)?.filter(|stream| stream.extent.is_whole());
+        stream.ok_or_else(|| changed(&requester.hop.lock().asked))
     }
 
     /// `None` for an answer that neither is of this version nor shows that the version is gone.
-    fn ask(&self, origin: &Origin, call: &Call) -> Result<Option<Stream>> {
-        let last = self.hop.lock().clone();
+    fn ask(&self, origin: &Origin, requester: &Requester, call: &Call) -> Result<Option<Stream>> {
+        let last = requester.hop.lock().clone();
         let (mut hop, mut reply) = origin.follow(last.clone(), call)?;
         if last.redirects > 0 && matches!(reply.head.status, 400..500) {
             // The signed URL that we were sent to may have expired. Get a new one.
             (hop, reply) = origin.follow(last.restart(), call)?;
-            *self.hop.lock() = hop.clone();
+            *requester.hop.lock() = hop.clone();
         }
         let head = &reply.head;
         match head.status {
-            200..300 => {}
+            status if status::carries_resource(status) => {}
             300..400 | 404 | 410 => return Err(changed(&hop.asked)),
             400 | 405 | 406 | 416 | 501 => return Ok(None),
             status => return Err(Error::status(&hop.asked, status)),

@@ -69,6 +69,8 @@ pub(crate) struct EntryRow {
     pub size: u64,
     pub hits: u64,
     pub freshness: Freshness,
+    /// Whether a network client may be given it.
+    pub is_shareable: bool,
 }
 
 pub(super) struct Store {
@@ -330,14 +332,13 @@ impl Store {
 
     pub fn rows(&mut self) -> Vec<EntryRow> {
         let rows = self.cache.iter().filter_map(|(_, value, facts)| {
-            let (offset, freshness) = match value {
-                Value::Whole { object, .. } => (None, object.freshness),
-                Value::Block(block) => {
-                    (Some(block.offset()), self.heads.peek(&block.owner.key)?.freshness)
-                }
+            let (offset, object) = match value {
+                Value::Whole { object, .. } => (None, &*object),
+                Value::Block(block) => (Some(block.offset()), &*self.heads.peek(&block.owner.key)?),
             };
-            let url = Arc::clone(value.url());
-            Some(EntryRow { url, offset, size: facts.size, hits: facts.hits, freshness })
+            let (freshness, is_shareable) = (object.freshness, object.is_shareable());
+            let (url, size, hits) = (Arc::clone(&object.url), facts.size, facts.hits);
+            Some(EntryRow { url, offset, size, hits, freshness, is_shareable })
         });
         rows.collect()
     }

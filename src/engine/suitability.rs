@@ -5,6 +5,7 @@ use super::{Audience, Client, Engine, Object, Request};
 use crate::http::freshness::{Exchange, Freshness};
 use crate::http::negotiation::{self, Provenance};
 use crate::http::shared::Asker;
+use crate::http::status;
 use crate::origin::{Head, Hop};
 
 impl Engine {
@@ -17,7 +18,11 @@ impl Engine {
                     && Asker::of(&request.headers).may_share(&object.head.headers)
                     && !(is_growing && request.headers.contains_key("range"))
             }
-            _ => !object.provenance.is_encoded && !matches!(object.content, Content::Growing(_)),
+            _ => {
+                !(object.provenance.is_encoded
+                    || object.is_growing()
+                    || status::is_success_without_resource(object.head.status))
+            }
         };
         has_right_form && self.is_open_to(object, hop, request)
     }
@@ -26,7 +31,12 @@ impl Engine {
     pub(super) fn is_open_to(&self, object: &Object, hop: &Hop, request: &Request) -> bool {
         let is_allowed = match request.audience.client() {
             // Offline no login is needed, so that a copied cache works where the secrets are not.
-            None => self.is_offline() || object.logged_in == self.origin.logs_in(hop),
+            None if self.is_offline() => true,
+            // The rest of a file behind a login is read with that login, so it must not be one that guests read.
+            None => {
+                object.logged_in == self.origin.logs_in(hop)
+                    && (object.needed_login() || !hop.is_private())
+            }
             Some(Client::Local) => object.is_shareable(),
             Some(Client::Remote) => {
                 object.is_shareable() && self.origin.guard().is_open_to_remote(&object.head)

@@ -12,6 +12,7 @@ use url::Url;
 use super::object::Content;
 use super::{Audience, Engine, Need, Object, Request, Stop, Wait, source, unsized_body};
 use crate::http::negotiation::{Codings, Provenance};
+use crate::http::status;
 use crate::origin::Hop;
 
 /// They are part of the disk format.
@@ -99,10 +100,17 @@ impl Engine {
             let form = |it: &Object| (it.variant, it.provenance.needs, it.provenance.is_encoded);
             form(other) == form(object)
         };
+        // A guest's 404, as for a signature that has expired, says nothing of the owner's copy.
+        let displaces_owners = || match self.store.lock().get(url) {
+            Some(held) => held.needed_login(),
+            None => stored.is_none() && object.head.status >= 400 && self.may_be_on_disk(url),
+        };
         let serves_the_mount = object.variant == 0
             && !object.provenance.is_encoded
             && matches!(object.head.status, 200..400 | 404 | 410)
-            && !self.origin.has_login_for(url);
+            && !status::is_success_without_resource(object.head.status)
+            && !self.origin.has_login_for(url)
+            && !displaces_owners();
         if serves_the_mount {
             return Arc::clone(url);
         }

@@ -14,7 +14,7 @@ use super::place::Address;
 use super::resolve::Found;
 use super::waiting::{Refuse, Waiting};
 use super::{Content, Web};
-use crate::engine::{Need, Object, Read, Reader, Response, Stop, Wait};
+use crate::engine::{Need, Read, Reader, Response, Stop, Wait};
 use crate::error::{Kind, Result};
 
 enum Opened {
@@ -42,10 +42,8 @@ impl Web {
             (_, Some(reader)) => return self.hand_over(node, reader, reply),
             (Form::Directory, _) if is_repeat => return self.open_directory(caller, node, reply),
             // A descriptor is being reopened, as by `/dev/stdin`. It keeps its version.
-            (Form::Version { .. }, _)
-                if is_repeat && let Some(object) = self.object_open_on(&node) =>
-            {
-                return self.hand_over(node, self.engine.reopen(object), reply);
+            (Form::Version { .. }, _) if is_repeat && let Some(reader) = self.reopen(&node) => {
+                return self.hand_over(node, reader, reply);
             }
             _ => {}
         }
@@ -76,9 +74,9 @@ impl Web {
         });
     }
 
-    fn object_open_on(&self, node: &Node) -> Option<Arc<Object>> {
+    fn reopen(&self, node: &Node) -> Option<Reader> {
         self.handles.lock().values().find_map(|handle| match &handle.content {
-            Content::File(reader) if handle.node.id == node.id => Some(Arc::clone(&reader.object)),
+            Content::File(reader) if handle.node.id == node.id => Some(reader.reopen()),
             _ => None,
         })
     }

@@ -61,6 +61,8 @@ fn errno(error: &Error) -> Errno {
         Kind::TooManyRedirects => Errno::ELOOP,
         Kind::TooLarge => Errno::EFBIG,
         Kind::Status(_)
+        | Kind::NotTheFile
+        | Kind::NoTunnel
         | Kind::CutOff
         | Kind::Tls
         | Kind::Changed

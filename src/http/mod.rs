@@ -13,6 +13,7 @@ pub(crate) mod negotiation;
 pub(crate) mod range;
 pub(crate) mod selection;
 pub(crate) mod shared;
+pub(crate) mod status;
 pub(crate) mod validator;
 
 pub(crate) use directives::Directives;

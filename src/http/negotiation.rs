@@ -74,12 +74,19 @@ pub(crate) struct Provenance {
     pub keeps_shared_terms: bool,
     /// Whether a request with a login or a secret was redirected to it. Its URL may be a secret too.
     pub is_behind_login: bool,
+    /// Whether that request was a network client's, so that none of the owner's secrets led to it.
+    pub is_clients_login: bool,
     /// Whether its request had a cookie or a login. Then it stays in memory.
     #[serde(skip)]
     pub is_personal: bool,
 }
 
 impl Provenance {
+    /// Whether the owner's login or secret led to it.
+    pub fn is_behind_owners_login(&self) -> bool {
+        self.is_behind_login && !self.is_clients_login
+    }
+
     /// Whether the response may be repeated to a client of the proxy.
     pub fn suits(&self, response: &Headers, request: &HeaderMap) -> bool {
         let accepted = Codings::accepted_by(request);

@@ -19,7 +19,7 @@ impl Extent {
         let length = headers.list("content-length").next().and_then(offset).filter(|_| is_framed);
         let stated = headers.get("content-range").and_then(parse_content_range);
         match (status, stated) {
-            (204 | 205, _) => Some(whole(0)),
+            (204, _) => Some(whole(0)),
             (206, stated) => stated,
             // Some servers send a range with the status 200.
             (_, Some(part)) if length.is_none_or(|it| it == part.bytes.end - part.bytes.start) => {

@@ -1,6 +1,7 @@
 //! What every network front shares: where it listens, who gets in, and how many at once.
 
 mod seats;
+mod unix;
 
 use std::io::ErrorKind;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
@@ -10,6 +11,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 pub(crate) use seats::Seat;
+pub(crate) use unix::{OwnersListener, SocketFile};
 
 use crate::engine::{Client, ErrorLog};
 use seats::Seats;
@@ -63,8 +65,8 @@ pub(crate) enum Refusal {
 }
 
 /// A new connection. One with a refusal is told so, if its protocol can, and closed.
-pub(crate) struct Arrival {
-    pub stream: TcpStream,
+pub(crate) struct Arrival<S = TcpStream> {
+    pub stream: S,
     pub client: Client,
     pub seat: Result<Seat, Refusal>,
 }
@@ -107,21 +109,12 @@ impl Listener {
         errors: &Arc<ErrorLog>,
         serve: impl Fn(Arrival) + Send + 'static,
     ) -> Result<(), String> {
-        let (errors, seats) = (Arc::clone(errors), Seats::new(self.terms.max_connections));
-        let accept = move || {
-            loop {
-                match self.socket.accept() {
-                    Ok((stream, peer)) => serve(self.greet(stream, peer, &seats, &errors)),
-                    Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
-                    Err(error) => {
-                        errors.record(self.flag, &format!("cannot accept a connection: {error}"));
-                        std::thread::sleep(ACCEPT_PAUSE);
-                    }
-                }
-            }
-        };
-        let thread = std::thread::Builder::new().name("accept".into()).spawn(accept);
-        thread.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
+        let seats = Seats::new(self.terms.max_connections);
+        accept_in_background(self.flag, errors, move |errors| {
+            let (stream, peer) = self.socket.accept()?;
+            serve(self.greet(stream, peer, &seats, errors));
+            Ok(())
+        })
     }
 
     fn greet(
@@ -143,6 +136,26 @@ impl Listener {
         let client = if address.is_loopback() { Client::Local } else { Client::Remote };
         Arrival { stream, client, seat }
     }
+}
+
+fn accept_in_background(
+    flag: &'static str,
+    errors: &Arc<ErrorLog>,
+    accept_one: impl Fn(&ErrorLog) -> std::io::Result<()> + Send + 'static,
+) -> Result<(), String> {
+    let errors = Arc::clone(errors);
+    let accept = move || {
+        loop {
+            if let Err(error) = accept_one(&errors)
+                && error.kind() != ErrorKind::ConnectionAborted
+            {
+                errors.record(flag, &format!("cannot accept a connection: {error}"));
+                std::thread::sleep(ACCEPT_PAUSE);
+            }
+        }
+    };
+    let thread = std::thread::Builder::new().name("accept".into()).spawn(accept);
+    thread.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
 }
 
 #[cfg(test)]

@@ -1,7 +1,8 @@
 //! The bound on one front's connections. When it is reached, the connection that has waited longest
 //! for its client makes way, so that idle and slow clients cannot lock the others out.
 
-use std::net::{IpAddr, Shutdown, TcpStream};
+use std::net::{IpAddr, Shutdown};
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,6 +10,7 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use slab::Slab;
+use socket2::{SockRef, Socket};
 
 /// One other machine gets at most this part of the seats.
 const SHARE_OF_ONE: usize = 4;
@@ -22,7 +24,7 @@ const WAITING: u64 = 1;
 struct Holder {
     address: IpAddr,
     /// `None` once it has been made to leave.
-    socket: Option<TcpStream>,
+    socket: Option<Socket>,
     idle_since: Arc<AtomicU64>,
 }
 
@@ -48,8 +50,8 @@ impl Seats {
         self.opened.elapsed().as_nanos() as u64 & !WAITING
     }
 
-    pub fn take(self: &Arc<Self>, stream: &TcpStream, address: IpAddr) -> Option<Seat> {
-        let socket = stream.try_clone().ok()?;
+    pub fn take(self: &Arc<Self>, stream: &impl AsFd, address: IpAddr) -> Option<Seat> {
+        let socket = SockRef::from(stream).try_clone().ok()?;
         let mut holders = self.holders.lock();
         let share = self.limit.div_ceil(SHARE_OF_ONE);
         if holders.len() >= share {
@@ -104,7 +106,7 @@ impl Drop for Seat {
 #[cfg(test)]
 mod tests {
     use std::io::Read;
-    use std::net::TcpListener;
+    use std::net::{TcpListener, TcpStream};
 
     use super::*;
 

@@ -4,10 +4,8 @@ use std::any::Any;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 use parking_lot::Mutex;
 use reqwest::{Client, ClientBuilder};
-use url::Url;
 
 use super::resolver::{Reach, Resolver};
 use super::{MAX_HEADER_BYTES, Settings, failure};
@@ -35,7 +33,6 @@ pub(super) struct Clients {
     by_route: Mutex<HashMap<Route, Client>>,
     /// For all connections but those of relayed requests.
     pub enter_event_loop: EnterEventLoop,
-    proxies: Matcher,
     lookups: Arc<Pool>,
 }
 
@@ -46,7 +43,6 @@ impl Clients {
             by_route: Mutex::default(),
             enter_event_loop: (settings.start_event_loop)(MAX_THREADS, MAX_LOOKUPS)
                 .map_err(|error| format!("cannot start the threads for connections: {error}"))?,
-            proxies: Matcher::from_env(),
             lookups: Pool::new("resolver", MAX_LOOKUPS),
         };
         std::thread::scope(|scope| {
@@ -61,8 +57,10 @@ impl Clients {
         Ok(clients)
     }
 
-    pub fn proxy_for(&self, url: &Url) -> Option<Intercept> {
-        self.proxies.intercept(&url[..url::Position::BeforePath].parse().ok()?)
+    /// Later requests get new connections. Those under way keep theirs.
+    pub fn drop_idle_connections(&self) {
+        let old = std::mem::take(&mut *self.by_route.lock());
+        drop(old);
     }
 
     pub fn resolver(&self, reach: Reach, settings: &Settings) -> Resolver {
@@ -90,6 +88,7 @@ impl Clients {
 fn builder(route: Route, settings: &Settings) -> ClientBuilder {
     let mut builder = ClientBuilder::new()
         .connect_timeout(settings.timeout)
+        .no_proxy()
         // reqwest would take custom headers along to another host.
         .redirect(reqwest::redirect::Policy::none())
         .pool_max_idle_per_host(MAX_IDLE_PER_HOST)
@@ -99,10 +98,18 @@ fn builder(route: Route, settings: &Settings) -> ClientBuilder {
         .http1_ignore_invalid_headers_in_responses(true)
         .http1_allow_spaces_after_header_name_in_responses(true)
         .http2_max_header_list_size(MAX_HEADER_BYTES as u32)
+        // A middlebox may drop a connection in silence. Pings show that in time for a second try.
+        .http2_keep_alive_interval(settings.timeout / 6)
+        .http2_keep_alive_timeout(settings.timeout / 3)
         // Streams that wait for their readers must not use up the window of the whole connection.
         .http2_initial_connection_window_size(1 << 30);
     if let Some(identity) = route.identity {
         builder = builder.identity(settings.credentials.identities()[identity].clone());
+    }
+    if !settings.proxies.is_empty() {
+        let proxies = settings.proxies.clone();
+        let choose = move |url: &url::Url| proxies.for_url(url).map(|proxy| proxy.url.clone());
+        builder = builder.proxy(reqwest::Proxy::custom(choose));
     }
     if route.bulk {
         builder = builder.http1_only();
@@ -121,13 +128,14 @@ mod tests {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
         let port = listener.local_addr().unwrap().port();
-        let url = Url::parse(&format!("http://localhost:{port}/")).unwrap();
+        let url = url::Url::parse(&format!("http://localhost:{port}/")).unwrap();
         let settings = Settings {
             timeout: std::time::Duration::from_secs(5),
             user_agent: "test".parse().unwrap(),
             extra_roots: vec![],
             credentials: Credentials::default(),
             guard: Guard::default(),
+            proxies: Default::default(),
             // The blocking client brings its own.
             start_event_loop: |_, _| Ok(Box::new(|| Box::new(()))),
         };

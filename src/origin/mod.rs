@@ -7,8 +7,10 @@ mod failure;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod guard;
+mod health;
 mod hosts;
 mod netrc;
+mod proxies;
 mod redirect;
 mod relay;
 mod reply;
@@ -20,7 +22,8 @@ use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::task::Context;
+use std::time::{Duration, Instant};
 
 use reqwest::header::{ACCEPT_ENCODING, HeaderMap, HeaderValue, RANGE, USER_AGENT};
 use reqwest::{Certificate, Method};
@@ -29,8 +32,10 @@ pub(crate) use body::{Body, Timing};
 pub(crate) use clients::EnterEventLoop;
 pub(crate) use credentials::{Credentials, Login};
 pub(crate) use guard::{Guard, HostPattern};
+pub(crate) use health::{Health, Probe};
 pub(crate) use hosts::{Hosts, LinkListener, server_id, server_id_of_text};
 pub(crate) use netrc::Netrc;
+pub(crate) use proxies::Proxies;
 pub(crate) use redirect::Hop;
 pub(crate) use relay::Way;
 pub(crate) use reply::{Head, Reply};
@@ -38,6 +43,7 @@ pub(crate) use retry::Retries;
 pub(crate) use wait::unparker;
 
 use crate::error::{Error, Kind, Result};
+use crate::redact;
 use clients::{Clients, Route};
 use reply::Sent;
 use resolver::Reach;
@@ -51,6 +57,7 @@ pub(crate) struct Settings {
     pub extra_roots: Vec<Certificate>,
     pub credentials: Credentials,
     pub guard: Guard,
+    pub proxies: Proxies,
     /// Takes the most threads for connections, and for work that waits.
     pub start_event_loop: fn(usize, usize) -> std::io::Result<EnterEventLoop>,
 }
@@ -81,6 +88,7 @@ pub(crate) struct Origin {
     settings: Settings,
     clients: Clients,
     pub hosts: Arc<Hosts>,
+    pub health: Arc<Health>,
     /// While it is set, no request is made.
     pub offline: AtomicBool,
 }
@@ -88,7 +96,8 @@ pub(crate) struct Origin {
 impl Origin {
     pub fn new(settings: Settings, on_link: LinkListener) -> Result<Self, String> {
         let clients = Clients::new(&settings)?;
-        Ok(Self { settings, clients, hosts: Arc::new(Hosts::new(on_link)), offline: false.into() })
+        let (hosts, health) = (Arc::new(Hosts::new(on_link)), Health::new(settings.timeout));
+        Ok(Self { settings, clients, hosts, health, offline: false.into() })
     }
 
     pub fn guard(&self) -> &Guard {
@@ -130,11 +139,19 @@ impl Origin {
         }
     }
 
+    /// Where `head`, the answer to `hop`, leads. `None` if it is no redirect.
+    pub fn next_hop(&self, hop: &Hop, head: &Head) -> Result<Option<Hop>> {
+        Ok(hop.next(head, self.guard())?.map(|next| {
+            let has_secret = redact::url(hop.asked.as_str()) != hop.asked.as_str();
+            Hop { is_behind_login: hop.is_behind_login || has_secret || self.logs_in(hop), ..next }
+        }))
+    }
+
     /// `send`, following redirects unless the hop is a relayed one.
     pub fn follow(&self, mut hop: Hop, call: &Call) -> Result<(Hop, Reply)> {
         loop {
             let reply = self.send(&hop, call)?;
-            match if hop.is_relayed { None } else { hop.next(&reply.head, self.guard())? } {
+            match if hop.is_relayed { None } else { self.next_hop(&hop, &reply.head)? } {
                 Some(next) => hop = next,
                 None => return Ok((hop, reply)),
             }
@@ -148,7 +165,7 @@ impl Origin {
             return Err(Error::offline(url));
         }
         // A proxy resolves names itself, so behind one only the URL can be judged.
-        let is_proxied = self.clients.proxy_for(url).is_some();
+        let is_proxied = self.settings.proxies.for_url(url).is_some();
         // No resolver sees an address that is written out.
         let shown = if is_proxied { guard::evident_address(url) } else { guard::literal(url) };
         if hop.is_confined && shown.is_some_and(|it| !guard::is_open(&self.guard().targets, it)) {
@@ -172,9 +189,36 @@ impl Origin {
         }
         // Offsets and sizes must be those of the file itself.
         headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-        let _event_loop = (self.clients.enter_event_loop)();
-        let mut reply = pin!(self.exchange(hop, route, call.method.clone(), headers, None));
-        wait::until_ready(url, self.timeout(), &|| true, |context| reply.as_mut().poll(context))
+        self.exchange_and_wait(hop, route, &call.method, &headers, &|| true)
+    }
+
+    /// `exchange` for a GET or HEAD, on a thread that may wait.
+    fn exchange_and_wait(
+        &self,
+        hop: &Hop,
+        route: Route,
+        method: &Method,
+        headers: &HeaderMap,
+        is_wanted: &dyn Fn() -> bool,
+    ) -> Result<Reply> {
+        let (_event_loop, sent) = ((self.clients.enter_event_loop)(), Instant::now());
+        let once = || self.exchange(hop, route, method.clone(), headers.clone(), None);
+        let mut reply = pin!(async {
+            match once().await {
+                // The second try has only the rest of the timeout, in case the host is silent too.
+                Err(error) if failure::is_dead_connection(&error) => once().await,
+                result => result,
+            }
+        });
+        let poll = |context: &mut Context<'_>| reply.as_mut().poll(context);
+        wait::until_ready(&hop.url, self.timeout(), is_wanted, poll).inspect_err(|error| {
+            let is_silence =
+                matches!(error.kind, Kind::TimedOut | Kind::NoSuchHost | Kind::NoTunnel);
+            // The other idle connections may have been dropped on the way too, and each would cost a timeout.
+            if is_silence && self.health.note_silence(&hop.url, sent) {
+                self.clients.drop_idle_connections();
+            }
+        })
     }
 
     /// One request, up to the head of its answer. A new connection stays with the caller's event loop.

@@ -17,6 +17,8 @@ pub(crate) struct Hop {
     /// The URL that the chain began with.
     pub asked: Arc<Url>,
     pub redirects: u8,
+    /// Whether an earlier request of the chain had a login, or a secret in its URL.
+    pub is_behind_login: bool,
     /// Once the chain has left its first origin, it carries no credentials.
     pub(super) left_origin: bool,
     /// Once a public host has redirected, the chain stays on public addresses.
@@ -37,6 +39,7 @@ impl Hop {
             url,
             asked,
             redirects: 0,
+            is_behind_login: false,
             left_origin: false,
             public_only: false,
             is_anonymous: false,
@@ -45,8 +48,12 @@ impl Hop {
         })
     }
 
-    /// Where `head`, the answer to this hop, leads. `None` if it is no redirect.
-    pub fn next(&self, head: &Head, guard: &Guard) -> Result<Option<Self>> {
+    /// Whether the owner's login or secret led here. What it brings is for the owner alone.
+    pub fn is_private(&self) -> bool {
+        self.is_behind_login && !self.is_anonymous
+    }
+
+    pub(super) fn next(&self, head: &Head, guard: &Guard) -> Result<Option<Self>> {
         let refuse = |kind: Kind, cause: &str| Err(Error::new(kind, &self.asked, cause));
         if self.public_only && !head.public {
             // Only an answer from the cache can get here.

@@ -4,14 +4,13 @@
 //! thread, and stops when the client hangs up.
 
 use std::net::{IpAddr, SocketAddr};
-use std::pin::pin;
 use std::sync::Arc;
 
 use hyper_util::client::proxy::matcher::Intercept;
 use reqwest::Method;
 use reqwest::header::HeaderMap;
 
-use super::{Hop, Origin, Reply, Route, guard, wait};
+use super::{Hop, Origin, Reply, Route, guard};
 use crate::error::{Error, Kind, Result};
 
 /// Where to connect for a tunnel.
@@ -34,7 +33,7 @@ impl Origin {
         self.exchange(hop, route, method, headers, body).await
     }
 
-    /// `relay` for a GET or HEAD, on a thread that may wait and that has the event loop in reach.
+    /// `relay` for a GET or HEAD, on a thread that may wait.
     pub fn relay_and_wait(
         &self,
         hop: &Hop,
@@ -42,11 +41,8 @@ impl Origin {
         headers: &HeaderMap,
         is_wanted: &dyn Fn() -> bool,
     ) -> Result<Reply> {
-        let once = || {
-            let mut reply = pin!(self.relay(hop, method.clone(), headers.clone(), None));
-            let timeout = self.settings.timeout;
-            wait::until_ready(&hop.url, timeout, is_wanted, |context| reply.as_mut().poll(context))
-        };
+        let route = Route { is_relayed: true, ..self.route(hop)? };
+        let once = || self.exchange_and_wait(hop, route, method, headers, is_wanted);
         // Most often that is an idle connection which the server had closed. The rest is the client's to repeat.
         once().or_else(|error| if self.retries().pause_after(&error) { once() } else { Err(error) })
     }
@@ -56,8 +52,8 @@ impl Origin {
         let url = &*hop.url;
         let reach = self.route(hop)?.reach;
         self.hosts.count_request(url);
-        if let Some(proxy) = self.clients.proxy_for(url) {
-            return Ok(Way::Through(proxy));
+        if let Some(proxy) = self.settings.proxies.for_url(url) {
+            return Ok(Way::Through(proxy.intercept.clone()));
         }
         let port = url.port_or_known_default().unwrap_or_default();
         let addresses: Vec<IpAddr> = match guard::literal(url) {
@@ -84,6 +80,7 @@ impl Hop {
     /// The first hop of this chain, on the same terms.
     pub fn restart(&self) -> Self {
         let url = Arc::clone(&self.asked);
-        Self { url, redirects: 0, left_origin: false, public_only: false, ..self.clone() }
+        let (is_behind_login, left_origin, public_only) = (false, false, false);
+        Self { url, redirects: 0, is_behind_login, left_origin, public_only, ..self.clone() }
     }
 }

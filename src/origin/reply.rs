@@ -55,6 +55,7 @@ impl<'a> Sent<'a> {
         let (status, peer) = (response.status(), response.remote_addr());
         let mut fields = std::mem::take(response.headers_mut());
         let Self { origin, hop, .. } = self;
+        origin.health.note_answer(&hop.url);
         let exchange = Exchange { sent: self.time, received: SystemTime::now() };
         // It says how the body is framed and coded, so it stays in the head.
         let framing: Vec<HeaderValue> = fields.get_all(TRANSFER_ENCODING).iter().cloned().collect();
@@ -69,7 +70,7 @@ impl<'a> Sent<'a> {
         if headers.size() > MAX_HEADER_BYTES {
             return Err(failure::headers_too_large(&hop.url));
         }
-        let peer = peer.filter(|_| origin.clients.proxy_for(&hop.url).is_none());
+        let peer = peer.filter(|_| origin.settings.proxies.for_url(&hop.url).is_none());
         let address = peer.map(|peer| peer.ip()).or_else(|| guard::evident_address(&hop.url));
         let public = address.is_none_or(guard::is_public);
         let head = Head { status: status.as_u16(), headers, public, address };

@@ -23,7 +23,11 @@ const TEXT: &str = "text/plain; charset=utf-8";
 /// A proxy adds one of these, and its own address says nothing about its client.
 const FROM_PROXIES: [&str; 4] = ["via", "forwarded", "x-forwarded-for", "x-real-ip"];
 
-pub(super) struct Admin(pub Arc<Control>);
+pub(super) struct Admin {
+    pub control: Arc<Control>,
+    /// The owner on a Unix socket. On TCP it is a guest, since any user of this machine can connect.
+    pub audience: Audience,
+}
 
 impl Front for Admin {
     async fn answer(&self, request: Incoming, line: &Arc<Line>) -> Result<Response, Refused> {
@@ -32,7 +36,7 @@ impl Front for Admin {
         let file = FILES.iter().find(|file| file.name == name);
         let reads = matches!(*request.method(), Method::GET | Method::HEAD);
         let writes = matches!(*request.method(), Method::PUT | Method::POST);
-        if !reads || file.is_some_and(|file| file.private) {
+        if self.audience != Audience::Owner && (!reads || file.is_some_and(|file| file.private)) {
             check_is_operator(&request, line.client)?;
         }
         match (name, file) {
@@ -63,8 +67,9 @@ impl Front for Admin {
 
 impl Admin {
     async fn read(&self, file: &'static File) -> Result<Response, Refused> {
-        let control = Arc::clone(&self.0);
-        let text = spawn_blocking(move || control.read(file)).await.or_else(|_| broken())?;
+        let (control, audience) = (Arc::clone(&self.control), self.audience);
+        let text =
+            spawn_blocking(move || control.read_as(file, audience)).await.or_else(|_| broken())?;
         let media_type = match file.name {
             "metrics" => "text/plain; version=0.0.4; charset=utf-8",
             "stats.json" => "application/json",
@@ -97,12 +102,10 @@ impl Admin {
                     return refuse(StatusCode::REQUEST_TIMEOUT, "the body took too long to arrive");
                 }
             };
-        let (control, guard) = (Arc::clone(&self.0), WithdrawOnDrop::default());
-        let interest = guard.0.clone();
+        let (control, guard) = (Arc::clone(&self.control), WithdrawOnDrop::default());
+        let (audience, interest) = (self.audience, guard.0.clone());
         let written = spawn_blocking(move || {
-            // Any user of this machine can get here, so a prefetch goes without the owner's logins.
-            let writer = Writer { audience: Audience::Guest(Client::Local), interest: &interest };
-            control.write(file, Ok(&text), writer)
+            control.write(file, Ok(&text), Writer { audience, interest: &interest })
         });
         match written.await.or_else(|_| broken())? {
             Ok(()) => Ok(own(StatusCode::OK, TEXT, "ok\n".to_owned())),

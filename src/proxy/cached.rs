@@ -57,7 +57,7 @@ impl Proxy {
         if result.as_ref().is_err_and(|error| error.kind == Kind::Changed) {
             result = self.respond(&request, line, started).await;
         }
-        result.map_err(|error| self.failed(error))
+        result.map_err(|error| self.failed(error.about(&request.url)))
     }
 
     async fn respond(
@@ -71,8 +71,7 @@ impl Proxy {
         if !is_stored && request.need == Need::Bytes {
             self.engine.count_failed_open(&request.url, started.elapsed());
         }
-        let Relayed { answer, forwarded, refresh } = relayed?;
-        refresh.map(tokio::task::spawn_blocking);
+        let Relayed { answer, forwarded } = relayed?;
         let (stored, freshness) = match answer {
             Answer::Stored(stored, freshness) => (stored, freshness),
             Answer::Passing(reply) => {

@@ -1,6 +1,8 @@
 //! One client's connection, from its arrival to its close.
 
 use std::convert::Infallible;
+use std::io;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -12,16 +14,15 @@ use hyper::service::service_fn;
 use hyper::{StatusCode, Version};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::AsyncWriteExt;
-use tokio::net::TcpStream;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::refusal::{self, Refused};
-use super::socket::Socket;
+use super::socket::{Socket, Stream};
 use super::{Incoming, Response};
-use crate::engine::{Client, ErrorLog};
-use crate::net::{Arrival, Listener, Refusal, Seat};
+use crate::engine::Client;
+use crate::net::{Arrival, Refusal, Seat};
 
 /// For the request line and the headers. hyper also limits them to 100 lines.
 const MAX_HEAD_BYTES: usize = 64 << 10;
@@ -55,21 +56,19 @@ pub(super) struct Line {
     pub is_unframed: AtomicBool,
 }
 
-pub(super) fn serve(
-    listener: Listener,
+/// Takes each connection that a listener accepts over to the event loop. `register` is tokio's `from_std`.
+pub(super) fn acceptor<A: AsFd, S: Stream, F: Front>(
+    register: fn(A) -> io::Result<S>,
     runtime: &Handle,
-    stall: Duration,
-    errors: &Arc<ErrorLog>,
-    front: impl Front,
-) -> Result<(), String> {
-    let (front, runtime, patience) = (Arc::new(front), runtime.clone(), listener.terms.timeout);
+    [patience, stall]: [Duration; 2],
+    front: F,
+) -> impl Fn(Arrival<A>) + use<A, S, F> {
+    let (front, runtime) = (Arc::new(front), runtime.clone());
     let farewells = Arc::new(Semaphore::new(MAX_FAREWELLS));
-    listener.run(errors, move |Arrival { stream, client, seat }| {
+    move |Arrival { stream, client, seat }| {
         let _context = runtime.enter();
-        let Ok(stream) = stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream))
-        else {
-            return;
-        };
+        let unblocked = socket2::SockRef::from(&stream).set_nonblocking(true);
+        let Ok(stream) = unblocked.and_then(|()| register(stream)) else { return };
         match seat {
             Ok(seat) => {
                 let (moves, is_unframed) = (0.into(), false.into());
@@ -88,10 +87,10 @@ pub(super) fn serve(
                 });
             }
         }
-    })
+    }
 }
 
-async fn converse(stream: TcpStream, line: Arc<Line>, front: Arc<impl Front>) {
+async fn converse(stream: impl Stream, line: Arc<Line>, front: Arc<impl Front>) {
     let service = service_fn(|request: Incoming| {
         let (line, front) = (Arc::clone(&line), Arc::clone(&front));
         Box::pin(async move {
@@ -128,7 +127,7 @@ async fn converse(stream: TcpStream, line: Arc<Line>, front: Arc<impl Front>) {
     }
 }
 
-async fn bid_farewell(mut stream: TcpStream, last_words: &str) {
+async fn bid_farewell(mut stream: impl Stream, last_words: &str) {
     let close = async {
         stream.write_all(last_words.as_bytes()).await?;
         _ = stream.shutdown().await;

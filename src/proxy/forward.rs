@@ -62,7 +62,7 @@ impl Proxy {
 
     /// Logs a failure, and makes the answer to it.
     pub fn failed(&self, error: Error) -> Refused {
-        self.engine.errors.report(&error);
+        self.engine.errors.report_for_client(&error);
         error.into()
     }
 

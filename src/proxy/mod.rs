@@ -14,11 +14,14 @@ mod tunnel;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::net::{TcpStream, UnixStream};
+
 pub(crate) use tunnel::Tunnels;
 
 use crate::control::Control;
-use crate::engine::Engine;
-use crate::net::Listener;
+use crate::engine::{Audience, Client, Engine};
+use crate::net::{Listener, OwnersListener};
+use connection::acceptor;
 
 /// How many misses may wait for their origins side by side. Hits need none of these threads.
 const MAX_WAITERS: usize = 4096;
@@ -29,23 +32,31 @@ type Response = hyper::Response<outgoing::Outgoing>;
 /// Serves for as long as the process lives. `stall` is how long a transfer may stand still.
 pub(crate) fn start(
     [proxy, admin]: [Option<Listener>; 2],
+    owners_admin: Option<OwnersListener>,
     tunnels: Tunnels,
     stall: Duration,
     engine: &Arc<Engine>,
     control: &Arc<Control>,
 ) -> Result<(), String> {
-    if proxy.is_none() && admin.is_none() {
+    if proxy.is_none() && admin.is_none() && owners_admin.is_none() {
         return Ok(());
     }
     let runtime = event_loop::start("proxy", usize::MAX, MAX_WAITERS)
         .map_err(|error| format!("cannot start the proxy's threads: {error}"))?;
+    let admin_for = |audience| admin::Admin { control: Arc::clone(control), audience };
     if let Some(listener) = proxy {
-        let proxy = forward::Proxy::new(engine, tunnels);
-        connection::serve(listener, runtime, stall, &engine.errors, proxy)?;
+        let (waits, proxy) =
+            ([listener.terms.timeout, stall], forward::Proxy::new(engine, tunnels));
+        listener.run(&engine.errors, acceptor(TcpStream::from_std, runtime, waits, proxy))?;
     }
     if let Some(listener) = admin {
-        let admin = admin::Admin(Arc::clone(control));
-        connection::serve(listener, runtime, stall, &engine.errors, admin)?;
+        let (waits, admin) =
+            ([listener.terms.timeout, stall], admin_for(Audience::Guest(Client::Local)));
+        listener.run(&engine.errors, acceptor(TcpStream::from_std, runtime, waits, admin))?;
+    }
+    if let Some(listener) = owners_admin {
+        let (waits, admin) = ([listener.terms.timeout, stall], admin_for(Audience::Owner));
+        listener.run(&engine.errors, acceptor(UnixStream::from_std, runtime, waits, admin))?;
     }
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! A client's socket, which gives up on a client that has stopped reading.
 
 use std::io::{self, IoSlice};
+use std::os::fd::AsFd;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,7 +9,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{Sleep, sleep};
 
 use super::connection::Line;
@@ -33,8 +34,14 @@ impl Silence {
     }
 }
 
-pub(super) struct Socket {
-    stream: TcpStream,
+/// A TCP or Unix connection on the event loop.
+pub(super) trait Stream: AsyncRead + AsyncWrite + AsFd + Unpin + Send + 'static {}
+
+impl Stream for TcpStream {}
+impl Stream for UnixStream {}
+
+pub(super) struct Socket<S> {
+    stream: S,
     line: Arc<Line>,
     unread: Silence,
     /// Set during a body that only the close ends. A plain close would pass a part of it for the
@@ -42,17 +49,17 @@ pub(super) struct Socket {
     resets_on_close: bool,
 }
 
-impl Socket {
-    pub fn new(stream: TcpStream, line: &Arc<Line>) -> Self {
+impl<S> Socket<S> {
+    pub fn new(stream: S, line: &Arc<Line>) -> Self {
         Self { stream, line: Arc::clone(line), unread: Silence::default(), resets_on_close: false }
     }
 
-    pub fn into_stream(self) -> TcpStream {
+    pub fn into_stream(self) -> S {
         self.stream
     }
 }
 
-impl AsyncRead for Socket {
+impl<S: Stream> AsyncRead for Socket<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -64,7 +71,7 @@ impl AsyncRead for Socket {
     }
 }
 
-impl AsyncWrite for Socket {
+impl<S: Stream> AsyncWrite for Socket<S> {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -80,7 +87,7 @@ impl AsyncWrite for Socket {
     ) -> Poll<io::Result<usize>> {
         let Self { stream, line, unread, resets_on_close } = self.get_mut();
         if line.is_unframed.load(Relaxed) && !std::mem::replace(resets_on_close, true) {
-            stream.set_zero_linger()?;
+            socket2::SockRef::from(&*stream).set_linger(Some(Duration::ZERO))?;
         }
         if let Poll::Ready(result) = Pin::new(stream).poll_write_vectored(context, data) {
             line.moves.fetch_add(1, Relaxed);

@@ -59,7 +59,7 @@ impl Proxy {
         let port = url.port_or_known_default().unwrap_or_default();
         if !self.tunnels.ports.contains(&port) {
             let cause = format!("no tunnel to port {port}; --allow-connect-port {port} permits it");
-            self.engine.errors.report(&Error::new(Kind::NotAllowed, url, &cause));
+            self.engine.errors.report_for_client(&Error::new(Kind::NotAllowed, url, &cause));
             return refuse(StatusCode::FORBIDDEN, cause);
         }
         let connected = timeout(limit, self.connect(request, port)).await;

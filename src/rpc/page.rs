@@ -72,7 +72,7 @@ impl Pages {
             Ok(response) => response,
             Err(error) => {
                 self.engine.count_failed_open(&request.url, started.elapsed());
-                self.engine.errors.report(&error);
+                self.engine.errors.report_for_client(&error.clone().about(&request.url));
                 return match error.kind {
                     Kind::Status(status) => Page { status, ..Page::default() },
                     _ => Page::failed(error.cause),
@@ -84,7 +84,7 @@ impl Pages {
         match Body::read(reader, &self.budget, &watch.interest) {
             Ok(body) => Page { status, error: String::new(), body },
             Err(error) => {
-                self.engine.errors.report(&error);
+                self.engine.errors.report_for_client(&error.clone().about(&request.url));
                 Page::failed(error.cause)
             }
         }
