@@ -96,7 +96,8 @@ impl Fetch<'_> {
             && object.freshness.storable
             && object.is_shareable()
             && engine.fits(&object, self.hop, self.request)
-            && newest.is_none_or(|newest| newest.freshness.received < object.freshness.received)
+            // A slow answer may arrive after that to a later request, and still be the older version.
+            && newest.is_none_or(|newest| newest.freshness.sent < object.freshness.sent)
             && !engine.cluster.is_outdated(record, [&self.hop.url, &self.hop.asked]);
         will_do.then(|| self.place(Object { unopened: (!self.request.is_early).into(), ..object }))
     }

@@ -184,7 +184,7 @@ impl Download {
     fn settle(&mut self, buffer: &Arc<Buffer>) {
         self.engine.store.lock().settle(&self.key, self.version);
         if let Some(publication) = self.publication.take() {
-            self.engine.publish(publication, Some(buffer), false);
+            self.engine.publish(publication, Some(buffer));
         }
         if let Some(OnDisk { disk, head }) = self.on_disk.take() {
             disk.put(head, Some(buffer.stream(self.source.size)), FOR_READER);

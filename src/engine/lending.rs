@@ -89,11 +89,10 @@ impl Engine {
         &self,
         Publication(parcel, expiry): Publication,
         body: Option<&Arc<Buffer>>,
-        is_renewal: bool,
     ) {
         if let Some(shared) = self.cluster.shared().filter(|_| !self.is_withdrawn(&parcel.record)) {
             let body = body.map(|buffer| queued(buffer, parcel.record.size));
-            shared.put(parcel, body, is_renewal, expiry);
+            shared.put(parcel, body, expiry);
         }
     }
 
@@ -104,7 +103,7 @@ impl Engine {
             && object.buffer().is_none_or(|buffer| buffer.is_complete())
             && let Some(publication) = self.publication(object)
         {
-            self.publish(publication, object.buffer(), is_renewal);
+            self.publish(publication, object.buffer());
         }
     }
 

@@ -1,9 +1,5 @@
 //! What holds through peers, through one Redis, and through a Redis Cluster.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::SeqCst;
-
 use super::*;
 
 const BLOCK: usize = 256 * KIB;
@@ -34,6 +30,7 @@ through_each!(
     nothing_private_is_offered_or_borrowed,
     the_first_fetch_after_a_purge_goes_to_the_origin,
     clients_of_the_proxy_share_too,
+    a_late_answer_to_an_earlier_request_is_not_taken_for_the_newer,
 );
 
 #[test]
@@ -192,6 +189,31 @@ fn the_first_fetch_after_a_purge_goes_to_the_origin(site: Site) {
         b.control("purge", line).unwrap();
     }
     assert_eq!(names.map(|name| b.text(&name)), ["1", "1", "1", "0"]);
+}
+
+fn a_late_answer_to_an_earlier_request_is_not_taken_for_the_newer(site: Site) {
+    let (gate, asked) = (Gate::default(), Gate::default());
+    let gates = (gate.clone(), asked.clone());
+    let file = Versions::new(100, move |version, response| {
+        if version == 1 {
+            gates.1.open();
+            gates.0.wait();
+        }
+        response.cache(if version == 1 { "max-age=600" } else { "max-age=2" })
+    });
+    let [a, b] = [(); 2].map(|()| site.node(&[]));
+    std::thread::scope(|scope| {
+        scope.spawn(|| assert_eq!(file.read_by(&a), 1));
+        asked.wait();
+        file.current.store(2, SeqCst);
+        assert_eq!(file.read_by(&b), 2);
+        sleep_ms(2100);
+        gate.open();
+    });
+    // Writes are made in order, so this one shows that the late answer has had its turn.
+    a.read(&file.origin.at("later.bin")).unwrap();
+    site.wait_until_offered(&a, &[&b], 2);
+    assert_eq!(file.read_by(&b), 2);
 }
 
 fn clients_of_the_proxy_share_too(site: Site) {

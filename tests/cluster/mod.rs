@@ -3,10 +3,14 @@
 mod both;
 mod peers;
 mod redis;
+mod redis_writes;
 mod servers;
 
 use std::collections::HashMap;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use nix::sys::signal::{Signal, kill};
 
@@ -33,6 +37,42 @@ fn assert_reads(mount: &Mount, origin: &Origin, size: usize, seed: usize) {
     let name = origin.at(&format!("{size}/{seed}.bin"));
     let read = mount.read(&name).unwrap_or_else(|error| panic!("{name}: {error}\n{}", mount.log()));
     assert!(read == pattern(seed as u64, 0, size), "{name} is wrong");
+}
+
+/// An origin whose every file is `size` bytes of the version that `current` names.
+struct Versions {
+    origin: Origin,
+    current: Arc<AtomicU64>,
+    size: usize,
+}
+
+impl Versions {
+    /// `adjust` is given the version and its response.
+    fn new(
+        size: usize,
+        adjust: impl Fn(u64, Response) -> Response + Send + Sync + 'static,
+    ) -> Self {
+        let current = Arc::new(AtomicU64::new(1));
+        let seen = Arc::clone(&current);
+        let origin = Origin::new(move |_| {
+            let version = seen.load(SeqCst);
+            adjust(version, Response::pattern(version, size).etag(version))
+        });
+        Self { origin, current, size }
+    }
+
+    fn lasting() -> Self {
+        Self::new(100, |_, response| response.cache("max-age=600"))
+    }
+
+    fn read_by(&self, node: &Mount) -> u64 {
+        let read = node.read(&self.origin.at("f.bin")).unwrap();
+        (1..=3).find(|&version| read == pattern(version, 0, self.size)).expect("some version")
+    }
+
+    fn purge_at(&self, node: &Mount) {
+        node.control("purge", &self.origin.url("f.bin")).unwrap();
+    }
 }
 
 fn read_at(file: &std::fs::File, offset: usize, length: usize) -> Vec<u8> {

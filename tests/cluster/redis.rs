@@ -1,11 +1,9 @@
 //! What Redis holds, logging in to it, and a Redis that fails.
 
-use std::sync::atomic::Ordering::SeqCst;
-
 use super::servers::Relay;
 use super::*;
 
-fn node(url: &str, timeout: &str) -> Mount {
+pub fn node(url: &str, timeout: &str) -> Mount {
     Mount::new(&["--shared", url, "--shared-timeout", timeout])
 }
 
@@ -25,8 +23,12 @@ fn keys_are_versioned_and_expire_and_a_purge_removes_them() {
     assert!(redis.cli("info keyspace").contains("keys=98,expires=98"));
 
     b.control("purge", &origin.url("latest")).unwrap();
-    assert!(redis.keys().iter().all(|key| key.matches(':').count() == 4), "the heads go at once");
-    wait_until("the blocks are gone", || redis.keys().is_empty());
+    assert_eq!(redis.heads(), [""; 0], "the heads go at once");
+    // Each of the two URLs has a tombstone for its file and one for its compressed response.
+    wait_until("the blocks are gone", || redis.keys().iter().all(|key| key.ends_with(":purged")));
+    assert!(redis.cli("info keyspace").contains("keys=4,expires=4"));
+    b.control("purge", &origin.url("1/1.bin?token=hunter2")).unwrap();
+    assert_eq!(redis.keys().len(), 4);
 }
 
 #[test]
@@ -54,9 +56,9 @@ fn reads_go_on_while_redis_is_down_or_stopped_and_it_comes_back_by_itself() {
             a.count("shared_nodes_down") + b.count("shared_nodes_down") == 0
         });
         let (seed, keys, hits) =
-            (seeds.next().unwrap(), redis.keys().len(), b.count("shared_hits"));
+            (seeds.next().unwrap(), redis.heads().len(), b.count("shared_hits"));
         assert_reads(&a, &origin, 99, seed);
-        wait_until("it is stored", || redis.keys().len() > keys);
+        wait_until("it is stored", || redis.heads().len() > keys);
         assert_reads(&b, &origin, 99, seed);
         assert_eq!(b.count("shared_hits"), hits + 1);
     };

@@ -3,8 +3,8 @@
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::process::{Child, Stdio};
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU16, AtomicUsize};
 use std::sync::{Arc, Mutex};
 
 use nix::sys::signal::{Signal, kill};
@@ -37,19 +37,22 @@ impl Redis {
         process
     }
 
+    pub fn cluster_node() -> Self {
+        let options = "--cluster-enabled yes --cluster-require-full-coverage no --cluster-port";
+        Self::new(&options.split(' ').chain([&*free_port().to_string()]).collect::<Vec<_>>())
+    }
+
+    pub fn meet(&self, other: &Self) {
+        let bus = other.options.last().unwrap();
+        self.cli(&format!("cluster meet 127.0.0.1 {} {bus}", other.port));
+    }
+
     /// Three masters, which go on serving when one is lost.
     pub fn cluster() -> Vec<Self> {
-        let buses = [(); 3].map(|()| free_port().to_string());
-        let nodes: Vec<Self> = (buses.iter())
-            .map(|bus| {
-                let options =
-                    "--cluster-enabled yes --cluster-require-full-coverage no --cluster-port";
-                Self::new(&options.split(' ').chain([&**bus]).collect::<Vec<_>>())
-            })
-            .collect();
+        let nodes = Vec::from([(); 3].map(|()| Self::cluster_node()));
         for (node, slots) in nodes.iter().zip(["0 5460", "5461 10922", "10923 16383"]) {
             node.cli(&format!("cluster addslotsrange {slots}"));
-            node.cli(&format!("cluster meet 127.0.0.1 {} {}", nodes[0].port, buses[0]));
+            node.meet(&nodes[0]);
         }
         wait_until("the cluster is whole", || {
             let is_whole =
@@ -69,6 +72,21 @@ impl Redis {
 
     pub fn keys(&self) -> Vec<String> {
         self.cli("keys '*'").split_whitespace().map(String::from).collect()
+    }
+
+    /// The keys of responses, which leaves out pieces and tombstones.
+    pub fn heads(&self) -> Vec<String> {
+        self.keys().into_iter().filter(|key| key.matches(':').count() == 2).collect()
+    }
+
+    /// A server that replicates this one, and has caught up with it.
+    pub fn replica(&self) -> Self {
+        self.cli("config set repl-diskless-sync-delay 0");
+        let replica = Self::new(&["--replicaof", "127.0.0.1", &self.port.to_string()]);
+        wait_until("it has caught up", || {
+            replica.cli("info replication").contains("master_link_status:up")
+        });
+        replica
     }
 
     pub fn signal(&self, signal: Signal) {
@@ -99,6 +117,8 @@ pub struct Relay {
     pub seen: Arc<Mutex<Vec<u8>>>,
     /// How much more of what the server sends gets through. The rest is held back.
     pub allowance: Arc<AtomicUsize>,
+    /// Where new connections go. Changing it is what a failover does to a name.
+    pub port: Arc<AtomicU16>,
 }
 
 impl Relay {
@@ -107,11 +127,14 @@ impl Relay {
         let address = listener.local_addr().unwrap().to_string();
         let (seen, allowance) =
             (Arc::<Mutex<Vec<u8>>>::default(), Arc::new(AtomicUsize::new(usize::MAX)));
-        let shared = (Arc::downgrade(&seen), Arc::clone(&allowance));
+        let port = Arc::new(AtomicU16::new(port));
+        let shared = (Arc::downgrade(&seen), Arc::clone(&allowance), Arc::clone(&port));
         std::thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 let Some(seen) = shared.0.upgrade() else { return };
-                let Ok(server) = TcpStream::connect(("127.0.0.1", port)) else { continue };
+                let Ok(server) = TcpStream::connect(("127.0.0.1", shared.2.load(SeqCst))) else {
+                    continue;
+                };
                 let unlimited = Arc::new(AtomicUsize::new(usize::MAX));
                 for (from, to, limit) in
                     [(&client, &server, unlimited), (&server, &client, shared.1.clone())]
@@ -122,7 +145,7 @@ impl Relay {
                 }
             }
         });
-        Self { address, seen, allowance }
+        Self { address, seen, allowance, port }
     }
 
     pub fn is_holding_back(&self) -> bool {

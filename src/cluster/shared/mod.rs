@@ -6,8 +6,9 @@ mod settings;
 mod writer;
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
@@ -18,7 +19,7 @@ pub(crate) use writer::Body;
 
 use super::parcel::{self, VERSION, invalid};
 use super::{Counter, Holder, Offer, Parcel, Piece, Report};
-use crate::disk::{Holds, Name};
+use crate::disk::{Holds, Name, Record};
 use router::Router;
 use writer::Queue;
 
@@ -27,12 +28,26 @@ pub(super) const FLAG: &str = "--shared";
 /// Those of 256 MiB. For a larger file it is quicker to have the origin confirm it.
 const MAX_CHECKED_BLOCKS: u64 = 1024;
 
+/// How long a purge keeps out the downloads that were under way.
+const TOMBSTONE_MS: u64 = 86_400_000;
+
+/// Another machine's clock is believed if Redis's own shows it to be this close to ours.
+const MAX_SKEW_US: u64 = 500_000;
+
 /// The header of a response's value. Its payload is the first piece of a body that is not in blocks.
 #[derive(Serialize, Deserialize)]
 struct Head {
     parcel: Parcel,
     /// What its expiry was set to. Less what is left of it, that is its time in Redis, by Redis's clock.
     expiry_ms: u64,
+}
+
+/// What Redis has under a name.
+struct Stored {
+    /// Its `now_us` is the writer's clock at the time of the lookup. One from before a purge is left out.
+    response: Option<(Parcel, Bytes)>,
+    /// When that was asked of the origin, or else when the name was purged, by our clock.
+    since_us: u64,
 }
 
 pub(crate) struct Shared {
@@ -43,6 +58,36 @@ pub(crate) struct Shared {
 
 fn head_key(name: &Name) -> String {
     format!("webcachefs:{VERSION}:{}", name.id())
+}
+
+/// The hash tag puts it on the same node of a cluster as the head.
+fn key_beside(head_key: &str, suffix: &str) -> String {
+    format!("webcachefs:{VERSION}:{{{head_key}}}:{suffix}")
+}
+
+fn tombstone_key(head_key: &str) -> String {
+    key_beside(head_key, "purged")
+}
+
+fn now_us() -> u64 {
+    Record::microseconds(SystemTime::now())
+}
+
+/// Moves a time to our clock from one that showed `their_now` at some moment of `lookup`. That is
+/// only as exact as a round trip, so a clock that agrees with ours is taken at its word.
+fn by_our_clock(time: u64, their_now: u64, lookup: &Range<u64>) -> u64 {
+    match (lookup.start.saturating_sub(MAX_SKEW_US)..lookup.end + MAX_SKEW_US).contains(&their_now)
+    {
+        true => time.min(lookup.end),
+        false => lookup.start.saturating_sub(their_now.saturating_sub(time)),
+    }
+}
+
+/// The writer's clock now, for a value that it gave `expiry_ms` at `written_us`. `None` if the key has
+/// no expiry or another one, so that its age is unknown.
+fn writers_now(written_us: u64, expiry_ms: u64, left_ms: i64) -> Option<u64> {
+    let held_ms = expiry_ms.checked_sub(left_ms.try_into().ok()?)?;
+    written_us.checked_add(held_ms.checked_mul(1000)?)
 }
 
 fn piece_key(Piece { name, edition, index, .. }: &Piece) -> String {
@@ -86,25 +131,41 @@ impl Shared {
         self.router.nodes()
     }
 
-    /// The outer `None` means that Redis could not be asked.
-    fn get<T: DeserializeOwned>(&self, key: &str) -> Option<Option<(T, Bytes, Duration)>> {
-        let mut commands = redis::pipe();
-        commands.get(key).pttl(key);
-        let (value, left_ms): (Option<Vec<u8>>, i64) = self.router.query(key, commands)?;
+    fn open<T: DeserializeOwned>(&self, key: &str, value: Option<Vec<u8>>) -> Option<(T, Bytes)> {
         let damaged = |error: &io::Error| {
             self.router.complain(&format!("a value is damaged, and counts as a miss: {error}"));
         };
-        let opened = value.and_then(|value| unseal(key, value).inspect_err(damaged).ok());
-        // With no expiry, its age is unknown.
-        let left = u64::try_from(left_ms).ok().map(Duration::from_millis);
-        Some(opened.zip(left).map(|((header, payload), left)| (header, payload, left)))
+        unseal(key, value?).inspect_err(damaged).ok()
+    }
+
+    /// The outer `None` means that Redis could not be asked.
+    fn get<T: DeserializeOwned>(&self, key: &str) -> Option<Option<(T, Bytes)>> {
+        let (value,) = self.router.query(key, redis::pipe().get(key))?;
+        Some(self.open(key, value))
+    }
+
+    /// Readers heed the tombstone too, because a write may arrive after a purge that its writer never saw.
+    fn look_up(&self, key: &str) -> Option<Stored> {
+        let (tombstone, asked) = (tombstone_key(key), now_us());
+        let (head, head_left, purge, purge_left) = self
+            .router
+            .query(key, redis::pipe().get(key).pttl(key).get(&tombstone).pttl(&tombstone))?;
+        let lookup = asked..now_us();
+        let purged_us = self.open(&tombstone, purge).and_then(|(time, _)| {
+            Some(by_our_clock(time, writers_now(time, TOMBSTONE_MS, purge_left)?, &lookup))
+        });
+        let stored = self.open(key, head).and_then(|(Head { mut parcel, expiry_ms }, start)| {
+            parcel.now_us = writers_now(parcel.now_us, expiry_ms, head_left)?;
+            let since_us = by_our_clock(parcel.record.sent_us, parcel.now_us, &lookup);
+            Some(Stored { response: Some((parcel, start)), since_us })
+        });
+        let purged = Stored { response: None, since_us: purged_us.unwrap_or(0) };
+        Some(stored.filter(|it| it.since_us >= purged.since_us).unwrap_or(purged))
     }
 
     pub(super) fn offer(self: &Arc<Self>, name: &Name) -> Option<Offer> {
         let asked = SystemTime::now();
-        let (Head { mut parcel, expiry_ms }, start, left) = self.get(&head_key(name))??;
-        let held = Duration::from_millis(expiry_ms).checked_sub(left)?;
-        parcel.now_us = parcel.now_us.saturating_add(held.as_micros().try_into().ok()?);
+        let (parcel, start) = self.look_up(&head_key(name))?.response?;
         let mut parcel = parcel
             .unpack(name, asked)
             .inspect_err(|it| self.router.complain(&it.to_string()))
@@ -123,7 +184,7 @@ impl Shared {
     }
 
     pub(super) fn piece(&self, piece: &Piece) -> Option<Bytes> {
-        self.get::<()>(&piece_key(piece))?.map(|((), data, _)| data)
+        self.get::<()>(&piece_key(piece))?.map(|((), data)| data)
     }
 }
 
@@ -132,6 +193,16 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn a_time_is_kept_if_the_clocks_agree_and_moved_if_they_do_not() {
+        let lookup = 100_000_000..100_002_000;
+        assert_eq!(by_our_clock(90_000_000, 100_300_000, &lookup), 90_000_000);
+        for their_now in [40_000_000, 99_000_000, 101_000_000, u64::MAX] {
+            assert_eq!(by_our_clock(their_now - 10_000_000, their_now, &lookup), 90_000_000);
+            assert!(by_our_clock(u64::MAX, their_now, &lookup) <= lookup.end);
+        }
+    }
 
     proptest! {
         #![proptest_config(crate::seeded(256))]

@@ -41,7 +41,7 @@ pub(super) struct Router {
     complained: Mutex<Option<Instant>>,
 }
 
-/// Our keys have no hash tags.
+/// For a key with no hash tag. One that has a tag is sent along with the key that the tag names.
 fn slot_of(key: &str) -> u16 {
     crc16::State::<crc16::XMODEM>::calculate(key.as_bytes()) % SLOTS
 }
@@ -72,19 +72,21 @@ impl Router {
         self.map.lock().nodes.iter().all(|node| is_here(&node.address.0))
     }
 
-    /// It asks each node once. In doubt, it says no.
+    /// In doubt, it says no.
     pub fn has_all(&self, keys: impl Iterator<Item = String>) -> bool {
-        let mut by_node = HashMap::<Address, (String, Pipeline)>::new();
+        let mut by_node = HashMap::<Address, Vec<String>>::new();
         for key in keys {
             let Some(node) = self.node_for(slot_of(&key)) else { return false };
-            by_node
-                .entry(node.address.clone())
-                .or_insert_with(|| (key.clone(), redis::pipe()))
-                .1
-                .exists(key);
+            by_node.entry(node.address.clone()).or_default().push(key);
         }
-        by_node.into_values().all(|(key, commands)| {
-            self.query(&key, commands).is_some_and(|found: Vec<bool>| !found.contains(&false))
+        let exist = |keys: &[String]| {
+            let mut commands = redis::pipe();
+            keys.iter().for_each(|key| _ = commands.exists(key));
+            self.query(keys.first()?, &mut commands).map(|found: Vec<bool>| !found.contains(&false))
+        };
+        // A user who is refused `CLUSTER SLOTS` learns where keys are only by asking for each.
+        by_node.values().all(|keys| {
+            exist(keys).unwrap_or_else(|| keys.chunks(1).all(|key| exist(key) == Some(true)))
         })
     }
 
@@ -119,8 +121,8 @@ impl Router {
     }
 
     /// Runs commands that are all about `key`. `None` if Redis cannot, which has been reported.
-    pub fn query<T: FromRedisValue>(&self, key: &str, commands: Pipeline) -> Option<T> {
-        let (slot, commands) = (slot_of(key), Arc::new(commands));
+    pub fn query<T: FromRedisValue>(&self, key: &str, commands: &mut Pipeline) -> Option<T> {
+        let (slot, commands) = (slot_of(key), Arc::new(std::mem::take(commands)));
         let mut node = self.node_for(slot)?;
         for _ in 0..3 {
             let started = Instant::now();
@@ -134,20 +136,22 @@ impl Router {
                 Err(error) => error,
             };
             match (error.code(), error.redirect_node()) {
-                (Some("MOVED"), Some((place, _))) => {
+                (Some("MOVED"), Some((place, moved))) => {
                     node = self.node_at(place_of(place, &node.address)?)?;
-                    self.map.lock().slots.insert(slot, Arc::clone(&node));
+                    self.map.lock().slots.insert(moved % SLOTS, Arc::clone(&node));
                     if node.breaker.is_tripped() {
                         return None;
                     }
                 }
                 // A slot that is being moved is a miss until it has arrived.
                 (Some("ASK" | "TRYAGAIN"), _) => return None,
-                // It can still be read from.
-                (
-                    Some("OOM" | "READONLY" | "MISCONF" | "WRONGTYPE" | "NOPERM" | "CLUSTERDOWN"),
-                    _,
-                ) => {
+                // It can still be read from, but another of the `--shared` nodes may be the primary now.
+                (Some("READONLY" | "NOREPLICAS"), _) => {
+                    self.complain(&format!("a command was refused: {error}"));
+                    self.map.lock().nodes.sort_by_key(|it| Arc::ptr_eq(it, &node));
+                    node = self.node_for(slot).filter(|next| !Arc::ptr_eq(next, &node))?;
+                }
+                (Some("OOM" | "MISCONF" | "WRONGTYPE" | "NOPERM" | "CLUSTERDOWN"), _) => {
                     self.complain(&format!("a command was refused: {error}"));
                     return None;
                 }
@@ -228,10 +232,12 @@ impl Router {
         let mut ping = redis::pipe();
         ping.ping();
         let (ping, nodes) = (Arc::new(ping), || self.map.lock().nodes.clone());
+        // A server that refuses the command has answered all the same.
+        let probe = |node: &Arc<Node>| {
+            self.ask(node, &ping).err().filter(|error| error.code() != Some("NOPERM"))
+        };
         // So that a wrong address or password shows at once, and costs no reader a wait.
-        nodes()
-            .iter()
-            .for_each(|node| _ = self.ask(node, &ping).inspect_err(|it| self.fail(node, it)));
+        nodes().iter().for_each(|node| _ = probe(node).inspect(|it| self.fail(node, it)));
         let (mut is_cluster, mut learned) = (self.learn_slots(), Instant::now());
         loop {
             std::thread::sleep(PROBE_EVERY);
@@ -240,7 +246,7 @@ impl Router {
                 (_, learned) = (self.learn_slots(), Instant::now());
             }
             for node in nodes().iter().filter(|node| node.breaker.is_probe_due(Instant::now())) {
-                if self.ask(node, &ping).is_ok() {
+                if probe(node).is_none() {
                     node.breaker.recover(Instant::now());
                     log::info!("{FLAG}: {}:{} has recovered", node.address.0, node.address.1);
                 }

@@ -1,16 +1,19 @@
 //! Changing what Redis holds, on a thread of its own. Readers never wait for it: what does not fit in
 //! the queue is not shared.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::io::{self, Read};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 use url::Url;
 
-use super::{FLAG, Head, Shared, head_key, piece_key, seal};
+use super::{
+    FLAG, Head, Shared, TOMBSTONE_MS, head_key, key_beside, now_us, piece_key, seal, tombstone_key,
+};
 use crate::cluster::{PIECE, Parcel, Piece};
-use crate::disk::{Holds, Name, Record};
+use crate::disk::{Name, Record};
+use crate::redact;
 use crate::units::MIB;
 
 const MAX_JOBS: usize = 16_384;
@@ -27,6 +30,9 @@ const MAX_PIECES_REMOVED: u64 = 1 << 20;
 /// More redirects than are ever followed.
 const MAX_CHAIN: usize = 16;
 
+/// A time that no Redis server's clock has reached.
+const FAR_FUTURE_MS: u64 = 1 << 43;
+
 /// Bytes that are in the cache.
 pub(crate) struct Body {
     /// `None` if they have gone.
@@ -37,20 +43,9 @@ pub(crate) struct Body {
 }
 
 enum Change {
-    /// With `is_renewal`, Redis is taken to have all but the first piece.
-    Response {
-        parcel: Box<Parcel>,
-        body: Option<Body>,
-        is_renewal: bool,
-    },
-    Block {
-        piece: Piece,
-        body: Body,
-    },
-    RemovePieces {
-        first: Piece,
-        count: u64,
-    },
+    Response { parcel: Box<Parcel>, body: Option<Body> },
+    Block { piece: Piece, body: Body },
+    RemovePieces { first: Piece, count: u64 },
 }
 
 struct Job {
@@ -76,14 +71,10 @@ pub(super) struct Queue {
 }
 
 impl Shared {
-    pub fn put(&self, parcel: Parcel, body: Option<Body>, is_renewal: bool, expiry: Duration) {
+    pub fn put(&self, parcel: Parcel, body: Option<Body>, expiry: Duration) {
         if self.router.is_on_this_machine() || !parcel.record.is_from_loopback() {
             let url = parcel.record.url.clone();
-            self.enqueue(
-                url,
-                Change::Response { parcel: Box::new(parcel), body, is_renewal },
-                expiry,
-            );
+            self.enqueue(url, Change::Response { parcel: Box::new(parcel), body }, expiry);
         }
     }
 
@@ -114,6 +105,10 @@ impl Shared {
 
     /// Removes a URL, and what it redirects to.
     pub(in crate::cluster) fn remove(&self, url: &Url) {
+        // A URL with a secret is never stored, and not even its hash is to be left there.
+        if redact::url(url.as_str()) != url.as_str() {
+            return;
+        }
         let (mut state, url) = (self.queue.state.lock(), url.to_string());
         let is_write =
             |job: &Job| job.url == url && !matches!(job.change, Change::RemovePieces { .. });
@@ -122,6 +117,9 @@ impl Shared {
         state.jobs.retain(|job| !is_write(job));
         if state.removals.len() < MAX_JOBS {
             state.removals.push_back(url);
+        } else {
+            self.counts.lock().shared_dropped += 1;
+            self.router.complain("too many purges are waiting for Redis, so some are dropped");
         }
         self.queue.changed.notify_all();
     }
@@ -167,8 +165,8 @@ impl Shared {
                 let urls = state.removals.clone();
                 drop(state);
                 let count = urls.len();
-                let failed: Vec<String> =
-                    urls.into_iter().filter(|it| self.remove_chain(it).is_none()).collect();
+                let failed: BTreeSet<String> =
+                    urls.into_iter().flat_map(|url| self.remove_chain(url)).collect();
                 removals_due =
                     Instant::now() + if failed.is_empty() { Duration::ZERO } else { RETRY };
                 let removals = &mut self.queue.state.lock().removals;
@@ -186,12 +184,10 @@ impl Shared {
 
     fn carry_out(&self, Job { change, expiry, .. }: Job) -> Option<()> {
         match change {
-            Change::Response { parcel, body, is_renewal } => {
-                self.write(*parcel, body, is_renewal, expiry)
-            }
+            Change::Response { parcel, body } => self.write(*parcel, body, expiry),
             Change::Block { piece, body } => {
                 let data = next_piece(&mut (body.open)()?, body.length).ok()?;
-                self.set(&piece_key(&piece), &data, expiry)
+                self.set(&piece, &data, expiry)
             }
             Change::RemovePieces { first, count } => (0..count)
                 .try_for_each(|index| self.delete(&piece_key(&Piece { index, ..first.clone() }))),
@@ -199,91 +195,103 @@ impl Shared {
     }
 
     /// The head goes last, so that nobody finds it without its pieces.
-    fn write(
-        &self,
-        mut parcel: Parcel,
-        body: Option<Body>,
-        is_renewal: bool,
-        expiry: Duration,
-    ) -> Option<()> {
+    fn write(&self, mut parcel: Parcel, body: Option<Body>, expiry: Duration) -> Option<()> {
         let (name, size) = (parcel.record.shared_name()?, parcel.record.size);
-        let mut start = Vec::new();
+        let (key, edition) = (head_key(&name), Parcel::edition(&parcel.record));
+        let (mut stored, mut start) = (self.look_up(&key)?, Vec::new());
         if let Some(Body { open, hold: _hold, .. }) = body {
-            let (mut body, edition) = (open()?, Parcel::edition(&parcel.record));
+            let mut body = open()?;
             start = next_piece(&mut body, size).ok()?;
-            for index in (1..parcel.piece_count()).filter(|_| !is_renewal) {
-                let data = next_piece(&mut body, size - index * PIECE).ok()?;
-                self.set(
-                    &piece_key(&Piece { name: name.clone(), edition, index, has_checksum: false }),
-                    &data,
-                    expiry,
-                )?;
+            let is_renewal =
+                stored.response.take().is_some_and(|it| it.0.record.version == edition);
+            if size > PIECE && !is_renewal && stored.since_us <= parcel.record.sent_us {
+                for index in 1..parcel.piece_count() {
+                    let data = next_piece(&mut body, size - index * PIECE).ok()?;
+                    let piece = Piece { name: name.clone(), edition, index, has_checksum: false };
+                    self.set(&piece, &data, expiry)?;
+                }
+                stored = self.look_up(&key)?;
             }
         }
+        if stored.since_us > parcel.record.sent_us {
+            return Some(());
+        }
         // A write may be carried out long after it was sent. With its end fixed, that counts as age.
-        let (key, mut time) = (head_key(&name), redis::pipe());
-        time.cmd("TIME");
-        parcel.now_us = Record::microseconds(SystemTime::now());
-        let ((seconds, microseconds),): ((u64, u64),) = self.router.query(&key, time)?;
         let expiry_ms = expiry.as_millis() as u64;
-        let mut commands = storing(&key, &Head { parcel, expiry_ms }, &start, expiry)?;
-        let end_ms = seconds.checked_mul(1000)?.checked_add(microseconds / 1000 + expiry_ms)?;
-        commands.cmd("PEXPIREAT").arg(&key).arg(end_ms);
-        self.router.query(&key, commands)
+        let end_ms = self.clock_ms(&key)? + expiry_ms;
+        parcel.now_us = now_us();
+        let value = seal(&key, &Head { parcel, expiry_ms }, &start).ok()?;
+        // The old value is expired first, or it would be given that end if the new one were refused.
+        let mut commands = redis::pipe();
+        commands.pexpire_at(&key, 1).pset_ex(&key, value, expiry_ms);
+        self.router.query(&key, commands.pexpire_at(&key, end_ms as i64))
     }
 
-    fn set(&self, key: &str, data: &[u8], expiry: Duration) -> Option<()> {
-        self.router.query(key, storing(key, &(), data, expiry)?)
+    /// The clock of the node that has `key`. Many users are refused `TIME`, so it is read from how long
+    /// a key with a known end has left.
+    fn clock_ms(&self, key: &str) -> Option<u64> {
+        let clock = key_beside(key, &format!("clock{:016x}", fastrand::u64(..)));
+        let mut commands = redis::pipe();
+        commands.pset_ex(&clock, "", 60_000).pexpire_at(&clock, FAR_FUTURE_MS as i64);
+        let (.., left_ms, ()): ((), (), i64, ()) =
+            self.router.query(key, commands.pttl(&clock).pexpire_at(&clock, 1))?;
+        FAR_FUTURE_MS.checked_sub(left_ms.try_into().ok()?)
+    }
+
+    fn set(&self, piece: &Piece, data: &[u8], expiry: Duration) -> Option<()> {
+        let key = piece_key(piece);
+        let value = seal(&key, &(), data).ok()?;
+        self.router.query(&key, redis::pipe().pset_ex(&key, value, expiry.as_millis() as u64))
     }
 
     fn delete(&self, key: &str) -> Option<()> {
-        let mut command = redis::pipe();
-        command.del(key);
-        self.router.query(key, command)
+        self.router.query(key, redis::pipe().del(key))
     }
 
-    fn remove_chain(&self, url: &str) -> Option<()> {
-        let mut urls = vec![url.to_owned()];
+    fn set_tombstone(&self, key: &str) -> Option<()> {
+        let tombstone = tombstone_key(key);
+        let value = seal(&tombstone, &now_us(), &[]).ok()?;
+        self.router.query(key, redis::pipe().pset_ex(tombstone, value, TOMBSTONE_MS))
+    }
+
+    /// Returns the URLs that are still to be removed. The redirects to them may be gone by then.
+    fn remove_chain(&self, url: String) -> Vec<String> {
+        let (mut urls, mut failed) = (vec![url], Vec::new());
         for _ in 0..MAX_CHAIN {
             let Some(url) = urls.pop() else { break };
             for is_compressed in [false, true] {
-                let name = Name { url: url.clone(), is_compressed };
-                let found = self.get::<Head>(&head_key(&name))?;
-                let Some((Head { parcel, .. }, ..)) = found else { continue };
-                self.delete(&head_key(&name))?;
-                let (record, count) = (&parcel.record, parcel.piece_count());
-                let location = record
-                    .fields()
-                    .get("location")
-                    .and_then(|it| Url::parse(&url).ok()?.join(it).ok());
-                urls.extend(location.filter(|_| record.redirects_to.is_some()).map(String::from));
-                if record.holds == Holds::Blocks || count > 1 {
-                    let first = Piece {
-                        name,
-                        edition: Parcel::edition(record),
-                        index: 0,
-                        has_checksum: false,
-                    };
-                    let change =
-                        Change::RemovePieces { first, count: count.min(MAX_PIECES_REMOVED) };
-                    let job = Job { url: url.clone(), change, expiry: Duration::ZERO, held: 0 };
-                    self.queue.state.lock().jobs.push_front(job);
+                if self.remove_head(Name { url: url.clone(), is_compressed }, &mut urls).is_none() {
+                    failed.push(url.clone());
                 }
             }
         }
+        failed
+    }
+
+    /// Adds what it redirects to to `targets`.
+    fn remove_head(&self, name: Name, targets: &mut Vec<String>) -> Option<()> {
+        // A write comes first, so that what is then read is not a replica's view.
+        let key = head_key(&name);
+        let tombstone = self.set_tombstone(&key);
+        let found = self.get(&key)?.map(|(Head { parcel, .. }, _)| parcel);
+        let target = found.as_ref().and_then(|Parcel { record, .. }| {
+            record.redirects_to?;
+            Url::parse(&name.url).ok()?.join(record.fields().get("location")?).ok()
+        });
+        targets.extend(target.map(String::from));
+        self.delete(&key)?;
+        // A full Redis may have room for it now.
+        tombstone.or_else(|| self.set_tombstone(&key));
+        if let Some(parcel) = found.filter(|it| it.piece_count() > 1) {
+            let (url, edition) = (name.url.clone(), Parcel::edition(&parcel.record));
+            let first = Piece { name, edition, index: 0, has_checksum: false };
+            let count = parcel.piece_count().min(MAX_PIECES_REMOVED);
+            let change = Change::RemovePieces { first, count };
+            let job = Job { url, change, expiry: Duration::ZERO, held: 0 };
+            self.queue.state.lock().jobs.push_front(job);
+        }
         Some(())
     }
-}
-
-fn storing(
-    key: &str,
-    header: &impl serde::Serialize,
-    payload: &[u8],
-    expiry: Duration,
-) -> Option<redis::Pipeline> {
-    let mut commands = redis::pipe();
-    commands.pset_ex(key, seal(key, header, payload).ok()?, expiry.as_millis() as u64);
-    Some(commands)
 }
 
 /// `left` is how much of the body has not been read yet.
