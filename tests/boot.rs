@@ -55,6 +55,45 @@ fn the_helper_can_fake_and_be_sloppy_and_a_user_can_mount_a_line_of_fstab() {
     assert_eq!(in_namespaces(&[], &script), "on\nsieve\n");
 }
 
+/// autofs lets through only the process group that it waits for, and holds any other until the mount
+/// is made. Not every kernel has autofs, so this checks the order of the calls.
+#[test]
+fn the_daemon_stays_in_the_automounters_process_group_until_it_has_mounted() {
+    let script = r#"strace -f -o calls -e trace=setsid,setpgid,mount sh -c '$BIN mount web; umount web'
+        grep -oE ' (setsid|setpgid|mount)\(' calls | xargs"#;
+    assert_eq!(in_namespaces(&[], script), "mount( setsid(\n");
+}
+
+#[test]
+fn the_helper_mounts_in_another_namespace() {
+    let script = format!(
+        r#"{INSTALLED}; {HELPER}
+        mkfifo ready; unshare --mount sh -c 'echo >ready; exec sleep inf' & cat ready >/dev/null
+        mount -N $! -nv -t fuse.webcachefs web $DIR/web -o policy=fifo >/dev/null
+        ls -A web; cat /proc/$!/root$DIR/web/.ctl/policy
+        ! mount.fuse.webcachefs web web -N absent 2>&1
+        unshare --pid --fork --mount-proc sh -c 'echo >ready; exec sleep inf' & cat ready >/dev/null
+        ! mount -N $! -t fuse.webcachefs web $DIR/web 2>&1 | grep -o 'use nsenter'"#
+    );
+    let expected = "fifo\nwebcachefs: cannot enter the mount namespace absent: \
+        No such file or directory (os error 2)\nuse nsenter\n";
+    assert_eq!(in_namespaces(&[], &script), expected);
+}
+
+#[test]
+fn selinux_labels_go_to_the_kernel_only_where_selinux_is_on() {
+    let script = format!(
+        r#"{INSTALLED}; {HELPER}; mount -t tmpfs none /sys/fs
+        for name in context fscontext defcontext rootcontext; do
+          mount.fuse.webcachefs web web -o "$name=\"u:r:t:s0:c1,c2\",seclabel,policy=fifo"; cat web/.ctl/policy; umount web
+        done | uniq
+        mkdir /sys/fs/selinux; touch /sys/fs/selinux/enforce
+        strace -f -s 999 -o calls -e trace=mount sh -c 'mount.fuse.webcachefs web web -o context=u:r:t:s0; umount web' 2>errors || true
+        grep -o ',context=[a-z0-9:]*' calls"#
+    );
+    assert_eq!(in_namespaces(&[], &script), "fifo\n,context=u:r:t:s0\n");
+}
+
 #[test]
 fn a_mount_right_after_umount_waits_for_the_old_daemons_disk() {
     let gate = Gate::default();

@@ -148,3 +148,21 @@ fn of_several_mounts_at_once_only_one_mounts() {
         grep -c "$DIR/web" /proc/self/mounts; grep -c 'already mounted' errors"#;
     assert_eq!(in_namespaces(&[], script), "1\n3\n");
 }
+
+/// strace holds one `mount` up at each of its looks at the directory in turn, while another one mounts.
+#[test]
+fn a_mount_that_is_overtaken_at_any_step_leaves_the_other_alone() {
+    let script = format!(
+        r#"{DAEMON} mkdir web; try() {{ "$@" $BIN mount $DIR/web 2>&1; }}
+        race() {{
+          rm -f calls; try strace -Df -o calls -P $1 -e inject=$2:delay_exit=500000:when=$3 >slow &
+          until grep -qs DELAYED calls || [ ! -e /proc/$! ]; do sleep 0.01; done
+          try >quick || true; wait $! || true
+          echo $(grep -c $DIR/web /proc/self/mounts) $(cat slow quick | grep -v ^strace | sed "s|$DIR/||; s|;.*||"); umount web
+        }}
+        for step in 1 2 3 4; do race /proc/self/mounts openat $step; done
+        $BIN mount web --log-file log; until grep -q process log; do sleep 0.01; done
+        kill -KILL $(daemon log); has_ended $(daemon log); race $DIR/web statfs 1"#
+    );
+    assert_eq!(in_namespaces(&[], &script), "1 webcachefs: web is already mounted\n".repeat(5));
+}

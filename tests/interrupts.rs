@@ -86,6 +86,79 @@ fn a_handler_for_ctrl_c_gets_to_run() {
     }
 }
 
+/// Starts Python on a name that stalls. It handles `handled`, and then does `action` with `path`.
+fn python(mount: &Mount, origin: &Origin, name: &str, handled: &[Signal], action: &str) -> Child {
+    let numbers: Vec<i32> = handled.iter().map(|&it| it as i32).collect();
+    let program = format!(
+        "import ctypes, mmap, os, resource, signal, sys
+resource.setrlimit(resource.RLIMIT_CORE, (0, 0)); libc = ctypes.CDLL(None); path = sys.argv[1].encode()
+for number in {numbers:?}: signal.signal(number, lambda *_: None)
+def mapped(): return mmap.mmap(os.open(path, 0), 0, prot=mmap.PROT_READ)
+{action}"
+    );
+    let command = ["env", "--default-signal", "/usr/bin/python3", "-c", &program];
+    let child = start(&command, mount, origin, name);
+    // It must stay asleep, so that a wait for some other reply is not taken for the stall.
+    let (stat, mut looks) = (format!("/proc/{}/stat", child.id()), 0);
+    wait_until("it is stuck", || {
+        looks =
+            if std::fs::read_to_string(&stat).unwrap().contains(") R ") { 0 } else { looks + 1 };
+        looks > 10
+    });
+    child
+}
+
+/// These go through libc, because Python itself would repeat a call that failed with EINTR.
+const CALLS: [(&str, &str); 3] = [
+    ("headers", "assert libc.open(path, 0) >= 0"),
+    ("headers", "assert libc.stat(path, ctypes.create_string_buffer(999)) == 0"),
+    ("body", "assert libc.read(os.open(path, 0), ctypes.create_string_buffer(9999), 9999) == 9999"),
+];
+const FAULTS: [(&str, &str); 3] = [
+    ("body", "mapped()[-1]"),
+    ("large", "it = mapped(); it.madvise(mmap.MADV_RANDOM); it[9999]"),
+    // The kernel meets this fault itself, and would answer EFAULT.
+    ("body", "assert os.write(os.pipe()[1], memoryview(mapped())[-99:]) == 99"),
+];
+
+#[test]
+fn a_handled_signal_fails_no_page_fault_and_only_a_request_to_stop_fails_a_call() {
+    use Signal::*;
+    let gate = Gate::default();
+    let (origin, mount) = (stalling(&gate), Mount::new(&["--timeout", "1h"]));
+    let all = [SIGHUP, SIGQUIT, SIGUSR1, SIGINT, SIGTERM];
+    let cases =
+        (CALLS.map(|it| (it, &all[..3])).into_iter()).chain(FAULTS.map(|it| (it, &all[..])));
+    let mut readers = vec![];
+    for (number, ((stall, action), handled)) in cases.enumerate() {
+        let reader = python(&mount, &origin, &format!("{stall}-{number}.bin"), handled, action);
+        handled.iter().for_each(|&it| signal(&reader, it));
+        readers.push((reader, action));
+    }
+    // Python ignores SIGPIPE, and the others end no program.
+    for harmless in [SIGPIPE, SIGWINCH, SIGTSTP, SIGCONT] {
+        sleep_ms(300);
+        readers.iter().for_each(|(reader, _)| signal(reader, harmless));
+    }
+    gate.open();
+    let ends = readers.into_iter().map(|(reader, action)| (end_of(reader), action));
+    assert_eq!(ends.filter(|(end, _)| !end.success()).collect::<Vec<_>>(), []);
+}
+
+#[test]
+fn any_fatal_signal_ends_a_stuck_reader_even_behind_a_handled_one() {
+    use Signal::*;
+    let (origin, mount) = (stalling(&Gate::default()), Mount::new(&["--timeout", "1h"]));
+    for (number, (stall, action)) in CALLS.into_iter().chain(FAULTS).enumerate() {
+        for fatal in [SIGTERM, SIGQUIT, SIGALRM, SIGABRT, SIGKILL] {
+            let name = format!("{stall}-{number}-{fatal}.bin");
+            let reader = python(&mount, &origin, &name, &[SIGUSR1], action);
+            [SIGUSR1, fatal].into_iter().for_each(|it| signal(&reader, it));
+            assert_eq!(end_of(reader).signal(), Some(fatal as i32), "{action}");
+        }
+    }
+}
+
 #[test]
 fn timers_and_blocked_signals_do_not_fail_a_read() {
     let gate = Gate::default();

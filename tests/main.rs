@@ -30,6 +30,7 @@ mod outages;
 mod paths;
 mod policies;
 mod privacy;
+mod probes;
 mod proxy;
 mod recipes;
 mod rpc;

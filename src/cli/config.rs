@@ -48,7 +48,7 @@ pub(super) struct Host {
 
 /// The process's arguments, with those of its `-o` options and of its `--config` file behind them.
 pub(super) fn arguments_with_file() -> Result<(Arguments, fstab::Options, Vec<Host>), String> {
-    let mut arguments = fstab::as_command(std::env::args_os().collect());
+    let mut arguments = fstab::as_command(std::env::args_os().collect())?;
     let mut matches = help::by_topic(Arguments::command()).get_matches_from(&arguments);
     let mut options = fstab::Options::default();
     if let Some(lists) = matches.subcommand_matches("mount").and_then(|it| it.get_many("options")) {

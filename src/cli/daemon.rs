@@ -3,8 +3,10 @@
 use std::ffi::c_int;
 use std::fs::File;
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
+use std::path::Path;
 use std::sync::Arc;
 
+use nix::sched::{CloneFlags, setns};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult, Pid};
@@ -32,6 +34,19 @@ pub(super) fn stop_signals() -> io::Result<Signals> {
     Signals::new([SIGINT, SIGTERM].into_iter().chain(not_ignored(&[SIGHUP])))
 }
 
+/// Moves this process into the mount namespace of that file, as `mount -N` asks.
+///
+/// It must be called before any thread is started.
+pub(super) fn enter_namespace(file: &Path) -> Result<(), String> {
+    let enter = || {
+        setns(File::open(file)?, CloneFlags::CLONE_NEWNS)?;
+        // The daemon finds its mounts and its callers in /proc.
+        let cause = "its /proc is not of our PID namespace; use nsenter --mount --pid";
+        std::fs::read_link("/proc/self").map(drop).map_err(|_| io::Error::other(cause))
+    };
+    enter().map_err(|error| format!("cannot enter the mount namespace {}: {error}", file.display()))
+}
+
 /// Which of its two processes `fork` has returned in.
 pub(super) enum Side {
     Daemon(Starter),
@@ -55,7 +70,7 @@ pub(super) fn fork() -> Result<Side, String> {
         // SAFETY: the process has one thread, so the child inherits no lock that another one holds.
         Ok(match unsafe { unistd::fork() }? {
             ForkResult::Parent { child } => Side::Starter(Daemon(child, from_daemon)),
-            ForkResult::Child => unistd::setsid().map(|_| Side::Daemon(Starter(to_starter)))?,
+            ForkResult::Child => Side::Daemon(Starter(to_starter)),
         })
     };
     forked().map_err(|error| format!("cannot start the daemon: {error}"))
@@ -82,6 +97,8 @@ impl Daemon {
 impl Starter {
     /// Says that it is ready, and lets go of the terminal, the pipes and the directory of whoever ran the command.
     pub fn release(mut self, keeps_stderr: bool) -> io::Result<()> {
+        // Not sooner: autofs makes any other process group than its own wait for the mount.
+        unistd::setsid()?;
         let null = File::options().read(true).write(true).open("/dev/null")?;
         unistd::dup2_stdin(&null)?;
         unistd::dup2_stdout(&null)?;

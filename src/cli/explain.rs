@@ -72,7 +72,7 @@ fn ask(mount: &Path, below: &Path, meant: Option<&str>) -> Result<String, String
                 "it stands for no URL; `webcachefs status` shows the mount itself"
             }
             Errno::NODATA => "it names no host, or the daemon is older than this command",
-            Errno::NOENT => "no URL has this path; a path starts with a host, as in example.com/a",
+            Errno::NOENT => "no URL has this path; a path starts with a host, as in example.com/a or https:/My_Host/a",
             Errno::NOTDIR => {
                 "a name on the way is pinned as a file; `echo URL > .ctl/purge` unpins it"
             }

@@ -1,11 +1,11 @@
 //! Being called by mount(8): its order of arguments, and its lists of options.
 
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use clap::{CommandFactory, Parser};
 
-use super::{Arguments, config};
+use super::{Arguments, config, daemon};
 use crate::fs::KernelOptions;
 use crate::redact::quoted;
 use crate::spelling::suggestion;
@@ -14,7 +14,7 @@ use crate::spelling::suggestion;
 const GENERIC: &str = "defaults auto noauto nofail _netdev comment user nouser users nousers owner noowner \
     group nogroup helper uhelper dev nodev suid nosuid atime noatime diratime nodiratime relatime norelatime \
     strictatime nostrictatime lazytime nolazytime sync async dirsync iversion noiversion mand nomand silent \
-    loud symfollow nosymfollow subtype";
+    loud symfollow nosymfollow subtype seclabel";
 
 /// Options that other file systems take, each with why we do not.
 const REFUSED: [(&str, &str); 5] = [
@@ -28,6 +28,7 @@ const REFUSED: [(&str, &str); 5] = [
 /// The arguments of a mount helper, as in mount(8), "External helpers".
 #[derive(Parser)]
 #[command(about = "Mounts webcachefs for mount(8). `webcachefs mount --help` has the options.")]
+#[command(args_override_self = true)]
 struct Helper {
     /// A word for the mount table
     source: String,
@@ -40,14 +41,18 @@ struct Helper {
     /// Check the options, and mount nothing
     #[arg(short)]
     fake: bool,
-    #[arg(short, short_alias = 'v', action = clap::ArgAction::Count, hide = true)]
-    no_effect: u8,
+    /// Mount in the namespace of this file, such as /proc/PID/ns/mnt
+    #[arg(short = 'N')]
+    namespace: Option<PathBuf>,
+    #[arg(short, short_alias = 'v', hide = true)]
+    no_effect: bool,
     #[arg(short, hide = true)]
     type_: Option<String>,
 }
 
 /// Turns a call as `mount.fuse.webcachefs`, or through `mount.fuse`, into one of `webcachefs mount`.
-pub(super) fn as_command(arguments: Vec<OsString>) -> Vec<OsString> {
+/// With `-N` it enters that namespace, so that every path means what it does there.
+pub(super) fn as_command(arguments: Vec<OsString>) -> Result<Vec<OsString>, String> {
     let program = arguments.first().and_then(|it| Path::new(it).file_name()).unwrap_or_default();
     let is_helper = program.as_encoded_bytes().starts_with(b"mount.")
         || match &arguments[..] {
@@ -61,16 +66,18 @@ pub(super) fn as_command(arguments: Vec<OsString>) -> Vec<OsString> {
             _ => false,
         };
     if !is_helper {
-        return arguments;
+        return Ok(arguments);
     }
-    let Helper { source, directory, mut options, sloppy, fake, .. } = Helper::parse_from(arguments);
+    let Helper { source, directory, mut options, sloppy, fake, namespace, .. } =
+        Helper::parse_from(arguments);
+    namespace.as_deref().map(daemon::enter_namespace).transpose()?;
     options.insert(0, format!("fsname=\"{}\"", source.replace('"', "")));
     options.extend(
         [(sloppy, "sloppy"), (fake, "fake")].iter().filter(|it| it.0).map(|it| it.1.to_owned()),
     );
     let options = options.into_iter().map(|list| format!("-o={list}").into());
     let command = ["webcachefs", "mount"].map(OsString::from).into_iter();
-    command.chain(options).chain(["--".into(), directory]).collect()
+    Ok(command.chain(options).chain(["--".into(), directory]).collect())
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -98,6 +105,9 @@ impl Options {
                 "ro" | "rw" => parsed.kernel.read_only = name == "ro",
                 "noexec" | "exec" => parsed.kernel.no_exec = name == "noexec",
                 "fsname" => parsed.kernel.source = value.filter(|it| !it.is_empty()),
+                "context" | "fscontext" | "defcontext" | "rootcontext" => {
+                    parsed.kernel.labels.push(option.to_string())
+                }
                 "fake" => parsed.is_fake = true,
                 _ if let Some((_, why)) = REFUSED.iter().find(|(names, _)| is_among(names)) => {
                     return Err(format!("the mount option {name} is not supported: {why}"));
@@ -150,11 +160,11 @@ mod tests {
     #[test]
     fn a_helpers_call_becomes_a_mount() {
         let call = |line: &str| {
-            as_command(line.split(' ').map(OsString::from).collect()).join(" ".as_ref())
+            as_command(line.split(' ').map(OsString::from).collect()).unwrap().join(" ".as_ref())
         };
         let expected = "webcachefs mount -o=fsname=\"web\" -o=rw,offline -- /mnt";
         assert_eq!(
-            call("/sbin/mount.fuse.webcachefs web /mnt -n -v -o rw,offline -t fuse.webcachefs"),
+            call("/sbin/mount.fuse.webcachefs web /mnt -n -v -vn -o rw,offline -t fuse.webcachefs"),
             expected
         );
         assert_eq!(call("webcachefs web /mnt -o rw,offline"), expected);
@@ -180,6 +190,12 @@ mod tests {
             options.insert(generic.len() % 4, &systemd);
             let flags = ["--policy=lru-min", "--allow-other", "--deny-host=a,b"].map(OsString::from).into();
             prop_assert_eq!(Options::parse([&options.join(",")]), Ok(Options { flags, ..Options::default() }));
+        }
+
+        #[test]
+        fn a_label_stays_whole(label in "(fs|def|root)?context=(\"[a-z0-9:,=]{1,20}\"|[a-z0-9:]{1,9})") {
+            let parsed = Options::parse([&format!("rw,{label},offline")]).unwrap();
+            prop_assert_eq!((parsed.kernel.labels, parsed.flags), (vec![label], vec!["--offline".into()]));
         }
 
         #[test]

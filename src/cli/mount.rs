@@ -6,6 +6,7 @@ use std::process::ExitCode;
 
 use clap::Args;
 use log::LevelFilter;
+use url::Url;
 
 use super::config::Host;
 use super::daemon::{Side, Starter};
@@ -14,7 +15,8 @@ use super::fronts::FrontFlags;
 use super::{daemon, fstab, logging, prefetch, remark, settings};
 use crate::control::Control;
 use crate::engine::Engine;
-use crate::fs::{KernelOptions, Mounted, mount_point};
+use crate::fs::{IsNamedHost, KernelOptions, Mounted, mount_point};
+use crate::origin::HostPattern;
 
 #[derive(Args)]
 pub(super) struct Mount {
@@ -117,6 +119,7 @@ impl MountFlags {
         if self.engine.disk.disk.is_some() || !self.fronts.is_empty() {
             mount_point::wait_for_predecessor(directory);
         }
+        let is_named_host = named_hosts(&hosts, &self.engine.limits.allow_host);
         let (engine, mut origin) = settings::build(self.engine, hosts)?;
         origin.guard.targets = self.fronts.allow_target.as_slice().into();
         if let Some(source) = origin.credentials.any_source()
@@ -138,6 +141,7 @@ impl MountFlags {
         logging::start(self.log_file.as_deref(), matches!(role, Role::Background(_)))?;
         let fronts = self.fronts.bind()?;
         let (directory, claim) = mount_point::prepare(directory)?;
+        let is_automount = mount_point::is_automount(&directory);
         let failed = |error: io::Error| {
             format!("cannot mount {}: {}", directory.display(), error.to_string().trim())
         };
@@ -149,10 +153,13 @@ impl MountFlags {
         let control = Control::new(&engine);
         let fronts = fronts.start(&engine, &control)?;
         let kernel = KernelOptions { allow_other: self.allow_other, ..kernel };
-        let mounted = Mounted::new(&engine, &control, &directory, kernel).map_err(failed)?;
-        // A daemon with files to finish or ports to free keeps the lock, so `unmount` waits for its end.
-        if !must_end_first {
-            _ = claim.unlock();
+        let mounted =
+            Mounted::new(&engine, &control, &directory, kernel, is_named_host).map_err(failed)?;
+        // A daemon with files to finish or ports to free keeps the lock until the process ends, so
+        // `unmount` waits for that. But an automount never expires while its directory is open.
+        match must_end_first && !is_automount {
+            true => std::mem::forget(claim),
+            false => drop(claim),
         }
         let stop = mounted.stopper();
         std::thread::spawn(move || signals.forever().next().map(|_| stop()));
@@ -169,12 +176,19 @@ impl MountFlags {
         let served = mounted.serve();
         drop(fronts);
         engine.close();
-        // The lock is to last as long as the disk folder's and the ports: until the process ends.
-        std::mem::forget(claim);
         served.map_err(|error| format!("serving {} failed: {error}", directory.display()))?;
         log::info!("unmounted {}", directory.display());
         if must_store_all { prefetch::check_all_is_stored(&engine) } else { Ok(()) }
     }
+}
+
+/// The hosts that have a section in the settings, or match `--allow-host`.
+fn named_hosts(hosts: &[Host], allowed: &[HostPattern]) -> IsNamedHost {
+    let mut patterns = allowed.to_vec();
+    // A pattern such as `*`, which matches even this name, says nothing about which names are hosts.
+    patterns.retain(|it| !Url::parse("https://_._").is_ok_and(|any| it.matches(&any)));
+    patterns.extend(hosts.iter().filter_map(|host| host.url.host_str()?.parse().ok()));
+    Box::new(move |url| patterns.iter().any(|it| it.matches(url)))
 }
 
 impl Role {

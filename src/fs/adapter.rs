@@ -137,16 +137,14 @@ impl Filesystem for Adapter {
 
     fn readdir(
         &self,
-        _: &Request,
+        request: &Request,
         _: INodeNo,
         handle: FileHandle,
         offset: u64,
         reply: ReplyDirectory,
     ) {
-        match self.0.handle(handle).as_ref().map(|handle| &handle.content) {
-            Some(Content::Directory(snapshot)) => snapshot.read(offset, reply),
-            _ => reply.error(Errno::EBADF),
-        }
+        let Some(handle) = self.0.handle(handle) else { return reply.error(Errno::EBADF) };
+        self.0.read_directory(Caller::of(request), handle, offset, reply);
     }
 
     fn write(

@@ -1,17 +1,32 @@
 //! The thread behind a request, and what /proc says about it.
 
 use std::fs;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use fuser::Request;
+use libc::{
+    SIGCHLD, SIGCONT, SIGINT, SIGKILL, SIGSTOP, SIGTERM, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG,
+    SIGWINCH,
+};
 
 use super::nodes::{Form, Node};
 
-/// The signals that mean "stop". Reacting to others would fail the reads of programs with timers.
-const STOP_SIGNALS: [i32; 5] =
-    [libc::SIGKILL, libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT];
+/// The signals that by default end no process, though some suspend it.
+const HARMLESS: [i32; 8] = [SIGCHLD, SIGCONT, SIGURG, SIGWINCH, SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU];
+
+/// How far below `updatedb` the `find` that it runs may be, with shells and `su` between them.
+const MAX_ANCESTORS: usize = 8;
+
+/// What a thread's pending signals mean for it.
+#[derive(Debug, PartialEq)]
+pub(super) enum Signalled {
+    /// It will die as soon as it is released, or is gone already.
+    Fatally,
+    /// It has a handler for the signal of Ctrl-C or of `kill`, which cannot run while it waits.
+    ToStop,
+}
 
 #[derive(Clone, Copy)]
 pub(super) struct Caller {
@@ -29,17 +44,37 @@ impl Caller {
         self.thread != 0
     }
 
-    /// Whether it has been told to stop, or is gone already.
-    pub fn is_stopping(self) -> bool {
-        match fs::read(format!("/proc/{}/status", self.thread)) {
-            Ok(status) => says_stopping(&String::from_utf8_lossy(&status)),
+    pub fn signalled(self) -> Option<Signalled> {
+        match status_of(self.thread) {
+            Ok(status) => signalled(&status),
             // /proc may also be missing, or hide other users' processes. A signal of 0 tells.
             Err(error) if error.kind() == ErrorKind::NotFound && self.is_known() => {
                 let thread = nix::unistd::Pid::from_raw(self.thread as i32);
-                nix::sys::signal::kill(thread, None) == Err(nix::Error::ESRCH)
+                let is_gone = nix::sys::signal::kill(thread, None) == Err(nix::Error::ESRCH);
+                is_gone.then_some(Signalled::Fatally)
             }
-            Err(_) => false,
+            Err(_) => None,
         }
+    }
+
+    /// Whether it is `updatedb`, under any of the names that Debian gives it, or was started by that.
+    pub fn is_updatedb(self) -> bool {
+        let parent = |status: &String| status_of(field(status, "PPid:").parse().ok()?).ok();
+        let mut line =
+            std::iter::successors(status_of(self.thread).ok(), parent).take(MAX_ANCESTORS);
+        line.any(|status| field(&status, "Name:").split('.').next() == Some("updatedb"))
+    }
+
+    /// Whether it has `node` mapped into its memory, or that cannot be seen. This may wait for the
+    /// caller's page fault, so a thread that answers reads must not ask.
+    pub fn may_map(self, node: &Node) -> bool {
+        let Ok(maps) = fs::read(format!("/proc/{}/maps", self.thread)) else { return true };
+        let path = String::from_utf8_lossy(&node.path).replace('\n', "\\012");
+        // Below a bind mount the path is another, and only the inode number tells.
+        let inode = node.place.inode_number().0.to_string();
+        String::from_utf8_lossy(&maps).lines().any(|line| {
+            line.trim_end_matches(" (deleted)").ends_with(&path) || line.contains(&inode)
+        })
     }
 
     /// Whether it has `node` open, or as its working directory. `None` if that cannot be seen.
@@ -68,9 +103,46 @@ fn field<'a>(text: &'a str, name: &str) -> &'a str {
     text.lines().find_map(|line| line.strip_prefix(name)).unwrap_or("").trim()
 }
 
-fn says_stopping(status: &str) -> bool {
+fn status_of(thread: u32) -> io::Result<String> {
+    Ok(String::from_utf8_lossy(&fs::read(format!("/proc/{thread}/status"))?).into())
+}
+
+fn signalled(status: &str) -> Option<Signalled> {
     let mask = |name: &str| u128::from_str_radix(field(status, name), 16).unwrap_or(0);
-    let deliverable = (mask("SigPnd:") | mask("ShdPnd:")) & !mask("SigBlk:");
-    field(status, "State:").starts_with(['Z', 'X'])
-        || STOP_SIGNALS.iter().any(|signal| deliverable >> (signal - 1) & 1 == 1)
+    let set = |signals: &[i32]| signals.iter().fold(0, |set, signal| set | 1u128 << (signal - 1));
+    let pending = (mask("SigPnd:") | mask("ShdPnd:")) & !mask("SigBlk:") & !mask("SigIgn:");
+    // A debugger can discard any signal but SIGKILL.
+    let handled = if mask("TracerPid:") == 0 { mask("SigCgt:") } else { !set(&[SIGKILL]) };
+    if pending & !handled & !set(&HARMLESS) != 0 || field(status, "State:").starts_with(['Z', 'X'])
+    {
+        return Some(Signalled::Fatally);
+    }
+    (pending & set(&[SIGINT, SIGTERM]) != 0).then_some(Signalled::ToStop)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded(512))]
+
+        #[test]
+        fn a_signal_is_fatal_only_if_nothing_stands_in_its_way(
+            signal in 1..=64,
+            pending in "(Sig|Shd)Pnd",
+            obstacle in "SigBlk|SigIgn|SigCgt|TracerPid|Nothing",
+        ) {
+            prop_assume!(signal != SIGKILL);
+            let bit = 1u64 << (signal - 1);
+            let expected = match &*obstacle {
+                "Nothing" if !HARMLESS.contains(&signal) => Some(Signalled::Fatally),
+                "SigCgt" | "TracerPid" if matches!(signal, SIGINT | SIGTERM) => Some(Signalled::ToStop),
+                _ => None,
+            };
+            let status = format!("State:\tD\n{pending}:\t{bit:016x}\n{obstacle}:\t{bit:016x}\n");
+            prop_assert_eq!(signalled(&status), expected);
+        }
+    }
 }

@@ -102,7 +102,7 @@ impl Web {
         confirm: impl FnOnce(R) + Send + 'static,
     ) {
         let Some(text) = text else { return confirm(reply) };
-        let (web, waiting) = (Arc::clone(self), self.watch.add(caller, reply));
+        let (web, waiting) = (Arc::clone(self), self.watch.add(caller, None, reply));
         self.chores.run(move || {
             let writer = Writer { audience: Audience::Owner, interest: &waiting.interest };
             let result = web.control.write(file, text.as_deref().map_err(|cause| *cause), writer);

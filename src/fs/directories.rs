@@ -1,17 +1,17 @@
-//! Listing directories. All waiting is done at the open: during READDIR the kernel holds a lock
-//! that would make others wait too.
+//! Listing directories. Waiting is done at the open where that can be: during READDIR the kernel holds a
+//! lock that may make others wait too.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use fuser::{FileType, FopenFlags, INodeNo, ReplyDirectory, ReplyOpen};
+use fuser::{Errno, FileType, FopenFlags, INodeNo, ReplyDirectory, ReplyOpen};
 
 use super::caller::Caller;
 use super::listings::Listing;
 use super::nodes::Node;
 use super::place::{Address, CONTROL_DIRECTORY, Place, Role, inode_number};
-use super::{Content, Web, errno};
+use super::{Content, Handle, Web, errno};
 use crate::control;
 use crate::engine::{Need, Stop, Wait};
 use crate::error::{Error, Kind};
@@ -82,32 +82,70 @@ impl Web {
         let asked = Arc::clone(&node);
         let work = move |web: &Arc<Self>, wait: Wait<'_>| web.snapshot(caller, &asked, wait);
         self.attempt(caller, reply, work, |web, snapshot, reply| {
-            web.hand_over_directory(node, snapshot, reply)
+            web.hand_over_directory(node, snapshot.into(), reply)
         });
     }
 
     pub(super) fn hand_over_directory(
         &self,
         node: Arc<Node>,
-        snapshot: Snapshot,
+        snapshot: OnceLock<Snapshot>,
         reply: ReplyOpen,
     ) {
         reply.opened(self.add_handle(node, Content::Directory(snapshot)), FopenFlags::empty());
     }
 
+    pub(super) fn read_directory(
+        self: &Arc<Self>,
+        caller: Caller,
+        handle: Arc<Handle>,
+        offset: u64,
+        reply: ReplyDirectory,
+    ) {
+        let Content::Directory(known) = &handle.content else { return reply.error(Errno::EBADF) };
+        if let Some(snapshot) = known.get() {
+            return snapshot.read(offset, reply);
+        }
+        let node = Arc::clone(&handle.node);
+        let work = move |web: &Arc<Self>, wait: Wait<'_>| web.names(caller, &node, wait);
+        self.attempt(caller, reply, work, move |web, snapshot, reply| {
+            if let Content::Directory(known) = &handle.content {
+                known.get_or_init(|| snapshot).read(offset, reply);
+            }
+            // The kernel cannot drop a name before it has that reply.
+            let owner = Arc::clone(web);
+            web.chores.run(move || owner.invalidate(&owner.respelled_children(&handle.node)));
+        });
+    }
+
+    /// Its names, once the kernel has dropped those to which its page gives another meaning.
     pub(super) fn snapshot(
         &self,
         caller: Caller,
         node: &Node,
         wait: Wait<'_>,
     ) -> Result<Snapshot, Stop> {
+        let snapshot = self.names(caller, node, wait)?;
+        if snapshot.listing.is_some() {
+            let respelled = self.respelled_children(node);
+            if !respelled.is_empty() && matches!(wait, Wait::Never) {
+                return Err(Stop::WouldWait);
+            }
+            self.invalidate(&respelled);
+        }
+        Ok(snapshot)
+    }
+
+    fn names(&self, caller: Caller, node: &Node, wait: Wait<'_>) -> Result<Snapshot, Stop> {
         let parent = self.nodes.lock().get(INodeNo(node.parent));
         let dots = [(".", node), ("..", parent.as_deref().unwrap_or(node))].map(|(name, node)| {
             Entry { name: name.into(), inode: node.place.inode_number(), is_directory: true }
         });
         let mut snapshot = Snapshot { entries: dots.into(), listing: None, incomplete: None };
-        // What has been read is shown only to the owner.
-        let read_below = |prefix: &str| match self.is_owner(caller) {
+        // What has been read is shown only to the owner. updatedb is shown no host, as it would crawl them.
+        let is_shown =
+            self.is_owner(caller) && (node.place.address().is_some() || !caller.is_updatedb());
+        let read_below = |prefix: &str| match is_shown {
             true => self.history.lock().children(prefix),
             false => Vec::new(),
         };
@@ -117,11 +155,8 @@ impl Web {
                 snapshot.add(place, CONTROL_DIRECTORY.as_bytes(), true);
                 for scheme in ["http", "https"] {
                     let hosts = read_below(&format!("{scheme}://"));
-                    let is_implied = |host: &str| {
-                        address::origin(None, host).is_some_and(|it| it.scheme() == scheme)
-                    };
                     let (implied, spelled): (Vec<_>, Vec<_>) =
-                        hosts.iter().partition(|(host, _)| is_implied(host));
+                        hosts.iter().partition(|(host, _)| address::implies(host, scheme));
                     implied.iter().for_each(|(host, _)| snapshot.add(place, host.as_bytes(), true));
                     if !spelled.is_empty() {
                         snapshot.add(place, format!("{scheme}:").as_bytes(), true);
@@ -164,11 +199,6 @@ impl Web {
         }
         let error = match self.listing(address, wait) {
             Ok(listing) => {
-                let respelled = self.respelled_children(node);
-                if !respelled.is_empty() && matches!(wait, Wait::Never) {
-                    return Err(Stop::WouldWait);
-                }
-                self.invalidate(&respelled);
                 listing.size_ahead.restart();
                 snapshot.listing = Some(listing);
                 return Ok(());

@@ -1,6 +1,6 @@
 //! Opening and reading files.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::task::{Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ use fuser::{Errno, FopenFlags, ReplyData, ReplyOpen};
 use super::caller::Caller;
 use super::nodes::{Form, Node};
 use super::notes::Finding;
-use super::place::Address;
+use super::place::{Address, Role};
 use super::resolve::Found;
 use super::waiting::{Refuse, Waiting};
 use super::{Content, Web};
@@ -31,6 +31,10 @@ impl Web {
         address: Address,
         reply: ReplyOpen,
     ) {
+        // It may be a tool that wants a file such as `tags`, so nothing is asked until it is listed.
+        if address.role == Role::Host {
+            return self.hand_over_directory(node, OnceLock::new(), reply);
+        }
         let mut notes = self.notes.lock();
         let is_repeat = notes.is_repeat(&node, caller);
         let noted = match &node.form {
@@ -68,7 +72,9 @@ impl Web {
             Opened::File(response) => {
                 web.open_file(caller, node, &address, response, started.elapsed(), reply)
             }
-            Opened::Directory(Some(snapshot)) => web.hand_over_directory(node, snapshot, reply),
+            Opened::Directory(Some(snapshot)) => {
+                web.hand_over_directory(node, snapshot.into(), reply)
+            }
             // It was pinned as a file, and is one no more.
             Opened::Directory(None) => reply.error(Errno::ESTALE),
         });
@@ -118,10 +124,7 @@ impl Web {
         if let Poll::Ready(result) = read.poll(Waker::noop()) {
             return self.answer_read(node, result, reply);
         }
-        if self.watch.just_interrupted(caller, node.id) {
-            return reply.error(Errno::EINTR);
-        }
-        let waiting = self.watch.add_read(caller, Some(node.id), (read, reply));
+        let waiting = self.watch.add(caller, Some(Arc::clone(node)), (read, reply));
         Arc::new(PendingRead { web: Arc::clone(self), node: Arc::clone(node), waiting }).wake();
     }
 

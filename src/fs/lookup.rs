@@ -11,6 +11,7 @@ use super::caller::Caller;
 use super::nodes::{Form, Node};
 use super::place::{Address, Place, Role};
 use crate::engine::{Need, Wait};
+use crate::http::address;
 
 impl Web {
     pub(super) fn lookup(&self, caller: Caller, parent: &Node, name: &[u8], reply: ReplyEntry) {
@@ -46,6 +47,15 @@ impl Web {
                 .map(Place::Web);
         }
         let place = parent.place.child(name);
+        if let (Place::Root, Ok(Place::Web(host))) = (&parent.place, &place) {
+            let name = String::from_utf8_lossy(name);
+            let name = name.split('?').next().unwrap_or_default();
+            // A host named `head` in the settings is no reason for `HEAD` to exist.
+            let is_named = !name.contains(char::is_uppercase) && (self.is_named_host)(&host.url);
+            if !is_named && !address::looks_like_host(name) {
+                return Err(Errno::ENOENT);
+            }
+        }
         let cause = match (&place, parent.place.address()) {
             (Ok(_), _) => None,
             (_, Some(_)) => Some("no URL can have this name in it"),

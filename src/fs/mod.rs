@@ -71,9 +71,13 @@ fn errno(error: &Error) -> Errno {
     }
 }
 
+/// Whether the settings name a URL's host, which then exists at the root however it looks.
+pub(crate) type IsNamedHost = Box<dyn Fn(&url::Url) -> bool + Send + Sync>;
+
 enum Content {
     File(Reader),
-    Directory(directories::Snapshot),
+    /// It is empty while a host that was opened like a file has not been listed.
+    Directory(OnceLock<directories::Snapshot>),
     Control(control_files::OpenControl),
 }
 
@@ -87,6 +91,7 @@ struct Handle {
 struct Web {
     engine: Arc<Engine>,
     control: Arc<Control>,
+    is_named_host: IsNamedHost,
     nodes: Mutex<Nodes>,
     notes: Mutex<notes::Notes>,
     history: Mutex<history::History>,
@@ -104,13 +109,14 @@ struct Web {
 }
 
 impl Web {
-    fn new(engine: &Arc<Engine>, control: &Arc<Control>) -> Arc<Self> {
+    fn new(engine: &Arc<Engine>, control: &Arc<Control>, is_named_host: IsNamedHost) -> Arc<Self> {
         let capacity = engine.usage().capacity;
         let mut history = history::History::new(Share::NAMES.with_spare(capacity, 0));
         engine.urls_on_disk().iter().for_each(|url| history.add_read(url));
         Arc::new(Self {
             engine: Arc::clone(engine),
             control: Arc::clone(control),
+            is_named_host,
             nodes: Mutex::default(),
             notes: Mutex::default(),
             history: Mutex::new(history),
@@ -166,7 +172,7 @@ impl Web {
             Err(Stop::WouldWait) => {}
             result => return conclude(self, result, reply),
         }
-        let (web, waiting) = (Arc::clone(self), self.watch.add(caller, reply));
+        let (web, waiting) = (Arc::clone(self), self.watch.add(caller, None, reply));
         self.waiters.run(move || {
             let result = work(&web, Wait::While(&waiting.interest));
             if let Some(reply) = waiting.take() {

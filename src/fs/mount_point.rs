@@ -12,9 +12,11 @@ use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
+use nix::sys::statvfs::statvfs;
 use nix::unistd::{AccessFlags, access, geteuid};
 
 pub(super) const SUBTYPE: &str = "webcachefs";
+const TYPE: &str = "fuse.webcachefs";
 const DEVICE: &str = "/dev/fuse";
 const HELPER: &str = "fusermount3";
 const CLAIM_WAIT: Duration = Duration::from_secs(5);
@@ -26,23 +28,33 @@ const DAEMON_WAIT: Duration = Duration::from_secs(120);
 /// does `wait_for_daemon`.
 pub(crate) fn prepare(directory: &Path) -> Result<(PathBuf, File), String> {
     check_device()?;
-    let is_root = geteuid().is_root();
-    if !is_root {
+    if !geteuid().is_root() {
         Command::new(HELPER).arg("-V").output().map_err(|error| helper_error(&error))?;
     }
-    let shown = directory.display();
-    let already_mounted =
-        || format!("{shown} is already mounted; `webcachefs unmount {shown}` ends that");
-    if let Some(mounted) = our_mount(directory) {
-        if !matches!(
-            nix::sys::statvfs::statvfs(&mounted),
-            Err(Errno::ENOTCONN | Errno::ECONNABORTED)
-        ) {
-            return Err(already_mounted());
-        }
-        detach(&mounted, true)?;
+    clear_if_dead(directory)?;
+    // Another `mount` may finish at any moment before we have the lock, and so fail any of the checks.
+    let claimed = claim(directory);
+    if our_mount(directory).is_some() {
+        let shown = directory.display();
+        return Err(format!("{shown} is already mounted; `webcachefs unmount {shown}` ends that"));
     }
+    claimed
+}
 
+fn clear_if_dead(directory: &Path) -> Result<(), String> {
+    let is_dead =
+        |mounted: &PathBuf| matches!(statvfs(mounted), Err(Errno::ENOTCONN | Errno::ECONNABORTED));
+    let dead = || our_mount(directory).filter(is_dead);
+    let Some(mounted) = dead() else { return Ok(()) };
+    // Without a lock we could detach the mount that another has just put in its place. A dead mount
+    // cannot be opened, so the lock is its parent's.
+    let parent = mounted.parent().and_then(|parent| File::open(parent).ok());
+    parent.as_ref().inspect(|parent| _ = wait_for_lock(parent, CLAIM_WAIT, || false));
+    dead().map_or(Ok(()), |mounted| detach(&mounted, true))
+}
+
+fn claim(directory: &Path) -> Result<(PathBuf, File), String> {
+    let (shown, is_root) = (directory.display(), geteuid().is_root());
     if let Some((mount, _)) = split(directory) {
         return Err(format!(
             "{shown} is inside the mount {}; choose a directory outside it",
@@ -71,9 +83,6 @@ pub(crate) fn prepare(directory: &Path) -> Result<(PathBuf, File), String> {
     }
     let claim = File::open(directory).map_err(unusable)?;
     wait_for_lock(&claim, CLAIM_WAIT, || our_mount(directory).is_some());
-    if our_mount(directory).is_some() {
-        return Err(already_mounted());
-    }
     if fs::read_dir(directory).map_err(unusable)?.next().is_some() {
         return Err(format!(
             "{shown} is not empty, and a mount would hide its files; choose an empty directory"
@@ -125,7 +134,14 @@ pub(crate) fn wait_for_predecessor(directory: &Path) {
 
 /// After an unmount: waits for a daemon that has something to write. Returns whether it has ended.
 pub(crate) fn wait_for_daemon(directory: &Path) -> bool {
-    File::open(directory).map_or(true, |directory| wait_for_lock(&directory, DAEMON_WAIT, || false))
+    // To open an automount would mount it again.
+    is_automount(directory)
+        || File::open(directory).map_or(true, |it| wait_for_lock(&it, DAEMON_WAIT, || false))
+}
+
+/// Whether autofs waits on `directory`, with nothing mounted on top.
+pub(crate) fn is_automount(directory: &Path) -> bool {
+    on_top(directory, "autofs").is_some()
 }
 
 fn check_device() -> Result<(), String> {
@@ -168,19 +184,26 @@ fn detach(mounted: &Path, lazy: bool) -> Result<(), String> {
     Err(format!("cannot unmount {}: {cause}{advice}", mounted.display()))
 }
 
-/// The real path of `directory`, if one of our mounts is on top there. It asks the mount nothing,
-/// since the mount may be dead.
 fn our_mount(directory: &Path) -> Option<PathBuf> {
+    on_top(directory, TYPE)
+}
+
+/// The real path of `directory`, if a mount of that type is on top there. It asks the mount nothing,
+/// since the mount may be dead.
+fn on_top(directory: &Path, kind: &str) -> Option<PathBuf> {
     // Without the final slash, which would make the kernel look inside.
     let directory: PathBuf = directory.components().collect();
     let real = directory.canonicalize().ok()?;
-    ours().contains(&real).then_some(real)
+    mounts_of(kind).contains(&real).then_some(real)
 }
 
-/// Where we are mounted, with nothing else on top. The latest comes first.
 pub(crate) fn ours() -> Vec<PathBuf> {
-    let (table, kind) =
-        (fs::read("/proc/self/mounts").unwrap_or_default(), format!("fuse.{SUBTYPE}"));
+    mounts_of(TYPE)
+}
+
+/// Where that type is mounted, with nothing else on top. The latest comes first.
+fn mounts_of(kind: &str) -> Vec<PathBuf> {
+    let table = fs::read("/proc/self/mounts").unwrap_or_default();
     let mut seen = HashSet::new();
     let on_top = table.rsplit(|&byte| byte == b'\n').filter_map(|line| {
         let mut fields = line.split(|&byte| byte == b' ').skip(1);

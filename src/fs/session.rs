@@ -8,9 +8,9 @@ use std::thread;
 
 use fuser::{Config, MountOption, Session, SessionACL, SessionUnmounter};
 
-use super::Web;
 use super::adapter::Adapter;
 use super::mount_point::SUBTYPE;
+use super::{IsNamedHost, Web};
 use crate::control::Control;
 use crate::engine::{Engine, TIDY_EVERY};
 
@@ -23,6 +23,8 @@ pub(crate) struct KernelOptions {
     /// It holds for `.ctl` too.
     pub read_only: bool,
     pub no_exec: bool,
+    /// SELinux's options, such as `context=LABEL`.
+    pub labels: Vec<String>,
 }
 
 /// A mount that is being served. Its threads last as long as the process.
@@ -39,6 +41,7 @@ impl Mounted {
         control: &Arc<Control>,
         directory: &Path,
         options: KernelOptions,
+        is_named_host: IsNamedHost,
     ) -> io::Result<Self> {
         let mut config = Config::default();
         // Never `default_permissions`: it sends GETATTR, and so a request, for each name on a path.
@@ -50,10 +53,14 @@ impl Mounted {
         ];
         config.mount_options.extend(options.read_only.then_some(MountOption::RO));
         config.mount_options.extend(options.no_exec.then_some(MountOption::NoExec));
+        // As in mount(8), they are dropped without SELinux, since the kernel would refuse them.
+        if Path::new("/sys/fs/selinux/enforce").exists() {
+            config.mount_options.extend(options.labels.into_iter().map(MountOption::CUSTOM));
+        }
         config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
         config.n_threads = Some(thread::available_parallelism().map_or(2, usize::from).clamp(2, 8));
 
-        let web = Web::new(engine, control);
+        let web = Web::new(engine, control, is_named_host);
         let forgetting = Arc::clone(&web);
         engine.on_forget(Box::new(move |selection| forgetting.forget(selection)));
         let mut session = Session::new(Adapter(Arc::clone(&web)), directory, &config)?;

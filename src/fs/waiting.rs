@@ -5,10 +5,13 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use fuser::{Errno, ReplyAttr, ReplyData, ReplyEmpty, ReplyOpen, ReplyWrite, ReplyXattr};
+use fuser::{
+    Errno, ReplyAttr, ReplyData, ReplyDirectory, ReplyEmpty, ReplyOpen, ReplyWrite, ReplyXattr,
+};
 use parking_lot::{Condvar, Mutex};
 
-use super::caller::Caller;
+use super::caller::{Caller, Signalled};
+use super::nodes::Node;
 use crate::engine::Interest;
 
 const POLL: Duration = Duration::from_millis(50);
@@ -16,7 +19,7 @@ const POLL: Duration = Duration::from_millis(50);
 /// A read that is interrupted after some bytes returns those, and no EINTR. Python and bash then
 /// read on before they look at their signal. So for this long, that thread's next reads of the same
 /// file are interrupted too, unless they need not wait.
-const AFTERMATH: Duration = Duration::from_millis(200);
+const AFTERMATH: Duration = Duration::from_millis(500);
 
 /// A reply that can carry an error.
 pub(super) trait Refuse: Send + 'static {
@@ -32,7 +35,7 @@ macro_rules! refusable {
         }
     )*};
 }
-refusable!(ReplyAttr, ReplyData, ReplyEmpty, ReplyOpen, ReplyWrite, ReplyXattr);
+refusable!(ReplyAttr, ReplyData, ReplyDirectory, ReplyEmpty, ReplyOpen, ReplyWrite, ReplyXattr);
 
 /// A reply that is owed. Whoever takes it first sends it: the worker, or the watch.
 pub(super) struct Waiting<R> {
@@ -64,7 +67,7 @@ struct Watched {
     caller: Caller,
     since: Instant,
     /// The node, if this is a read.
-    reading: Option<u64>,
+    reading: Option<Arc<Node>>,
     waiting: Weak<dyn Interrupt>,
 }
 
@@ -72,19 +75,13 @@ struct Watched {
 pub(super) struct Watch {
     watched: Mutex<Vec<Watched>>,
     added: Condvar,
-    /// Each thread and node, with the time.
-    interrupted_reads: Mutex<HashMap<(u32, u64), Instant>>,
 }
 
 impl Watch {
-    pub fn add<R: Refuse>(&self, caller: Caller, reply: R) -> Arc<Waiting<R>> {
-        self.add_read(caller, None, reply)
-    }
-
-    pub fn add_read<R: Refuse>(
+    pub fn add<R: Refuse>(
         &self,
         caller: Caller,
-        reading: Option<u64>,
+        reading: Option<Arc<Node>>,
         reply: R,
     ) -> Arc<Waiting<R>> {
         let waiting =
@@ -95,30 +92,33 @@ impl Watch {
         waiting
     }
 
-    pub fn just_interrupted(&self, caller: Caller, node: u64) -> bool {
-        self.interrupted_reads
-            .lock()
-            .get(&(caller.thread, node))
-            .is_some_and(|when| when.elapsed() < AFTERMATH)
-    }
-
     /// Watches for ever. It sleeps while nobody waits.
     pub fn run(&self) {
+        // When a signal was last seen on each thread that read each node.
+        let mut interrupted: HashMap<(u32, u64), Instant> = HashMap::new();
         loop {
             self.added.wait_while(&mut self.watched.lock(), |watched| watched.is_empty());
             std::thread::sleep(POLL);
-            let mut watched = self.watched.lock();
-            watched.retain(|it| it.waiting.strong_count() > 0);
-            let overdue: Vec<Watched> =
-                watched.iter().filter(|it| it.since.elapsed() >= POLL).cloned().collect();
-            drop(watched);
-            self.interrupted_reads.lock().retain(|_, when| when.elapsed() < AFTERMATH);
-            for stopping in overdue.iter().filter(|it| it.caller.is_stopping()) {
-                let read =
-                    stopping.reading.map(|node| ((stopping.caller.thread, node), Instant::now()));
-                self.interrupted_reads.lock().extend(read);
-                stopping.waiting.upgrade().inspect(|waiting| waiting.interrupt());
+            self.watched.lock().retain(|it| it.waiting.strong_count() > 0);
+            let (watched, now) = (self.watched.lock().clone(), Instant::now());
+            for Watched { caller, since, reading, waiting } in watched {
+                let read = reading.as_ref().map(|node| (caller.thread, node.id));
+                let is_aftermath = read
+                    .and_then(|it| interrupted.get(&it))
+                    .is_some_and(|&when| since < when + AFTERMATH);
+                let signalled = (now - since >= POLL).then(|| caller.signalled()).flatten();
+                let is_released = match signalled {
+                    Some(Signalled::Fatally) => true,
+                    None if !is_aftermath => false,
+                    // The read may be for a page fault, which the kernel would turn into SIGBUS.
+                    _ => !reading.is_some_and(|node| caller.may_map(&node)),
+                };
+                if is_released && let Some(waiting) = waiting.upgrade() {
+                    interrupted.extend(signalled.and(read).map(|read| (read, now)));
+                    waiting.interrupt();
+                }
             }
+            interrupted.retain(|_, when| now < *when + AFTERMATH);
         }
     }
 }

@@ -16,6 +16,14 @@ const IN_PATH: &AsciiSet =
 /// What to encode in a name that is meant literally.
 pub(crate) const IN_SEGMENT: &AsciiSet = &IN_PATH.add(b'/');
 
+/// Endings that are reserved, or usual on private networks, and so are no top-level domains.
+const PRIVATE_ENDINGS: &str = "alt cluster consul corp docker domain example home i2p internal intra intranet \
+    invalid lab lan lxd local localdomain localhost localnet onion priv private svc test vpn";
+
+/// Top-level domains that are also usual endings of files in a project's folder.
+const FILE_ENDINGS: &str =
+    "ac am build cc in java md mk ml pl pm properties py rs sh so tf work zip";
+
 /// `http` or `https`, for a name such as `HTTP:`.
 pub(crate) fn scheme(name: &str) -> Option<&'static str> {
     let name = name.strip_suffix(':')?;
@@ -43,6 +51,28 @@ pub(crate) fn origin(scheme: Option<&str>, authority: &str) -> Option<Url> {
     let scheme = scheme.unwrap_or(if is_plain { "http" } else { "https" });
     let port = port.map(|port| format!(":{port}")).unwrap_or_default();
     Url::parse(&format!("{scheme}://{host}{port}/")).ok()
+}
+
+/// Whether a name with no scheme before it looks more like a host than like a file that some tool probes for.
+pub(crate) fn looks_like_host(name: &str) -> bool {
+    let Ok(Host::Domain(domain)) = Host::parse(name) else {
+        // It is an address, has a port, or is refused by `origin`.
+        return true;
+    };
+    let has_capital = name.contains(char::is_uppercase);
+    let Some((rest, ending)) = domain.rsplit_once('.') else {
+        return domain == "localhost" || !(has_capital || domain.contains('_'));
+    };
+    let is_among = |endings: &str| endings.split(' ').any(|it| it == ending);
+    // Paraguay's hosts are below `com.py` and the like, so `setup.py` is a file.
+    let is_file =
+        (has_capital && is_among(FILE_ENDINGS)) || (ending == "py" && !rest.contains('.'));
+    !is_file && (ending.is_empty() || tld::exist(ending) || is_among(PRIVATE_ENDINGS))
+}
+
+/// Whether `host` alone, as a name at the mount's root, stands for that host under `scheme`.
+pub(crate) fn implies(host: &str, scheme: &str) -> bool {
+    looks_like_host(host) && origin(None, host).is_some_and(|it| it.scheme() == scheme)
 }
 
 fn is_domain(domain: &str) -> bool {
@@ -113,7 +143,7 @@ pub(crate) fn parse(text: &str) -> Result<Url, String> {
 /// so there a slash is written `%2F`, and the path then stands for a URL that differs in that.
 pub(crate) fn path_of(url: &Url) -> String {
     let host = &url[Position::BeforeHost..Position::AfterPort];
-    let is_usual = origin(None, host).is_some_and(|usual| usual.origin() == url.origin());
+    let is_usual = implies(host, url.scheme());
     let mut path = if is_usual { host.to_owned() } else { format!("{}:/{host}", url.scheme()) };
     let target = &url[Position::BeforePath..Position::AfterQuery];
     let directory = target.strip_suffix('/').filter(|_| url.query().is_none());
@@ -174,6 +204,7 @@ mod tests {
             ("http://localhost:8080/a%20b", "localhost:8080/a%20b"),
             ("https://localhost:8443/a", "https:/localhost:8443/a"),
             ("https://h/a?next=http://b/../c/", "h/a?next=http:/%2Fb/..%2Fc%2F"),
+            ("https://my_host/a", "https:/my_host/a"),
             ("https://h//a", "h/%2Fa"),
         ] {
             assert_eq!(path_of(&Url::parse(url).unwrap()), path);
@@ -216,6 +247,16 @@ mod tests {
             append(&mut url, &name);
             let url = Url::parse(&url).unwrap();
             prop_assert_eq!(decoded(url.path()), [b"/d/", &name[..]].concat());
+        }
+
+        #[test]
+        fn the_ending_or_a_port_tells_a_host_from_a_file(
+            stem in "[a-zA-Z][a-z_]{0,6}(\\.[a-z]{1,4})?",
+            of_host in "com|ORG|de|museum|рф|xn--p1ai|lan|internal",
+            of_file in "json|toml|lock|txt|INF|c",
+        ) {
+            let names = [format!("{stem}.{of_host}"), format!("{stem}.{of_file}:1"), format!("{stem}.{of_file}")];
+            prop_assert_eq!(names.map(|name| looks_like_host(&name)), [true, true, false]);
         }
 
         #[test]

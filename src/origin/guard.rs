@@ -95,7 +95,7 @@ impl FromStr for HostPattern {
 }
 
 impl HostPattern {
-    fn matches(&self, url: &Url) -> bool {
+    pub fn matches(&self, url: &Url) -> bool {
         match self {
             Self::Network(network) => {
                 literal(url).is_some_and(|address| network.contains(&address))
