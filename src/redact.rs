@@ -69,7 +69,10 @@ fn is_token(word: &str) -> bool {
     let runs = || word.split(|c: char| !c.is_ascii_alphanumeric()).map(str::as_bytes);
     let changes = runs().flat_map(|run| run.windows(2)).filter(|it| class(it[0]) != class(it[1]));
     let is_opaque = |run: &[u8]| run.len() >= TOKEN_LENGTH && run.iter().any(u8::is_ascii_digit);
-    runs().any(is_opaque) || (word.len() >= TOKEN_LENGTH && changes.count() > word.len() / 5)
+    let is_uuid = word.len() == 36 && word.bytes().all(|it| it.is_ascii_hexdigit() || it == b'-');
+    is_uuid
+        || runs().any(is_opaque)
+        || (word.len() >= TOKEN_LENGTH && changes.count() > word.len() / 5)
 }
 
 /// Hides each word that may be a URL or a path, and all from the first quotation on.
