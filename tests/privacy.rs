@@ -199,7 +199,7 @@ fn admin_on_tcp_shows_none_of_the_owners_private_links() {
     for path in ["secret-missing", "s/secret-redirect"] {
         assert!(it.mount.read(&other.at(path)).is_err());
     }
-    assert!(it.mount.control("prefetch", "ftp://h/a secret").is_err());
+    assert!(it.mount.control("prefetch", "ftp://h/a secret\n").is_err());
     let refused = format!("http://127.0.0.1:{}/by-guest", free_port());
     assert_eq!(it.mount.daemon.get(&refused, &[]).status, 502);
 

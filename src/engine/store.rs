@@ -333,7 +333,7 @@ impl Store {
     pub fn rows(&mut self) -> Vec<EntryRow> {
         let rows = self.cache.iter().filter_map(|(_, value, facts)| {
             let (offset, object) = match value {
-                Value::Whole { object, .. } => (None, &*object),
+                Value::Whole { object, .. } => (None, object),
                 Value::Block(block) => (Some(block.offset()), &*self.heads.peek(&block.owner.key)?),
             };
             let (freshness, is_shareable) = (object.freshness, object.is_shareable());
