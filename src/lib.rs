@@ -16,6 +16,7 @@ mod fs;
 #[doc(hidden)]
 pub mod fuzz;
 mod http;
+mod logging;
 mod net;
 mod origin;
 mod policy;

@@ -44,7 +44,7 @@ impl Pool {
         match std::thread::Builder::new().name(self.name.into()).spawn(move || pool.work()) {
             Ok(_) => state.threads += 1,
             // The job stays queued for a thread that exists.
-            Err(error) => log::warn!("cannot start a {} thread: {error}", self.name),
+            Err(error) => tracing::warn!("cannot start a {} thread: {error}", self.name),
         }
     }
 

@@ -147,10 +147,10 @@ impl Bound {
         let to_register = onc.as_ref().map(|it| it.address).filter(|_| flags.rpcbind);
         rpc::start(onc, thrift, flags.max_rpc_body, engine)?;
         let registration = to_register.map(rpc::Registration::new).transpose()?;
-        addresses.iter().for_each(|(flag, address)| log::info!("{flag} listens on {address}"));
+        addresses.iter().for_each(|(flag, address)| tracing::info!("{flag} listens on {address}"));
         socket_file
             .as_ref()
-            .inspect(|it| log::info!("--admin listens on unix:{}", it.path.display()));
+            .inspect(|it| tracing::info!("--admin listens on unix:{}", it.path.display()));
         Ok(Running { _registration: registration, _admin_socket: socket_file })
     }
 }

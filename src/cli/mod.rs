@@ -9,7 +9,6 @@ mod flags;
 mod fronts;
 mod fstab;
 mod help;
-mod logging;
 mod manuals;
 mod mount;
 mod prefetch;
@@ -125,6 +124,22 @@ fn print(text: &str) -> Result<(), String> {
         }
         _ => Ok(()),
     }
+}
+
+fn start_log(file: Option<&std::path::Path>, is_in_background: bool) -> Result<(), String> {
+    use crate::logging::Log;
+    use std::os::unix::fs::OpenOptionsExt;
+    let log = match file {
+        // It shows which URLs were read, so it is for its owner only.
+        Some(path) => Log::File(
+            (std::fs::File::options().append(true).create(true).mode(0o600).open(path))
+                .map_err(|error| format!("cannot open the log file {}: {error}", path.display()))?,
+        ),
+        None if is_in_background => Log::for_background(),
+        None => Log::for_foreground(),
+    };
+    log.start(tracing::Level::INFO);
+    Ok(())
 }
 
 fn carry_out() -> Result<ExitCode, String> {

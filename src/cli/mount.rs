@@ -5,14 +5,13 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Args;
-use log::LevelFilter;
 use url::Url;
 
 use super::config::Host;
 use super::daemon::{Side, Starter};
 use super::flags::EngineFlags;
 use super::fronts::FrontFlags;
-use super::{daemon, fstab, logging, prefetch, remark, settings};
+use super::{daemon, fstab, prefetch, remark, settings};
 use crate::control::Control;
 use crate::engine::Engine;
 use crate::fs::{IsNamedHost, KernelOptions, Mounted, mount_point};
@@ -138,7 +137,7 @@ impl MountFlags {
             || engine.access_log.is_some()
             || engine.shared.is_some()
             || !self.fronts.is_empty();
-        logging::start(self.log_file.as_deref(), matches!(role, Role::Background(_)))?;
+        super::start_log(self.log_file.as_deref(), matches!(role, Role::Background(_)))?;
         let fronts = self.fronts.bind()?;
         let (directory, claim) = mount_point::prepare(directory)?;
         let is_automount = mount_point::is_automount(&directory);
@@ -166,18 +165,18 @@ impl MountFlags {
 
         // Standard error is the command's now.
         if is_for_one && self.log_file.is_none() {
-            log::set_max_level(LevelFilter::Error);
+            crate::logging::set_level(tracing::Level::ERROR);
         }
         if role.report_readiness(mounted.stopper()).is_err() {
             // Whoever asked for the mount has gone.
             mounted.stopper()();
         }
-        log::info!("mounted {} (process {})", directory.display(), std::process::id());
+        tracing::info!("mounted {} (process {})", directory.display(), std::process::id());
         let served = mounted.serve();
         drop(fronts);
         engine.close();
         served.map_err(|error| format!("serving {} failed: {error}", directory.display()))?;
-        log::info!("unmounted {}", directory.display());
+        tracing::info!("unmounted {}", directory.display());
         if must_store_all { prefetch::check_all_is_stored(&engine) } else { Ok(()) }
     }
 }

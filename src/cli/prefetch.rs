@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::config::Host;
 use super::flags::EngineFlags;
-use super::{logging, remark, settings};
+use super::{remark, settings};
 use crate::engine::{Audience, Engine, Interest, Prefetcher};
 use crate::http::address;
 use crate::policy;
@@ -48,7 +48,7 @@ impl Prefetch {
         }
         // Nothing will be read again in this process.
         engine.policy = &policy::NONE;
-        logging::start(None, false)?;
+        super::start_log(None, false)?;
         let engine = Engine::new(engine, origin)?;
         let prefetcher = Prefetcher::new(&engine);
 

@@ -8,7 +8,7 @@ use clap::Args;
 use super::config::Host;
 use super::flags::EngineFlags;
 use super::fronts::FrontFlags;
-use super::{daemon, logging, settings};
+use super::{daemon, settings};
 use crate::control::Control;
 use crate::engine::{Engine, TIDY_EVERY};
 
@@ -38,7 +38,7 @@ impl Serve {
         }
         let (engine, mut origin) = settings::build(self.engine, hosts)?;
         origin.guard.targets = self.fronts.allow_target.as_slice().into();
-        logging::start(self.log_file.as_deref(), false)?;
+        super::start_log(self.log_file.as_deref(), false)?;
         let fronts = self.fronts.bind()?;
         daemon::raise_file_limit();
         let mut signals =
@@ -49,13 +49,13 @@ impl Serve {
         std::thread::spawn(move || stop.send(signals.forever().next()));
 
         _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
-        log::info!("serving (process {})", std::process::id());
+        tracing::info!("serving (process {})", std::process::id());
         while stopped.recv_timeout(TIDY_EVERY).is_err() {
             engine.tidy();
         }
         drop(fronts);
         engine.close();
-        log::info!("stopped");
+        tracing::info!("stopped");
         Ok(())
     }
 }

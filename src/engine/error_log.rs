@@ -62,7 +62,7 @@ impl ErrorLog {
             is_clients,
         });
         drop(failures);
-        log::warn!("{subject}: {cause}");
+        tracing::warn!("{subject}: {cause}");
     }
 
     /// The oldest first.

@@ -89,7 +89,7 @@ impl Link {
             self.tell(&Ask::Ping, &[])?;
             if is_probe && started.elapsed() < peer.common.timeout {
                 peer.breaker.recover(Instant::now());
-                log::info!("{} has recovered", peer.subject());
+                tracing::info!("{} has recovered", peer.subject());
             }
         }
         Ok(self)

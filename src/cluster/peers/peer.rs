@@ -93,7 +93,7 @@ impl Peer {
         let mut state = self.state.lock();
         if std::mem::replace(&mut state.is_member, is_member) != is_member {
             (state.since, state.has_been_member) = (Instant::now(), true);
-            log::info!("{} is {}", self.subject(), if is_member { "up" } else { "down" });
+            tracing::info!("{} is {}", self.subject(), if is_member { "up" } else { "down" });
         }
         drop(state);
         self.idle.lock().clear();

@@ -248,7 +248,7 @@ impl Router {
             for node in nodes().iter().filter(|node| node.breaker.is_probe_due(Instant::now())) {
                 if probe(node).is_none() {
                     node.breaker.recover(Instant::now());
-                    log::info!("{FLAG}: {}:{} has recovered", node.address.0, node.address.1);
+                    tracing::info!("{FLAG}: {}:{} has recovered", node.address.0, node.address.1);
                 }
             }
         }

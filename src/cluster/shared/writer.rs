@@ -145,7 +145,7 @@ impl Shared {
         let mut state = self.queue.state.lock();
         self.queue.changed.wait_while_for(&mut state, is_busy, patience);
         if !state.removals.is_empty() {
-            log::warn!("{FLAG}: {} purges never reached Redis", state.removals.len());
+            tracing::warn!("{FLAG}: {} purges never reached Redis", state.removals.len());
         }
     }
 

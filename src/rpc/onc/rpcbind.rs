@@ -64,7 +64,7 @@ impl Registration {
 impl Drop for Registration {
     fn drop(&mut self) {
         if let Err(error) = self.withdraw() {
-            log::warn!("cannot unregister from rpcbind: {error}");
+            tracing::warn!("cannot unregister from rpcbind: {error}");
         }
     }
 }
