@@ -6,6 +6,7 @@ mod message;
 mod mount;
 mod origin;
 mod servers;
+pub mod source;
 
 use std::fmt::Debug;
 use std::io;
