@@ -4,6 +4,7 @@
 mod breaker;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
+mod monitor;
 mod parcel;
 pub(crate) mod peers;
 mod purges;
@@ -18,31 +19,14 @@ use url::Url;
 
 pub(crate) use parcel::{PIECE, Parcel, Piece};
 
-use crate::disk::{Matcher, Name, Record};
+use crate::disk::{Mark, Matcher, Name, Record};
+use monitor::{Counts, Monitor, Report};
 use peers::{Peer, Peers};
 use purges::Purges;
 use shared::Shared;
 
-/// Hears of faults: their subject, and their cause.
-pub(crate) type Report = Arc<dyn Fn(&str, &str) + Send + Sync>;
-
 /// How long a stop waits for what is queued for Redis.
 const LAST_WRITES: Duration = Duration::from_secs(5);
-
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Counts {
-    pub peer_hits: u64,
-    pub peer_false_positives: u64,
-    pub peer_bytes: u64,
-    /// Times that a filter ruled a peer out.
-    pub peer_filter_misses: u64,
-    pub peer_filter_bytes: u64,
-    pub shared_hits: u64,
-    pub shared_bytes: u64,
-    pub shared_dropped: u64,
-}
-
-type Counter = Arc<Mutex<Counts>>;
 
 /// Who has a copy.
 #[derive(Clone)]
@@ -52,6 +36,14 @@ pub(crate) enum Holder {
 }
 
 impl Holder {
+    fn offer(self, name: &Name, wants_body: bool) -> Option<Offer> {
+        let (parcel, start) = match &self {
+            Self::Peer(peer) => peer.offer(name, wants_body),
+            Self::Shared(shared) => shared.offer(name),
+        }?;
+        Some(Offer { parcel, start, holder: self })
+    }
+
     pub fn piece(&self, piece: &Piece) -> Option<Bytes> {
         match self {
             Self::Peer(peer) => peer.piece(piece),
@@ -72,15 +64,14 @@ pub(crate) struct Cluster {
     peers: OnceLock<Arc<Peers>>,
     shared: Option<Arc<Shared>>,
     purges: Mutex<Purges>,
-    counts: Counter,
-    report: Report,
+    monitor: Arc<Monitor>,
 }
 
 impl Cluster {
     pub fn new(shared: Option<shared::Settings>, report: Report) -> Self {
-        let (counts, purges) = (Counter::default(), Mutex::default());
-        let shared = shared.map(|settings| Shared::start(settings, &counts, &report));
-        Self { peers: OnceLock::new(), shared, purges, counts, report }
+        let monitor = Arc::new(Monitor { counts: Mutex::default(), report });
+        let shared = shared.map(|settings| Shared::start(settings, &monitor));
+        Self { peers: OnceLock::new(), shared, purges: Mutex::default(), monitor }
     }
 
     pub fn become_peer(
@@ -88,7 +79,7 @@ impl Cluster {
         settings: &peers::Settings,
         shelf: Box<dyn peers::Shelf>,
     ) -> Result<Arc<Peers>, String> {
-        let peers = Peers::start(settings, shelf, &self.counts, &self.report)?;
+        let peers = Peers::start(settings, shelf, &self.monitor)?;
         Ok(Arc::clone(self.peers.get_or_init(|| peers)))
     }
 
@@ -105,11 +96,11 @@ impl Cluster {
     }
 
     pub fn counts(&self) -> Counts {
-        *self.counts.lock()
+        *self.monitor.counts.lock()
     }
 
     pub fn reset_counts(&self) {
-        *self.counts.lock() = Counts::default();
+        *self.monitor.counts.lock() = Counts::default();
         self.peers.get().inspect(|peers| peers.reset_counts());
     }
 
@@ -119,19 +110,21 @@ impl Cluster {
         name: &'a Name,
         wants_body: bool,
     ) -> impl Iterator<Item = Offer> + 'a {
-        let peers =
-            self.peers.get().into_iter().flat_map(|peers| peers.likely_to_have(name.mark()));
-        let from_peers = peers.filter_map(move |peer| peer.offer(name, wants_body));
         // Peers that all have the same stale copy are not worth asking to the last.
-        from_peers.take(3).chain(self.shared.iter().filter_map(|shared| shared.offer(name)))
+        let offer = move |holder: Holder| holder.offer(name, wants_body);
+        let from_peers = self.likely_peers(name.mark()).filter_map(offer).take(3);
+        from_peers.chain(self.shared.iter().cloned().map(Holder::Shared).filter_map(offer))
+    }
+
+    fn likely_peers(&self, mark: Mark) -> impl Iterator<Item = Holder> {
+        let peers = self.peers.get().into_iter();
+        peers.flat_map(move |peers| peers.likely_to_have(mark)).map(Holder::Peer)
     }
 
     /// A block of a large file, which is `length` bytes long.
     pub fn block(&self, piece: &Piece, length: u64) -> Option<Bytes> {
-        let peers =
-            self.peers.get().into_iter().flat_map(|peers| peers.likely_to_have(piece.mark()));
-        let mut holders = peers.map(Holder::Peer).chain(self.shared.clone().map(Holder::Shared));
-        holders.find_map(|holder| {
+        let shared = self.shared.clone().map(Holder::Shared);
+        self.likely_peers(piece.mark()).chain(shared).find_map(|holder| {
             let data = holder.piece(piece).filter(|data| data.len() as u64 == length)?;
             self.count_hit(&holder, length);
             Some(data)
@@ -147,7 +140,7 @@ impl Cluster {
         match holder {
             Holder::Peer(peer) => peer.count_hit(bytes),
             Holder::Shared(_) => {
-                let mut counts = self.counts.lock();
+                let mut counts = self.monitor.counts.lock();
                 counts.shared_hits += 1;
                 counts.shared_bytes += bytes;
             }
@@ -156,8 +149,8 @@ impl Cluster {
 
     pub fn report(&self, holder: &Holder, cause: &str) {
         match holder {
-            Holder::Peer(peer) => (self.report)(&peer.subject(), cause),
-            Holder::Shared(_) => (self.report)(shared::FLAG, cause),
+            Holder::Peer(peer) => self.monitor.report(&peer.subject(), cause),
+            Holder::Shared(_) => self.monitor.report(shared::FLAG, cause),
         }
     }
 

@@ -1,11 +1,10 @@
-//! What writing to each control file does. Every line is checked before any takes effect.
+//! Reads what is written to each control file. Every line is checked before any takes effect.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
 use url::Url;
 
-use super::{Control, Writer};
 use crate::disk::{Id, Selects};
 use crate::engine::variants;
 use crate::http::address;
@@ -13,7 +12,16 @@ use crate::policy::Kind;
 use crate::redact::{self, quoted};
 use crate::units::parse_size;
 
-type Outcome = Result<(), String>;
+pub(super) enum Command {
+    SetPolicy(&'static Kind),
+    SetCapacity(u64),
+    SetOffline(bool),
+    ResetStats,
+    Prefetch(Vec<Url>),
+    Purge(Selection),
+}
+
+pub(super) type Parsed = Result<Command, String>;
 
 fn only_line(lines: &[&str]) -> Result<String, String> {
     match lines {
@@ -22,53 +30,44 @@ fn only_line(lines: &[&str]) -> Result<String, String> {
     }
 }
 
-pub(super) fn policy(control: &Control, lines: &[&str], _: Writer<'_>) -> Outcome {
-    let kind = Kind::named(&only_line(lines)?).map_err(|error| error.to_string())?;
-    control.engine.set_policy(kind);
-    Ok(())
+pub(super) fn policy(lines: &[&str]) -> Parsed {
+    Ok(Command::SetPolicy(Kind::named(&only_line(lines)?).map_err(|error| error.to_string())?))
 }
 
-pub(super) fn capacity(control: &Control, lines: &[&str], _: Writer<'_>) -> Outcome {
-    control.engine.set_capacity(parse_size(&only_line(lines)?)?);
-    Ok(())
+pub(super) fn capacity(lines: &[&str]) -> Parsed {
+    Ok(Command::SetCapacity(parse_size(&only_line(lines)?)?))
 }
 
-pub(super) fn offline(control: &Control, lines: &[&str], _: Writer<'_>) -> Outcome {
+pub(super) fn offline(lines: &[&str]) -> Parsed {
     match only_line(lines)?.to_ascii_lowercase().as_str() {
-        "on" | "1" | "true" | "yes" => control.engine.set_offline(true),
-        "off" | "0" | "false" | "no" => control.engine.set_offline(false),
-        other => return Err(format!("{other:?} is neither \"on\" nor \"off\"")),
+        "on" | "1" | "true" | "yes" => Ok(Command::SetOffline(true)),
+        "off" | "0" | "false" | "no" => Ok(Command::SetOffline(false)),
+        other => Err(format!("{other:?} is neither \"on\" nor \"off\"")),
     }
-    Ok(())
 }
 
-pub(super) fn reset(control: &Control, lines: &[&str], _: Writer<'_>) -> Outcome {
-    let line = only_line(lines)?;
-    if !line.eq_ignore_ascii_case("reset") {
-        return Err(format!("{line:?} is not a command; the only one is \"reset\""));
+pub(super) fn reset(lines: &[&str]) -> Parsed {
+    match only_line(lines)? {
+        line if line.eq_ignore_ascii_case("reset") => Ok(Command::ResetStats),
+        line => Err(format!("{line:?} is not a command; the only one is \"reset\"")),
     }
-    control.engine.reset_stats();
-    Ok(())
 }
 
 fn url_of(line: &str) -> Result<Url, String> {
     address::parse(line).map_err(|cause| format!("{:?}: {cause}", quoted(line)))
 }
 
-pub(super) fn prefetch(control: &Control, lines: &[&str], writer: Writer<'_>) -> Outcome {
-    let urls = lines.iter().map(|line| url_of(line)).collect::<Result<Vec<Url>, String>>()?;
-    control.prefetcher.add(urls, writer.audience, writer.interest);
-    Ok(())
+pub(super) fn prefetch(lines: &[&str]) -> Parsed {
+    lines.iter().map(|line| url_of(line)).collect::<Result<_, _>>().map(Command::Prefetch)
 }
 
-pub(super) fn purge(control: &Control, lines: &[&str], _: Writer<'_>) -> Outcome {
+pub(super) fn purge(lines: &[&str]) -> Parsed {
     if lines.is_empty() {
         return Err("expected a URL, a prefix that ends in *, or \"all\"".to_owned());
     }
     let mut selection = Selection::default();
     lines.iter().try_for_each(|line| selection.add(line))?;
-    control.engine.purge(Arc::new(selection));
-    Ok(())
+    Ok(Command::Purge(selection))
 }
 
 /// The URLs that a purge names. They are compared decoded, so that any spelling finds an entry.

@@ -1,7 +1,7 @@
 //! Fuzzing of what is written to the control files.
 
 use super::commands::Selection;
-use super::{FILES, Lines, lines};
+use super::{Lines, lines};
 use crate::disk::{Id, Selects};
 use crate::fuzz::Target;
 use crate::http::address;
@@ -23,7 +23,7 @@ pub(crate) const COMMANDS: Target = Target {
 /// A stream gives the same commands wherever its writes end.
 fn check_cutting(input: &[u8]) {
     let Ok(expected) = lines::commands(input) else { return };
-    let mut stream = Lines::new(FILES.iter().find(|file| file.name == "prefetch").unwrap());
+    let mut stream = Lines::new(true);
     let writes = input.chunks(1 + input.len() % 7).filter_map(|data| stream.feed(data));
     let Ok(mut texts) = writes.collect::<Result<Vec<_>, _>>() else { return };
     texts.extend(stream.finish());

@@ -15,8 +15,8 @@ pub(crate) struct Lines {
 }
 
 impl Lines {
-    pub fn new(file: &super::File) -> Self {
-        Self { unfinished: Vec::new(), is_stream: file.name == "prefetch", has_written: false }
+    pub(super) fn new(is_stream: bool) -> Self {
+        Self { unfinished: Vec::new(), is_stream, has_written: false }
     }
 
     /// The text that this write completes. `None` if there is nothing to do yet.

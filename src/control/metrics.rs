@@ -1,8 +1,7 @@
 //! The figures of `stats` in Prometheus's text format. No URL or host appears in it.
 
-use super::Control;
 use super::reports::{self, Figure};
-use crate::engine::LATENCY_BOUNDS;
+use crate::engine::{Engine, LATENCY_BOUNDS};
 
 /// `samples` pairs what follows the name with the value.
 fn family(name: &str, kind: &str, about: &str, samples: &[(String, String)]) -> String {
@@ -11,8 +10,8 @@ fn family(name: &str, kind: &str, about: &str, samples: &[(String, String)]) -> 
     format!("# HELP {name} {about}.\n# TYPE {name} {kind}\n{}", lines.collect::<String>())
 }
 
-pub(super) fn render(control: &Control) -> String {
-    let (policy, figures, stats) = reports::snapshot(control);
+pub(super) fn render(engine: &Engine) -> String {
+    let (policy, figures, stats) = reports::snapshot(engine);
     let label = format!("{{policy=\"{policy}\"}}");
     let mut text = family("policy_info", "gauge", "The eviction policy", &[(label, "1".into())]);
 

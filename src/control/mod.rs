@@ -14,9 +14,10 @@ pub(crate) use lines::Lines;
 
 use crate::engine::{Audience, Engine, Interest, Prefetcher};
 use crate::shadow::Score;
+use commands::{Command, Parsed};
 
-/// Carries out all the lines of one write, or none. `Err` explains why.
-type Command = fn(&Control, &[&str], Writer<'_>) -> Result<(), String>;
+type Report = fn(&Control, Audience) -> String;
+type Parser = fn(&[&str]) -> Parsed;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Writer<'a> {
@@ -30,48 +31,44 @@ pub(crate) struct File {
     /// Whether it shows which URLs have been read, which is only the owner's business.
     pub private: bool,
     read: Report,
-    write: Option<Command>,
+    parse: Option<Parser>,
 }
 
-enum Report {
-    ForAll(fn(&Control) -> String),
-    /// It leaves out what is private, unless the owner reads it.
-    ByAudience(fn(&Control, Audience) -> String),
+const fn file(name: &'static str, read: Report, parse: Option<Parser>) -> File {
+    File { name, private: false, read, parse }
 }
 
-const fn file(name: &'static str, read: fn(&Control) -> String, write: Option<Command>) -> File {
-    File { name, private: false, read: Report::ForAll(read), write }
-}
-
-const fn private(name: &'static str, read: fn(&Control, Audience) -> String) -> File {
-    File { name, private: true, read: Report::ByAudience(read), write: None }
+/// Its report leaves out what is private, unless the owner reads it.
+const fn private(name: &'static str, read: Report) -> File {
+    File { name, private: true, read, parse: None }
 }
 
 pub(crate) static FILES: &[File] = &[
-    file("capacity", |it| format!("{}\n", it.engine.usage().capacity), Some(commands::capacity)),
-    private("entries", reports::entries),
-    private("errors", reports::errors),
-    file("help", |_| include_str!("help.txt").to_owned(), None),
-    private("hosts", reports::hosts),
-    file("metrics", metrics::render, None),
-    file(
-        "offline",
-        |it| if it.engine.is_offline() { "on\n" } else { "off\n" }.to_owned(),
-        Some(commands::offline),
-    ),
-    file("peers", reports::peers, None),
-    file("policies", reports::policies, None),
-    file("policy", |it| format!("{}\n", it.engine.usage().policy), Some(commands::policy)),
-    file("prefetch", reports::prefetch, Some(commands::prefetch)),
-    file("purge", |_| String::new(), Some(commands::purge)),
-    file("shadow", |it| Score::delimited(&it.engine.shadows().0, "\t"), None),
-    file("stats", reports::stats, Some(commands::reset)),
-    file("stats.json", reports::stats_json, Some(commands::reset)),
+    file("capacity", |it, _| format!("{}\n", it.engine.usage().capacity), Some(commands::capacity)),
+    private("entries", |it, audience| reports::entries(&it.engine, audience)),
+    private("errors", |it, audience| reports::errors(&it.engine, audience)),
+    file("help", |_, _| include_str!("help.txt").to_owned(), None),
+    private("hosts", |it, audience| reports::hosts(&it.engine, audience)),
+    file("metrics", |it, _| metrics::render(&it.engine), None),
+    file("offline", |it, _| reports::offline(&it.engine), Some(commands::offline)),
+    file("peers", |it, _| reports::peers(&it.engine), None),
+    file("policies", |_, _| reports::policies(), None),
+    file("policy", |it, _| format!("{}\n", it.engine.usage().policy), Some(commands::policy)),
+    file("prefetch", |it, _| reports::prefetch(&it.prefetcher), Some(commands::prefetch)),
+    file("purge", |_, _| String::new(), Some(commands::purge)),
+    file("shadow", |it, _| Score::delimited(&it.engine.shadows().0, "\t"), None),
+    file("stats", |it, _| reports::stats(&it.engine), Some(commands::reset)),
+    file("stats.json", |it, _| reports::stats_json(&it.engine), Some(commands::reset)),
 ];
 
 impl File {
     pub fn is_writable(&self) -> bool {
-        self.write.is_some()
+        self.parse.is_some()
+    }
+
+    /// Gathers the writes to one open descriptor.
+    pub fn lines(&self) -> Lines {
+        Lines::new(self.name == "prefetch")
     }
 }
 
@@ -90,10 +87,7 @@ impl Control {
     }
 
     pub fn read_as(&self, file: &File, audience: Audience) -> String {
-        match file.read {
-            Report::ForAll(read) => read(self),
-            Report::ByAudience(read) => read(self, audience),
-        }
+        (file.read)(self, audience)
     }
 
     /// Carries out `text`, which is whole lines. A refusal changes nothing, and its cause is also
@@ -109,7 +103,17 @@ impl Control {
             if lines.is_empty() && text.is_ok_and(|text| text.contains(&b'#')) {
                 return Ok(());
             }
-            file.write.ok_or("this file cannot be written")?(self, &lines, writer)
+            match file.parse.ok_or("this file cannot be written")?(&lines)? {
+                Command::SetPolicy(kind) => self.engine.set_policy(kind),
+                Command::SetCapacity(bytes) => self.engine.set_capacity(bytes),
+                Command::SetOffline(is_offline) => self.engine.set_offline(is_offline),
+                Command::ResetStats => self.engine.reset_stats(),
+                Command::Prefetch(urls) => {
+                    self.prefetcher.add(urls, writer.audience, writer.interest)
+                }
+                Command::Purge(selection) => self.engine.purge(Arc::new(selection)),
+            }
+            Ok(())
         });
         result.inspect_err(|cause| self.engine.errors.record(&format!(".ctl/{}", file.name), cause))
     }

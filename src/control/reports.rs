@@ -2,9 +2,8 @@
 
 use std::time::SystemTime;
 
-use super::Control;
 use crate::cluster::peers::Row;
-use crate::engine::{Audience, EntryRow, Stats};
+use crate::engine::{Audience, Engine, EntryRow, Prefetcher, Stats};
 use crate::policy;
 use crate::redact;
 
@@ -17,8 +16,7 @@ pub(super) struct Figure {
 }
 
 /// The policy's name, the figures, and the counters that they were made from.
-pub(super) fn snapshot(control: &Control) -> (&'static str, Vec<Figure>, Stats) {
-    let engine = &control.engine;
+pub(super) fn snapshot(engine: &Engine) -> (&'static str, Vec<Figure>, Stats) {
     let (stats, usage, origin) = (engine.stats(), engine.usage(), engine.hosts().total());
     let figure = |name, value: String, about| Figure { name, value, only_grows: false, about };
     let level = |name, value: u64, about| figure(name, value.to_string(), about);
@@ -66,36 +64,36 @@ pub(super) fn snapshot(control: &Control) -> (&'static str, Vec<Figure>, Stats) 
 }
 
 /// Each name with its value, and whether that is text. A line keeps its place from release to release.
-fn named_values(control: &Control) -> Vec<(&'static str, String, bool)> {
-    let (policy, figures, _) = snapshot(control);
+fn named_values(engine: &Engine) -> Vec<(&'static str, String, bool)> {
+    let (policy, figures, _) = snapshot(engine);
     let mut values = vec![("policy", policy.to_owned(), true)];
     for Figure { name, value, .. } in figures {
         values.push((name, value, false));
         if name == "disk_entries" {
-            values.push(("auto_choice", control.engine.shadows().1.name.to_owned(), true));
+            values.push(("auto_choice", engine.shadows().1.name.to_owned(), true));
         }
     }
     values
 }
 
-pub(super) fn stats(control: &Control) -> String {
-    named_values(control).iter().map(|(name, value, _)| format!("{name} {value}\n")).collect()
+pub(super) fn stats(engine: &Engine) -> String {
+    named_values(engine).iter().map(|(name, value, _)| format!("{name} {value}\n")).collect()
 }
 
-pub(super) fn stats_json(control: &Control) -> String {
-    let members = named_values(control).into_iter().map(|(name, value, is_text)| {
+pub(super) fn stats_json(engine: &Engine) -> String {
+    let members = named_values(engine).into_iter().map(|(name, value, is_text)| {
         let quote = if is_text { "\"" } else { "" };
         format!("  \"{name}\": {quote}{value}{quote}")
     });
     format!("{{\n{}\n}}\n", members.collect::<Vec<String>>().join(",\n"))
 }
 
-pub(super) fn policies(_: &Control) -> String {
+pub(super) fn policies() -> String {
     policy::ALL.iter().map(|kind| format!("{:<8} {}\n", kind.name, kind.about)).collect()
 }
 
-pub(super) fn entries(control: &Control, audience: Audience) -> String {
-    let named = control.engine.entries().into_iter().map(|entry| match audience {
+pub(super) fn entries(engine: &Engine, audience: Audience) -> String {
+    let named = engine.entries().into_iter().map(|entry| match audience {
         Audience::Owner => (redact::url(entry.url.as_str()), entry),
         _ if entry.is_shareable => (redact::url_and_path(&entry.url), entry),
         _ => (redact::PRIVATE.to_owned(), entry),
@@ -117,10 +115,10 @@ pub(super) fn entries(control: &Control, audience: Audience) -> String {
     table
 }
 
-pub(super) fn hosts(control: &Control, audience: Audience) -> String {
-    let mut hosts = control.engine.hosts().list();
+pub(super) fn hosts(engine: &Engine, audience: Audience) -> String {
+    let mut hosts = engine.hosts().list();
     for host in hosts.iter_mut().filter(|_| audience != Audience::Owner) {
-        if host.name.parse().is_ok_and(|server| control.engine.has_login_for(&server)) {
+        if host.name.parse().is_ok_and(|server| engine.has_login_for(&server)) {
             host.name = redact::PRIVATE.to_owned();
         }
     }
@@ -136,8 +134,8 @@ pub(super) fn hosts(control: &Control, audience: Audience) -> String {
     )
 }
 
-pub(super) fn peers(control: &Control) -> String {
-    let rows = control.engine.cluster.peers().into_iter().map(|peer| {
+pub(super) fn peers(engine: &Engine) -> String {
+    let rows = engine.cluster.peers().into_iter().map(|peer| {
         let Row { address, state, filter, hits, false_positives, bytes } = peer;
         let age = filter.map_or("-".to_owned(), |(age, _)| age.as_secs().to_string());
         let entries = filter.map_or("-".to_owned(), |(_, entries)| entries.to_string());
@@ -147,8 +145,8 @@ pub(super) fn peers(control: &Control) -> String {
     [header.to_owned()].into_iter().chain(rows).collect()
 }
 
-pub(super) fn errors(control: &Control, audience: Audience) -> String {
-    let failures = control.engine.errors.latest();
+pub(super) fn errors(engine: &Engine, audience: Audience) -> String {
+    let failures = engine.errors.latest();
     let rows = failures.iter().map(|failure| {
         let time = humantime::format_rfc3339_seconds(failure.time);
         // A failure does not tell whether its URL was private, so none of the owner's is shown.
@@ -160,8 +158,12 @@ pub(super) fn errors(control: &Control, audience: Audience) -> String {
     rows.collect()
 }
 
-pub(super) fn prefetch(control: &Control) -> String {
-    let it = control.prefetcher.progress();
+pub(super) fn offline(engine: &Engine) -> String {
+    if engine.is_offline() { "on\n" } else { "off\n" }.to_owned()
+}
+
+pub(super) fn prefetch(prefetcher: &Prefetcher) -> String {
+    let it = prefetcher.progress();
     let (queued, active, done, failed, bytes) =
         (it.queued, it.active, it.done, it.failed, it.bytes);
     format!("queued {queued}\nactive {active}\ndone {done}\nfailed {failed}\nbytes {bytes}\n")

@@ -5,65 +5,19 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::index::Row;
-use super::{Holds, Id, Key, Mark, Record, Usage};
+use super::index::{OVERHEAD, Row, Summary};
+use super::{Id, Key, Mark};
 use crate::cache::Cache;
-use crate::digest::digest;
-use crate::origin::server_id_of_text;
-use crate::policy::{self, Facts, Label, Link, ServerId, Tuning};
+use crate::policy::{self, Link, ServerId, Tuning};
 
-/// An entry's share of its folder, and of the index without its URL.
-const OVERHEAD: u64 = 512;
-
-/// The index may have two lines for each entry, and a third while it is being replaced.
-const INDEX_LINES: u64 = 3;
-
-/// Roughly what an entry takes in memory, without its URL.
-const MEMORY_PER_ENTRY: u64 = 500;
-
-/// What is known of an entry without opening it.
-#[derive(Clone, Debug, PartialEq)]
-pub(super) struct Summary {
-    pub url: Arc<str>,
-    pub version: u64,
-    pub status: u16,
-    pub has_content: bool,
-    pub redirects_to: Option<Id>,
-    pub file_length: u64,
-    /// If other machines may be given it. For a block, that of its head counts.
-    pub mark: Option<Mark>,
-}
-
-impl Summary {
-    pub fn of(record: &Record, file_length: u64) -> Self {
-        let Record { version, status, redirects_to, .. } = *record;
-        let has_content = record.holds != Holds::Nothing;
-        Self {
-            url: record.url.as_str().into(),
-            version,
-            status,
-            has_content,
-            redirects_to,
-            file_length,
-            mark: record.shared_name().map(|name| name.mark()),
-        }
-    }
-
-    /// All the disk that it takes, in whole blocks.
-    pub fn charge(&self, block_size: u64) -> u64 {
-        self.file_length.next_multiple_of(block_size)
-            + OVERHEAD
-            + INDEX_LINES * self.url.len() as u64
-    }
-
-    /// The allocator rounds a size up by as much as a quarter.
-    fn memory(&self) -> u64 {
-        MEMORY_PER_ENTRY + self.url.len() as u64 * 5 / 4
-    }
-
-    fn label(&self, key: &Key) -> Label {
-        Label { server: server_id_of_text(&self.url), key: digest(key) }
-    }
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Usage {
+    pub capacity: u64,
+    pub used_bytes: u64,
+    pub entries: u64,
+    pub failed_writes: u64,
+    /// Entries that were stored or used in this run, and that did not fit or have been evicted since.
+    pub lost_new_entries: u64,
 }
 
 pub(super) struct Catalogue {
@@ -87,12 +41,7 @@ impl Catalogue {
     ) -> (Self, Vec<Key>) {
         let blocks = rows.iter().map(|row| row.key).filter(|key| key.version().is_some()).collect();
         let untouched = rows.iter().map(|row| row.key).collect();
-        let entries =
-            rows.into_iter().map(|Row { key, summary, charge, stored_at, used_at, hits }| {
-                let facts =
-                    Facts { size: charge, label: summary.label(&key), stored_at, used_at, hits };
-                (key, summary, facts)
-            });
+        let entries = rows.into_iter().map(|row| (row.key, row.summary, row.facts));
         // Every entry takes a block, which bounds their number without a minimum size.
         let tuning = Tuning { min_entry_size: tuning.min_entry_size.min(OVERHEAD), ..tuning };
         let cache = Cache::restored(policy, tuning, entries.collect());
@@ -158,7 +107,11 @@ impl Catalogue {
     }
 
     pub fn rows(&self) -> impl Iterator<Item = Row> {
-        self.cache.iter().map(|(key, summary, facts)| Row::new(*key, summary, facts))
+        self.cache.iter().map(|(key, summary, facts)| Row {
+            key: *key,
+            summary: summary.clone(),
+            facts: *facts,
+        })
     }
 
     /// Returns its row if the policy takes it, and the entries that must go for it.
@@ -171,8 +124,8 @@ impl Catalogue {
             freed += if victim == key { 0 } else { gone.memory() };
             victims.push(victim);
         });
-        let row = self.cache.facts(&key).map(|facts| Row::new(key, &summary, &facts));
-        let taken = if row.is_some() { summary.memory() } else { 0 };
+        let row = self.cache.facts(&key).map(|facts| Row { key, summary, facts });
+        let taken = row.as_ref().map_or(0, |row| row.summary.memory());
         self.memory.fetch_add(taken.wrapping_sub(freed), Relaxed);
         match row {
             Some(_) => self.blocks.extend(key.version().map(|_| key)),

@@ -3,34 +3,92 @@
 
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read};
+use std::sync::Arc;
 
-use super::catalogue::Summary;
 use super::entry::{self, Entry};
 use super::folder::INDEX;
-use super::{Folder, Key, Mark};
-use crate::policy::Facts;
+use super::{Folder, Holds, Id, Key, Mark, Record};
+use crate::digest::digest;
+use crate::origin::server_id_of_text;
+use crate::policy::{Facts, Label};
 
 const MAX_LINE: u64 = 64 << 10;
+
+/// An entry's share of its folder, and of the index without its URL.
+pub(super) const OVERHEAD: u64 = 512;
+
+/// The index may have two lines for each entry, and a third while it is being replaced.
+const INDEX_LINES: u64 = 3;
+
+/// Roughly what an entry takes in memory, without its URL.
+const MEMORY_PER_ENTRY: u64 = 500;
+
+/// What is known of an entry without opening it.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Summary {
+    pub url: Arc<str>,
+    pub version: u64,
+    pub status: u16,
+    pub has_content: bool,
+    pub redirects_to: Option<Id>,
+    pub file_length: u64,
+    /// If other machines may be given it. For a block, that of its head counts.
+    pub mark: Option<Mark>,
+}
+
+impl Summary {
+    pub fn of(record: &Record, file_length: u64) -> Self {
+        let Record { version, status, redirects_to, .. } = *record;
+        let has_content = record.holds != Holds::Nothing;
+        Self {
+            url: record.url.as_str().into(),
+            version,
+            status,
+            has_content,
+            redirects_to,
+            file_length,
+            mark: record.shared_name().map(|name| name.mark()),
+        }
+    }
+
+    /// All the disk that it takes, in whole blocks.
+    pub fn charge(&self, block_size: u64) -> u64 {
+        self.file_length.next_multiple_of(block_size)
+            + OVERHEAD
+            + INDEX_LINES * self.url.len() as u64
+    }
+
+    /// The allocator rounds a size up by as much as a quarter.
+    pub fn memory(&self) -> u64 {
+        MEMORY_PER_ENTRY + self.url.len() as u64 * 5 / 4
+    }
+
+    pub fn label(&self, key: &Key) -> Label {
+        Label { server: server_id_of_text(&self.url), key: digest(key) }
+    }
+}
 
 /// An entry, with what the policy knows of it.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Row {
     pub key: Key,
     pub summary: Summary,
-    pub charge: u64,
-    pub stored_at: u64,
-    pub used_at: u64,
-    pub hits: u64,
+    pub facts: Facts,
 }
 
 impl Row {
-    pub fn new(key: Key, summary: &Summary, facts: &Facts) -> Self {
-        let Facts { size: charge, stored_at, used_at, hits, .. } = *facts;
-        Self { key, summary: summary.clone(), charge, stored_at, used_at, hits }
+    fn new(
+        key: Key,
+        summary: Summary,
+        block_size: u64,
+        [stored_at, used_at, hits]: [u64; 3],
+    ) -> Self {
+        let (size, label) = (summary.charge(block_size), summary.label(&key));
+        Self { key, summary, facts: Facts { size, label, stored_at, used_at, hits } }
     }
 
     pub fn line(&self) -> String {
-        let Self { key, stored_at, used_at, hits, .. } = self;
+        let (key, Facts { stored_at, used_at, hits, .. }) = (self.key, self.facts);
         let Summary { url, version, status, has_content, redirects_to, file_length, mark } =
             &self.summary;
         let mark = mark.map_or("-".into(), |mark| format!("{:x}", mark.0));
@@ -62,14 +120,7 @@ impl Row {
         };
         let [stored_at, used_at] = [stored_at.parse().ok()?, used_at.parse().ok()?];
         let hits = hits.parse::<i64>().ok()?.try_into().ok()?;
-        let row = Self {
-            key: Key::parse(key)?,
-            charge: summary.charge(block_size),
-            summary,
-            stored_at,
-            used_at,
-            hits,
-        };
+        let row = Self::new(Key::parse(key)?, summary, block_size, [stored_at, used_at, hits]);
         Some((row, !mark.is_empty()))
     }
 }
@@ -110,20 +161,12 @@ pub(super) fn load(folder: &Folder) -> Loaded {
 fn row_from_file(folder: &Folder, key: Key) -> std::io::Result<Row> {
     let entry = Entry::open(folder, &key)?;
     let (summary, time) = (Summary::of(&entry.record, entry.file_length), entry.record.received_us);
-    Ok(Row {
-        key,
-        charge: summary.charge(folder.block_size),
-        summary,
-        stored_at: time,
-        used_at: time,
-        hits: 0,
-    })
+    Ok(Row::new(key, summary, folder.block_size, [time, time, 0]))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::disk::Id;
     use proptest::prelude::*;
 
     proptest! {
@@ -140,7 +183,7 @@ mod tests {
             let redirects_to = (hits % 2 == 0).then(|| Id::of(&url));
             let summary = Summary { url: url.as_str().into(), version, status: 200, has_content: true, redirects_to, file_length, mark: (hits % 3 == 0).then_some(Mark(version)) };
             let key = Key::block(Id::of(&url), version, hits);
-            let row = Row { key, charge: summary.charge(4096), summary, stored_at, used_at, hits };
+            let row = Row::new(key, summary, 4096, [stored_at, used_at, hits]);
             let mut line = row.line().into_bytes();
             prop_assert_eq!(Row::parse(&line, 4096), Some((row.clone(), true)));
             let position = position % line.len();

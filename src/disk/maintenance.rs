@@ -17,7 +17,7 @@ pub(crate) fn info(path: &Path) -> Result<Vec<(&'static str, u64)>, String> {
         ("entries", count(|_| true)),
         ("objects", count(|row| row.key.version().is_none() && row.summary.has_content)),
         ("blocks", count(|row| row.key.version().is_some())),
-        ("used_bytes", rows.iter().map(|row| row.charge).sum()),
+        ("used_bytes", rows.iter().map(|row| row.facts.size).sum()),
         ("allocated_bytes", folder.real_size()),
     ])
 }

@@ -20,6 +20,7 @@ use std::time::SystemTime;
 use parking_lot::{Condvar, Mutex};
 use url::Url;
 
+pub(crate) use catalogue::Usage;
 pub(crate) use entry::{Body, Entry, Holds, Record};
 pub(crate) use folder::Folder;
 pub(crate) use key::{Id, Key};
@@ -65,16 +66,6 @@ pub(crate) struct Settings {
     pub records: bool,
 }
 
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Usage {
-    pub capacity: u64,
-    pub used_bytes: u64,
-    pub entries: u64,
-    pub failed_writes: u64,
-    /// Entries that were stored or used in this run, and that did not fit or have been evicted since.
-    pub lost_new_entries: u64,
-}
-
 /// Every change goes through one queue, so they reach the disk in the order they were made.
 enum Change {
     /// With no body, one of the same version that is on disk stays.
@@ -113,6 +104,9 @@ struct Queue {
     done: u64,
 }
 
+/// Hears of faults, which are never fatal.
+type Report = Box<dyn Fn(&str) + Send + Sync>;
+
 pub(crate) struct Disk {
     folder: Folder,
     pub records: bool,
@@ -121,16 +115,12 @@ pub(crate) struct Disk {
     queue_changed: Condvar,
     purges: Mutex<VecDeque<(SystemTime, Matcher)>>,
     failed_writes: AtomicU64,
-    report: Box<dyn Fn(&str) + Send + Sync>,
+    report: Report,
 }
 
 impl Disk {
-    /// Reads the index, and starts the writer. `report` hears of faults, which are never fatal.
-    pub fn start(
-        settings: Settings,
-        tuning: Tuning,
-        report: Box<dyn Fn(&str) + Send + Sync>,
-    ) -> Arc<Self> {
+    /// Reads the index, and removes what is damaged or does not fit.
+    fn load(settings: Settings, tuning: Tuning, report: Report) -> Self {
         let Settings { folder, capacity, policy, records } = settings;
         folder.sign();
         let loaded = index::load(&folder);
@@ -142,7 +132,7 @@ impl Disk {
         if let Some(fault) = &folder.fault {
             report(&format!("nothing new is stored on disk: {fault}"));
         }
-        let disk = Arc::new(Self {
+        Self {
             folder,
             records,
             catalogue: Mutex::new(catalogue),
@@ -151,11 +141,7 @@ impl Disk {
             purges: Mutex::default(),
             failed_writes: AtomicU64::new(0),
             report,
-        });
-        let writer = writer::Writer::new(Arc::clone(&disk));
-        std::thread::spawn(move || writer.run());
-        disk.enqueue(Change::SaveIndex, None, 0);
-        disk
+        }
     }
 
     pub fn usage(&self) -> Usage {

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use super::catalogue::Summary;
 use super::entry::{Body, Encoded, Entry};
 use super::folder::INDEX;
-use super::index::Row;
-use super::{Change, Disk, Holds, Id, Key, Matcher, Record, Terms};
+use super::index::{Row, Summary};
+use super::{Change, Disk, Holds, Id, Key, Matcher, Record, Report, Settings, Terms};
+use crate::policy::Tuning;
 
 /// A disk that is full fails every write. That is said this often.
 const COMPLAIN_EVERY: Duration = Duration::from_secs(60);
@@ -21,19 +21,27 @@ const MAX_RENEWED: u64 = 9 << 20;
 /// More redirects than are ever followed.
 const MAX_CHAIN: usize = 16;
 
-pub(super) struct Writer {
+struct Writer {
     disk: Arc<Disk>,
     /// Open for appending, with how many lines it has.
     index: Option<(File, u64)>,
     complained: Option<Instant>,
 }
 
-impl Writer {
-    pub fn new(disk: Arc<Disk>) -> Self {
-        Self { complained: disk.folder.fault.as_ref().map(|_| Instant::now()), disk, index: None }
+impl Disk {
+    /// Loads the folder, and starts its writer.
+    pub fn start(settings: Settings, tuning: Tuning, report: Report) -> Arc<Self> {
+        let disk = Arc::new(Self::load(settings, tuning, report));
+        let complained = disk.folder.fault.as_ref().map(|_| Instant::now());
+        let writer = Writer { disk: Arc::clone(&disk), index: None, complained };
+        std::thread::spawn(move || writer.run());
+        disk.enqueue(Change::SaveIndex, None, 0);
+        disk
     }
+}
 
-    pub fn run(mut self) {
+impl Writer {
+    fn run(mut self) {
         let disk = Arc::clone(&self.disk);
         loop {
             disk.take_job(|change| {

@@ -38,11 +38,8 @@ impl Web {
         if let Err(errno) = self.may_use(caller, file, writes) {
             return reply.error(errno);
         }
-        let open = OpenControl {
-            file,
-            snapshot: Arc::default(),
-            lines: Mutex::new((Lines::new(file), 0)),
-        };
+        let open =
+            OpenControl { file, snapshot: Arc::default(), lines: Mutex::new((file.lines(), 0)) };
         // Like the files of /proc, these have no size until they are read.
         reply.opened(self.add_handle(node, Content::Control(open)), FopenFlags::FOPEN_DIRECT_IO);
     }

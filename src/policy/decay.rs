@@ -12,8 +12,9 @@ use std::collections::HashMap;
 
 use lru::LruCache;
 
+use super::interface::MAX_GHOSTS;
 use super::slots::Slots;
-use super::{Facts, Goal, Id, Kind, Link, MAX_GHOSTS, Policy, Ranking, ServerId};
+use super::{Facts, Goal, Id, Kind, Link, Policy, Ranking, ServerId};
 
 pub(super) const KIND: Kind = Kind {
     name: "decay",

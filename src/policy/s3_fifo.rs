@@ -7,8 +7,9 @@
 
 use lru::LruCache;
 
+use super::interface::MAX_GHOSTS;
 use super::slots::{Queues, Slots};
-use super::{Facts, Id, Kind, MAX_GHOSTS, Policy};
+use super::{Facts, Id, Kind, Policy};
 
 pub(super) const KIND: Kind = Kind {
     name: "s3-fifo",

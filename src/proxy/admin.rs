@@ -9,10 +9,10 @@ use hyper::{Method, StatusCode};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::cached::WithdrawOnDrop;
-use super::connection::{Front, Line};
+use super::connection::{Front, Incoming, WithdrawOnDrop};
+use super::outgoing::Response;
 use super::refusal::{Refused, own, refuse};
-use super::{Incoming, Response};
+use super::socket::Line;
 use crate::control::{Control, FILES, File, Writer};
 use crate::engine::{Audience, Client};
 use crate::http::headers::lines_of;

@@ -10,14 +10,12 @@ use hyper::header::{
     HeaderValue, SET_COOKIE,
 };
 
-use super::Response;
-use super::connection::Line;
+use super::connection::WithdrawOnDrop;
 use super::forward::Proxy;
-use super::outgoing::{Outgoing, Piece};
+use super::outgoing::{Outgoing, Piece, Response};
 use super::refusal::Refused;
-use crate::engine::{
-    self, Answer, Forwarded, Interest, Need, Object, Relayed, Request, Stop, Wait,
-};
+use super::socket::Line;
+use crate::engine::{self, Answer, Forwarded, Need, Object, Relayed, Request, Stop, Wait};
 use crate::error::{Error, Kind, Result};
 use crate::http::freshness::Freshness;
 use crate::http::selection::{self, Selection};
@@ -34,16 +32,6 @@ const IN_NOT_MODIFIED: [&str; 8] = [
     "via",
 ];
 
-/// hyper drops the future of a request whose client has hung up.
-#[derive(Default)]
-pub(super) struct WithdrawOnDrop(pub Interest);
-
-impl Drop for WithdrawOnDrop {
-    fn drop(&mut self) {
-        self.0.withdraw();
-    }
-}
-
 impl Proxy {
     pub(super) async fn through_cache(
         &self,
@@ -57,7 +45,7 @@ impl Proxy {
         if result.as_ref().is_err_and(|error| error.kind == Kind::Changed) {
             result = self.respond(&request, line, started).await;
         }
-        result.map_err(|error| self.failed(error.about(&request.url)))
+        result.map_err(|error| Refused::logged(error.about(&request.url), &self.engine.errors))
     }
 
     async fn respond(

@@ -5,7 +5,6 @@ use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use hyper::body::Body;
@@ -18,11 +17,11 @@ use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
+use super::outgoing::Response;
 use super::refusal::{self, Refused};
-use super::socket::{Socket, Stream};
-use super::{Incoming, Response};
-use crate::engine::Client;
-use crate::net::{Arrival, Refusal, Seat};
+use super::socket::{Line, Socket, Stream};
+use crate::engine::Interest;
+use crate::net::{Arrival, Refusal};
 
 /// For the request line and the headers. hyper also limits them to 100 lines.
 const MAX_HEAD_BYTES: usize = 64 << 10;
@@ -33,6 +32,8 @@ const LINGER: Duration = Duration::from_secs(2);
 /// Past this many at once, a client that is turned away is not told why.
 const MAX_FAREWELLS: usize = 256;
 
+pub(super) type Incoming = hyper::Request<hyper::body::Incoming>;
+
 /// What answers requests.
 pub(super) trait Front: Send + Sync + 'static {
     fn answer(
@@ -42,18 +43,14 @@ pub(super) trait Front: Send + Sync + 'static {
     ) -> impl Future<Output = Result<Response, Refused>> + Send;
 }
 
-/// What the requests on one connection share.
-pub(super) struct Line {
-    pub client: Client,
-    pub seat: Seat,
-    /// How long the client may take over a request's head, or pause in its body.
-    pub patience: Duration,
-    /// How long a transfer may stand still.
-    pub stall: Duration,
-    /// Grows with each read and write.
-    pub moves: AtomicU64,
-    /// Whether only the close tells where the response ends.
-    pub is_unframed: AtomicBool,
+/// hyper drops the future of a request whose client has hung up.
+#[derive(Default)]
+pub(super) struct WithdrawOnDrop(pub Interest);
+
+impl Drop for WithdrawOnDrop {
+    fn drop(&mut self) {
+        self.0.withdraw();
+    }
 }
 
 /// Takes each connection that a listener accepts over to the event loop. `register` is tokio's `from_std`.

@@ -10,12 +10,12 @@ use hyper::header::{
 use hyper::{Method, StatusCode, Uri, Version};
 use url::Url;
 
-use super::connection::{Front, Line};
-use super::outgoing::Outgoing;
+use super::connection::{Front, Incoming};
+use super::outgoing::{Outgoing, Response};
 use super::refusal::{Refused, refuse};
-use super::{Incoming, Response, Tunnels};
+use super::socket::Line;
+use super::tunnel::Tunnels;
 use crate::engine::{Audience, Engine, Need, Request};
-use crate::error::Error;
 use crate::http::address::MAX_URL;
 use crate::http::headers::{lines_of, strip_hop_by_hop};
 
@@ -26,7 +26,7 @@ const MAX_PROXIES: usize = 32;
 
 pub(super) struct Proxy {
     pub engine: Arc<Engine>,
-    pub tunnels: Tunnels,
+    tunnels: Tunnels,
     /// What we go by in `Via`. No other process has it, and it tells nothing of this machine.
     name: String,
     /// For a message that came to us in HTTP/1.0, and in 1.1.
@@ -54,16 +54,10 @@ impl Proxy {
         }
     }
 
-    pub fn empty_success(&self, outcome: &str) -> Response {
+    fn empty_success(&self, outcome: &str) -> Response {
         let mut response = Response::new(Outgoing::empty());
         self.stamp(&mut response, outcome);
         response
-    }
-
-    /// Logs a failure, and makes the answer to it.
-    pub fn failed(&self, error: Error) -> Refused {
-        self.engine.errors.report_for_client(&error);
-        error.into()
     }
 
     async fn route(&self, mut incoming: Incoming, line: &Arc<Line>) -> Result<Response, Refused> {
@@ -101,7 +95,10 @@ impl Proxy {
         let need = if method == Method::HEAD { Need::Size } else { Need::Bytes };
         let request = Request::by(Audience::Proxied(line.client), url, need, headers);
         match method {
-            Method::CONNECT => self.tunnel(incoming, &request, line).await,
+            Method::CONNECT => {
+                self.tunnels.open(&self.engine, incoming, &request, line).await?;
+                Ok(self.empty_success("fwd=method"))
+            }
             _ if is_for_cache => self.through_cache(request, line).await,
             _ => self.pass(method, &request, incoming.into_body(), line).await,
         }

@@ -26,9 +26,6 @@ use connection::acceptor;
 /// How many misses may wait for their origins side by side. Hits need none of these threads.
 const MAX_WAITERS: usize = 4096;
 
-type Incoming = hyper::Request<hyper::body::Incoming>;
-type Response = hyper::Response<outgoing::Outgoing>;
-
 /// Serves for as long as the process lives. `stall` is how long a transfer may stand still.
 pub(crate) fn start(
     [proxy, admin]: [Option<Listener>; 2],

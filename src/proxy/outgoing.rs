@@ -9,11 +9,12 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use hyper::body::{Body, Frame, SizeHint};
 
-use super::connection::Line;
-use super::socket::Silence;
+use super::socket::{Line, Silence};
 use crate::engine::{BLOCK, Engine, Read, Reader};
 use crate::error::{Error, Result};
 use crate::origin;
+
+pub(super) type Response = hyper::Response<Outgoing>;
 
 pub(super) enum Piece {
     Text(Bytes),

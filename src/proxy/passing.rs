@@ -12,12 +12,10 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 use url::Url;
 
-use super::Response;
-use super::connection::Line;
 use super::forward::Proxy;
-use super::outgoing::Outgoing;
+use super::outgoing::{Outgoing, Response};
 use super::refusal::{Refused, refuse};
-use super::socket::Silence;
+use super::socket::{Line, Silence};
 use crate::engine::{Need, Request};
 use crate::error::{Error, Kind};
 use crate::http::coding;
@@ -70,7 +68,7 @@ impl Proxy {
                     "the request's body is cut off or malformed",
                 );
             }
-            (Err(error), _) => return Err(self.failed(error)),
+            (Err(error), _) => return Err(Refused::logged(error, &self.engine.errors)),
         };
         if !method.is_safe() && reply.head.status < 400 {
             let (engine, urls) = (Arc::clone(&self.engine), changed_by(&request.url, &reply.head));
@@ -81,8 +79,9 @@ impl Proxy {
             .await;
         }
         if coding::has_transfer_coding(&reply.head.headers) {
-            let cause = "the origin used a transfer coding unasked";
-            return Err(self.failed(Error::new(Kind::Other, &request.url, cause)));
+            let error =
+                Error::new(Kind::Other, &request.url, "the origin used a transfer coding unasked");
+            return Err(Refused::logged(error, &self.engine.errors));
         }
         let is_read = matches!(method, Method::GET | Method::HEAD);
         Ok(self.passed_on(reply, request.need, if is_read { "bypass" } else { "method" }))

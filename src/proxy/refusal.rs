@@ -3,8 +3,8 @@
 use hyper::StatusCode;
 use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE_OPTIONS};
 
-use super::Response;
-use super::outgoing::Outgoing;
+use super::outgoing::{Outgoing, Response};
+use crate::engine::ErrorLog;
 use crate::error::{Error, Kind};
 use crate::redact;
 
@@ -19,9 +19,10 @@ pub(super) fn refuse<T>(status: StatusCode, cause: impl Into<String>) -> Result<
     Err(Refused { status, cause: cause.into() })
 }
 
-/// The one place where a failure becomes an HTTP status.
-impl From<Error> for Refused {
-    fn from(error: Error) -> Self {
+impl Refused {
+    /// Logs a failure. This is the one place where one becomes an HTTP status.
+    pub fn logged(error: Error, log: &ErrorLog) -> Self {
+        log.report_for_client(&error);
         let status = match error.kind {
             Kind::NotAllowed => StatusCode::FORBIDDEN,
             Kind::TimedOut | Kind::Offline => StatusCode::GATEWAY_TIMEOUT,
@@ -30,9 +31,7 @@ impl From<Error> for Refused {
         };
         Self { status, cause: error.to_string() }
     }
-}
 
-impl Refused {
     pub fn into_response(self) -> Response {
         let text = format!("webcachefs: {}\n", redact::one_line(&self.cause, MAX_CAUSE));
         own(self.status, "text/plain; charset=utf-8", text)

@@ -5,6 +5,7 @@ use std::os::fd::AsFd;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -12,7 +13,22 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{Sleep, sleep};
 
-use super::connection::Line;
+use crate::engine::Client;
+use crate::net::Seat;
+
+/// What the requests on one connection share.
+pub(super) struct Line {
+    pub client: Client,
+    pub seat: Seat,
+    /// How long the client may take over a request's head, or pause in its body.
+    pub patience: Duration,
+    /// How long a transfer may stand still.
+    pub stall: Duration,
+    /// Grows with each read and write.
+    pub moves: AtomicU64,
+    /// Whether only the close tells where the response ends.
+    pub is_unframed: AtomicBool,
+}
 
 /// Times one wait after another.
 #[derive(Default)]

@@ -17,11 +17,10 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tower_service::Service;
 
-use super::connection::Line;
-use super::forward::Proxy;
+use super::connection::Incoming;
 use super::refusal::{Refused, refuse};
-use super::{Incoming, Response};
-use crate::engine::Request;
+use super::socket::Line;
+use crate::engine::{Engine, Request};
 use crate::error::{Error, Kind, Result};
 use crate::origin::Way;
 
@@ -46,25 +45,25 @@ impl Tunnels {
             own.port() == target.port() && (own.ip() == address || (takes_any && is_here))
         })
     }
-}
 
-impl Proxy {
-    pub(super) async fn tunnel(
+    /// Connects, and starts the copying that follows our answer.
+    pub(super) async fn open(
         &self,
+        engine: &Engine,
         incoming: Incoming,
         request: &Request,
         line: &Arc<Line>,
-    ) -> Result<Response, Refused> {
-        let (url, limit) = (&request.url, self.engine.timeout());
+    ) -> Result<(), Refused> {
+        let (url, limit) = (&request.url, engine.timeout());
         let port = url.port_or_known_default().unwrap_or_default();
-        if !self.tunnels.ports.contains(&port) {
+        if !self.ports.contains(&port) {
             let cause = format!("no tunnel to port {port}; --allow-connect-port {port} permits it");
-            self.engine.errors.report_for_client(&Error::new(Kind::NotAllowed, url, &cause));
+            engine.errors.report_for_client(&Error::new(Kind::NotAllowed, url, &cause));
             return refuse(StatusCode::FORBIDDEN, cause);
         }
-        let connected = timeout(limit, self.connect(request, port)).await;
+        let connected = timeout(limit, self.connect(engine, request, port)).await;
         let connected = connected.unwrap_or_else(|_| Err(Error::silent(url, limit)));
-        let mut server = connected.map_err(|error| self.failed(error))?;
+        let mut server = connected.map_err(|error| Refused::logged(error, &engine.errors))?;
         _ = server.set_nodelay(true);
 
         let line = Arc::clone(line);
@@ -76,13 +75,13 @@ impl Proxy {
                 () = until_stalled(&line) => {}
             }
         });
-        Ok(self.empty_success("fwd=method"))
+        Ok(())
     }
 
-    async fn connect(&self, request: &Request, port: u16) -> Result<TcpStream> {
+    async fn connect(&self, engine: &Engine, request: &Request, port: u16) -> Result<TcpStream> {
         let url = &request.url;
-        let connected = match self.engine.way_to(request).await? {
-            Way::Direct(addresses) if addresses.iter().any(|it| self.tunnels.leads_to_us(it)) => {
+        let connected = match engine.way_to(request).await? {
+            Way::Direct(addresses) if addresses.iter().any(|it| self.leads_to_us(it)) => {
                 return Err(Error::new(Kind::NotAllowed, url, "a tunnel may not lead back to us"));
             }
             Way::Direct(addresses) => connect_to_any(addresses).await,

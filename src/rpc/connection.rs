@@ -5,9 +5,12 @@ use std::net::{Shutdown, TcpStream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::page::Page;
+use super::body::Body;
 use crate::engine::Client;
 use crate::net::Seat;
+
+/// The most bytes in one call. It has room for the longest URL that is taken, twice over.
+pub(super) const MAX_CALL: usize = 64 << 10;
 
 /// A client must take this much of a reply within each timeout.
 const PORTION: usize = 64 << 10;
@@ -60,10 +63,10 @@ impl Connection {
     }
 
     /// Sends a page's body between the other bytes of its reply.
-    pub fn send_around(&self, before: &[u8], page: Page, after: &[u8]) -> io::Result<()> {
+    pub fn send_around(&self, before: &[u8], body: Body, after: &[u8]) -> io::Result<()> {
         let mut output = BufWriter::new(Output(self));
         let sent = output.write_all(before).and_then(|()| {
-            page.body.write_to(&mut output)?;
+            body.write_to(&mut output)?;
             output.write_all(after)?;
             output.flush()
         });
@@ -83,6 +86,11 @@ impl Connection {
     fn allow(&mut self, time: Duration) {
         self.input.get_mut().deadline = Instant::now() + time;
     }
+}
+
+/// For input that breaks its protocol or a limit.
+pub(super) fn invalid(cause: impl ToString) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, cause.to_string())
 }
 
 fn is_no_progress(error: &io::Error) -> bool {

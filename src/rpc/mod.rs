@@ -20,9 +20,6 @@ use crate::pool::Pool;
 use connection::Connection;
 use page::Pages;
 
-/// The most bytes in one call. It has room for the longest URL that is taken, twice over.
-const MAX_CALL: usize = 64 << 10;
-
 /// Reads one call and answers it. After an error the connection is of no more use.
 type Exchange = fn(&mut Connection, &Pages) -> io::Result<()>;
 
@@ -58,11 +55,6 @@ fn listen(listener: Listener, exchange: Exchange, pages: &Arc<Pages>) -> Result<
             }
         });
     })
-}
-
-/// For input that breaks its protocol or a limit.
-fn invalid(cause: impl ToString) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, cause.to_string())
 }
 
 /// What the tests of both decoders share.

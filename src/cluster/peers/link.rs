@@ -7,12 +7,11 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-
 use super::channel::Channel;
 use super::filter::Filter;
+use super::local::Common;
 use super::message::{Answer, Ask};
-use super::{Common, Peer};
+use super::peer::{Errand, Peer};
 use crate::cluster::parcel::invalid;
 
 /// For one exchange, which may be a large filter.
@@ -21,12 +20,6 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// By this the other side knows that our filter still stands, and we that it still has it.
 const HEARTBEAT: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_millis(500);
-
-pub(super) enum Errand {
-    Gossip(Bytes),
-    /// Something has changed.
-    Look,
-}
 
 struct Link {
     channel: Channel,
@@ -80,7 +73,7 @@ impl Link {
         if is_member && !self.sent.as_ref().is_some_and(|sent| Arc::ptr_eq(sent, &filter)) {
             let (update, payload) = filter.update_from(self.sent.as_deref());
             self.tell(&Ask::Filter { update }, &payload)?;
-            peer.common.counts.lock().peer_filter_bytes += payload.len() as u64;
+            peer.common.monitor.counts.lock().peer_filter_bytes += payload.len() as u64;
             self.sent = Some(filter);
         }
         let is_probe = peer.breaker.is_probe_due(Instant::now());

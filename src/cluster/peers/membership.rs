@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
+use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -11,8 +12,8 @@ use bytes::Bytes;
 use foca::{AccumulatingRuntime, Config, Foca, OwnedNotification, PostcardCodec, Timer};
 use serde::{Deserialize, Serialize};
 
-use super::Peers;
-use super::link::Errand;
+use super::local::Common;
+use super::peer::{Errand, Peer};
 use crate::disk::Record;
 
 /// The size that the protocol's timings are set for. Larger clusters work, and gossip a little longer.
@@ -59,7 +60,11 @@ impl foca::Identity for Member {
 }
 
 /// Runs for as long as the process lives.
-pub(super) fn run(peers: &Peers, events: &Receiver<Event>) {
+pub(super) fn run(
+    common: &Common,
+    events: &Receiver<Event>,
+    peer_at: impl Fn(SocketAddr) -> Option<Arc<Peer>>,
+) {
     let config = Config {
         max_packet_size: MAX_PACKET,
         remove_down_after: Some(Duration::from_secs(60)),
@@ -67,7 +72,7 @@ pub(super) fn run(peers: &Peers, events: &Receiver<Event>) {
         periodic_announce_to_down_members: None,
         ..Config::new_lan(USUAL_SIZE)
     };
-    let own_address = || *peers.common.own_address.lock();
+    let own_address = || *common.own_address.lock();
     let mut foca = Foca::new(Member::new(own_address()), config, rand::rng(), PostcardCodec);
     let mut runtime = AccumulatingRuntime::new();
     let mut timers = BinaryHeap::<Reverse<(Instant, Timer<Member>)>>::new();
@@ -98,12 +103,10 @@ pub(super) fn run(peers: &Peers, events: &Receiver<Event>) {
                 OwnedNotification::MemberDown(member) => (member, false),
                 _ => continue,
             };
-            peers.peer_at(member.address).inspect(|peer| peer.set_member(is_up));
+            peer_at(member.address).inspect(|peer| peer.set_member(is_up));
         }
         while let Some((member, packet)) = runtime.to_send() {
-            peers
-                .peer_at(member.address)
-                .inspect(|it| _ = it.errands.try_send(Errand::Gossip(packet)));
+            peer_at(member.address).inspect(|it| _ = it.errands.try_send(Errand::Gossip(packet)));
         }
     }
 }

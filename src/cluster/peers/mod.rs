@@ -4,6 +4,7 @@ mod channel;
 pub(super) mod filter;
 mod key;
 mod link;
+mod local;
 mod membership;
 pub(super) mod message;
 mod peer;
@@ -11,7 +12,7 @@ mod rejoin;
 mod server;
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::mpsc::{self, SyncSender};
@@ -24,11 +25,13 @@ use parking_lot::{Mutex, RwLock};
 pub(crate) use key::Key;
 pub(crate) use peer::{Peer, Row};
 
-use super::{Counter, Parcel, Piece, Report};
+use super::monitor::Monitor;
+use super::{Parcel, Piece};
 use crate::disk::{Mark, Name};
 use filter::Filter;
-use link::Errand;
+use local::Common;
 use membership::Event;
+use peer::Errand;
 
 /// Each takes two threads and two connections.
 const MAX_PEERS: usize = 512;
@@ -65,30 +68,6 @@ pub(crate) trait Shelf: Send + Sync {
     fn piece(&self, piece: &Piece, is_here: bool) -> Option<Bytes>;
 }
 
-/// What each `Peer` needs of this node.
-struct Common {
-    key: Key,
-    timeout: Duration,
-    own_address: Mutex<SocketAddr>,
-    finds_own_address: bool,
-    filter: Mutex<Arc<Filter>>,
-    counts: Counter,
-    report: Report,
-}
-
-impl Common {
-    /// `local` is our end of a connection with a peer. The first that is not on loopback stays.
-    fn own_address_for(&self, local: IpAddr) -> SocketAddr {
-        let (mut own, local) = (self.own_address.lock(), local.to_canonical());
-        let is_better =
-            own.ip().is_unspecified() || (own.ip().is_loopback() && !local.is_loopback());
-        if self.finds_own_address && is_better {
-            own.set_ip(local);
-        }
-        *own
-    }
-}
-
 pub(crate) struct Peers {
     common: Arc<Common>,
     shelf: Box<dyn Shelf>,
@@ -107,8 +86,7 @@ impl Peers {
     pub(super) fn start(
         Settings { key, address, timeout, .. }: &Settings,
         shelf: Box<dyn Shelf>,
-        counts: &Counter,
-        report: &Report,
+        monitor: &Arc<Monitor>,
     ) -> Result<Arc<Self>, String> {
         let changes = shelf.changes();
         let common = Arc::new(Common {
@@ -117,14 +95,15 @@ impl Peers {
             own_address: Mutex::new(*address),
             finds_own_address: address.ip().is_unspecified(),
             filter: Mutex::new(Arc::new(Filter::new(&shelf.marks(), None))),
-            counts: Arc::clone(counts),
-            report: Arc::clone(report),
+            monitor: Arc::clone(monitor),
         });
         let (events, inbox) = mpsc::sync_channel(MAX_QUEUED);
         let complaints = Mutex::new(LruCache::new(MAX_COMPLAINTS));
         let peers = Arc::new(Self { common, shelf, table: RwLock::default(), events, complaints });
         let [for_members, for_filter, for_lost] = [(); 3].map(|()| Arc::clone(&peers));
-        spawn("membership", move || membership::run(&for_members, &inbox))?;
+        spawn("membership", move || {
+            membership::run(&for_members.common, &inbox, |at| for_members.peer_at(at))
+        })?;
         spawn("filter", move || for_filter.keep_filter_current(changes))?;
         spawn("rejoin", move || for_lost.look_for_the_lost())?;
         Ok(peers)
@@ -158,7 +137,8 @@ impl Peers {
         fastrand::shuffle(&mut peers);
         peers.into_iter().filter(move |peer| {
             let may_have = peer.may_have(mark);
-            peer.common.counts.lock().peer_filter_misses += u64::from(may_have == Some(false));
+            peer.common.monitor.counts.lock().peer_filter_misses +=
+                u64::from(may_have == Some(false));
             may_have == Some(true)
         })
     }
@@ -202,7 +182,7 @@ impl Peers {
         let mut complaints = self.complaints.lock();
         if complaints.get(cause).is_none_or(|when| when.elapsed() > COMPLAIN_EVERY) {
             complaints.put(cause.to_owned(), Instant::now());
-            (self.common.report)(subject, cause);
+            self.common.monitor.report(subject, cause);
         }
     }
 

@@ -9,16 +9,21 @@ use std::time::{Duration, Instant, SystemTime};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::Common;
 use super::channel::Channel;
 use super::filter::Filter;
-use super::link::Errand;
+use super::local::Common;
 use super::message::{Answer, Ask};
 use crate::cluster::breaker::Breaker;
-use crate::cluster::{Holder, Offer, Piece};
+use crate::cluster::{Parcel, Piece};
 use crate::disk::{Mark, Name};
 
 const MAX_IDLE_CHANNELS: usize = 16;
+
+pub(super) enum Errand {
+    Gossip(Bytes),
+    /// Something has changed.
+    Look,
+}
 
 pub(super) struct State {
     pub is_member: bool,
@@ -108,16 +113,16 @@ impl Peer {
     }
 
     pub(in crate::cluster) fn offer(
-        self: Arc<Self>,
+        &self,
         name: &Name,
         wants_body: bool,
-    ) -> Option<Offer> {
+    ) -> Option<(Parcel, Bytes)> {
         let asked = SystemTime::now();
         let (answer, start) = self.ask(&Ask::Head { name: name.clone(), wants_body })?;
         let Answer::Head { parcel } = answer else { return self.count_false_positive() };
         let parcel = parcel.unpack(name, asked).inspect_err(|error| self.fail(error)).ok()?;
         let is_meant_here = self.address.ip().is_loopback() || !parcel.record.is_from_loopback();
-        is_meant_here.then_some(Offer { parcel, start, holder: Holder::Peer(self) })
+        is_meant_here.then_some((parcel, start))
     }
 
     pub(in crate::cluster) fn piece(&self, piece: &Piece) -> Option<Bytes> {
@@ -157,23 +162,21 @@ impl Peer {
     fn fail(&self, error: &io::Error) {
         self.idle.lock().clear();
         if self.breaker.trip(Instant::now()) {
-            (self.common.report)(
-                &self.subject(),
-                &format!("passed over until it recovers: {error}"),
-            );
+            let cause = format!("passed over until it recovers: {error}");
+            self.common.monitor.report(&self.subject(), &cause);
         }
     }
 
     fn count_false_positive<T>(&self) -> Option<T> {
         self.state.lock().false_positives += 1;
-        self.common.counts.lock().peer_false_positives += 1;
+        self.common.monitor.counts.lock().peer_false_positives += 1;
         None
     }
 
     pub(in crate::cluster) fn count_hit(&self, bytes: u64) {
         let mut state = self.state.lock();
         (state.hits, state.bytes) = (state.hits + 1, state.bytes + bytes);
-        let mut counts = self.common.counts.lock();
+        let mut counts = self.common.monitor.counts.lock();
         (counts.peer_hits, counts.peer_bytes) = (counts.peer_hits + 1, counts.peer_bytes + bytes);
     }
 }

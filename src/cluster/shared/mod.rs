@@ -1,6 +1,7 @@
 //! The Redis tier: what is stored under which key, and reading it back.
 
 mod node;
+mod queue;
 mod router;
 mod settings;
 mod writer;
@@ -14,16 +15,16 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use queue::Body;
+pub(super) use settings::FLAG;
 pub(crate) use settings::Settings;
-pub(crate) use writer::Body;
 
+use super::monitor::Monitor;
 use super::parcel::{self, VERSION, invalid};
-use super::{Counter, Holder, Offer, Parcel, Piece, Report};
+use super::{Parcel, Piece};
 use crate::disk::{Holds, Name, Record};
+use queue::Queue;
 use router::Router;
-use writer::Queue;
-
-pub(super) const FLAG: &str = "--shared";
 
 /// Those of 256 MiB. For a larger file it is quicker to have the origin confirm it.
 const MAX_CHECKED_BLOCKS: u64 = 1024;
@@ -53,7 +54,6 @@ struct Stored {
 pub(crate) struct Shared {
     router: Arc<Router>,
     queue: Queue,
-    counts: Counter,
 }
 
 fn head_key(name: &Name) -> String {
@@ -118,9 +118,9 @@ fn unseal<T: DeserializeOwned>(key: &str, value: Vec<u8>) -> io::Result<(T, Byte
 }
 
 impl Shared {
-    pub(super) fn start(settings: Settings, counts: &Counter, report: &Report) -> Arc<Self> {
-        let router = Router::start(settings, report);
-        let shared = Arc::new(Self { router, queue: Queue::default(), counts: Arc::clone(counts) });
+    pub(super) fn start(settings: Settings, monitor: &Arc<Monitor>) -> Arc<Self> {
+        let router = Router::start(settings, monitor);
+        let shared = Arc::new(Self { router, queue: Queue::default() });
         let writer = Arc::clone(&shared);
         std::thread::spawn(move || writer.write_for_ever());
         shared
@@ -163,7 +163,7 @@ impl Shared {
         Some(stored.filter(|it| it.since_us >= purged.since_us).unwrap_or(purged))
     }
 
-    pub(super) fn offer(self: &Arc<Self>, name: &Name) -> Option<Offer> {
+    pub(super) fn offer(&self, name: &Name) -> Option<(Parcel, Bytes)> {
         let asked = SystemTime::now();
         let (parcel, start) = self.look_up(&head_key(name))?.response?;
         let mut parcel = parcel
@@ -180,7 +180,7 @@ impl Shared {
                 count <= MAX_CHECKED_BLOCKS && self.router.has_all((0..count).map(key_of));
         }
         let is_meant_here = self.router.is_on_this_machine() || !parcel.record.is_from_loopback();
-        is_meant_here.then(|| Offer { parcel, start, holder: Holder::Shared(Arc::clone(self)) })
+        is_meant_here.then_some((parcel, start))
     }
 
     pub(super) fn piece(&self, piece: &Piece) -> Option<Bytes> {

@@ -11,10 +11,9 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use redis::{FromRedisValue, Pipeline, RedisError, RedisResult, Value};
 
-use super::FLAG;
 use super::node::Node;
-use super::settings::{Address, Settings};
-use crate::cluster::Report;
+use super::settings::{Address, FLAG, Settings};
+use crate::cluster::monitor::Monitor;
 use crate::pool::Pool;
 
 const SLOTS: u16 = 16_384;
@@ -37,7 +36,7 @@ pub(super) struct Router {
     settings: Settings,
     map: Mutex<Map>,
     queries: Arc<Pool>,
-    report: Report,
+    pub monitor: Arc<Monitor>,
     complained: Mutex<Option<Instant>>,
 }
 
@@ -47,12 +46,12 @@ fn slot_of(key: &str) -> u16 {
 }
 
 impl Router {
-    pub fn start(settings: Settings, report: &Report) -> Arc<Self> {
+    pub fn start(settings: Settings, monitor: &Arc<Monitor>) -> Arc<Self> {
         let router = Arc::new(Self {
             settings,
             map: Mutex::default(),
             queries: Pool::new("redis", MAX_QUERIES),
-            report: Arc::clone(report),
+            monitor: Arc::clone(monitor),
             complained: Mutex::default(),
         });
         router.settings.seeds.iter().for_each(|seed| _ = router.node_at(seed.clone()));
@@ -213,7 +212,7 @@ impl Router {
                 true => "; set WEBCACHEFS_REDIS_PASSWORD",
                 false => "",
             };
-            (self.report)(
+            self.monitor.report(
                 FLAG,
                 &format!("{host}:{port} is passed over until it recovers: {error}{hint}"),
             );
@@ -224,7 +223,7 @@ impl Router {
         let mut complained = self.complained.lock();
         if complained.is_none_or(|when| when.elapsed() > COMPLAIN_EVERY) {
             *complained = Some(Instant::now());
-            (self.report)(FLAG, cause);
+            self.monitor.report(FLAG, cause);
         }
     }
 

@@ -7,6 +7,8 @@ use redis::{
     TlsCertificates,
 };
 
+pub(in crate::cluster) const FLAG: &str = "--shared";
+
 /// The first of these that is set is the password, unless the URL has one.
 const PASSWORD_VARIABLES: [&str; 3] =
     ["WEBCACHEFS_REDIS_PASSWORD", "REDIS_PASSWORD", "REDISCLI_AUTH"];

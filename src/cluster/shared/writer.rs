@@ -1,28 +1,18 @@
 //! Changing what Redis holds, on a thread of its own. Readers never wait for it: what does not fit in
 //! the queue is not shared.
 
-use std::collections::{BTreeSet, VecDeque};
 use std::io::{self, Read};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
 use url::Url;
 
+use super::queue::{Body, Change, Work};
 use super::{
     FLAG, Head, Shared, TOMBSTONE_MS, head_key, key_beside, now_us, piece_key, seal, tombstone_key,
 };
 use crate::cluster::{PIECE, Parcel, Piece};
 use crate::disk::{Name, Record};
 use crate::redact;
-use crate::units::MIB;
-
-const MAX_JOBS: usize = 16_384;
-
-/// Past this, a queued body is written only if the cache still has it when its turn comes.
-const MAX_HELD_BYTES: u64 = 32 * MIB;
-
-/// How often removals are tried while Redis is down.
-const RETRY: Duration = Duration::from_secs(1);
 
 /// The blocks of 256 GiB. The rest of a larger file is left to expire.
 const MAX_PIECES_REMOVED: u64 = 1 << 20;
@@ -32,43 +22,6 @@ const MAX_CHAIN: usize = 16;
 
 /// A time that no Redis server's clock has reached.
 const FAR_FUTURE_MS: u64 = 1 << 43;
-
-/// Bytes that are in the cache.
-pub(crate) struct Body {
-    /// `None` if they have gone.
-    pub open: Box<dyn FnOnce() -> Option<Box<dyn Read + Send>> + Send>,
-    /// Keeps them from going.
-    pub hold: Option<Box<dyn Send>>,
-    pub length: u64,
-}
-
-enum Change {
-    Response { parcel: Box<Parcel>, body: Option<Body> },
-    Block { piece: Piece, body: Body },
-    RemovePieces { first: Piece, count: u64 },
-}
-
-struct Job {
-    url: String,
-    change: Change,
-    expiry: Duration,
-    held: u64,
-}
-
-#[derive(Default)]
-struct State {
-    jobs: VecDeque<Job>,
-    held: u64,
-    /// They go first, and stay until Redis has carried them out.
-    removals: VecDeque<String>,
-    is_working: bool,
-}
-
-#[derive(Default)]
-pub(super) struct Queue {
-    state: Mutex<State>,
-    changed: Condvar,
-}
 
 impl Shared {
     pub fn put(&self, parcel: Parcel, body: Option<Body>, expiry: Duration) {
@@ -84,105 +37,53 @@ impl Shared {
         }
     }
 
-    fn enqueue(&self, url: String, mut change: Change, expiry: Duration) {
-        let mut state = self.queue.state.lock();
-        if state.jobs.len() >= MAX_JOBS {
-            return self.counts.lock().shared_dropped += 1;
+    fn enqueue(&self, url: String, change: Change, expiry: Duration) {
+        if !self.queue.push(url, change, expiry) {
+            self.count_dropped();
         }
-        let mut held = 0;
-        if let Change::Response { body: Some(body), .. } | Change::Block { body, .. } = &mut change
-        {
-            // A larger body is in a file.
-            held = body.length.min(MAX_HELD_BYTES / 4);
-            if state.held + held > MAX_HELD_BYTES {
-                (body.hold, held) = (None, 0);
-            }
-        }
-        state.held += held;
-        state.jobs.push_back(Job { url, change, expiry, held });
-        self.queue.changed.notify_all();
+    }
+
+    fn count_dropped(&self) {
+        self.router.monitor.counts.lock().shared_dropped += 1;
     }
 
     /// Removes a URL, and what it redirects to.
     pub(in crate::cluster) fn remove(&self, url: &Url) {
         // A URL with a secret is never stored, and not even its hash is to be left there.
-        if redact::url(url.as_str()) != url.as_str() {
-            return;
-        }
-        let (mut state, url) = (self.queue.state.lock(), url.to_string());
-        let is_write =
-            |job: &Job| job.url == url && !matches!(job.change, Change::RemovePieces { .. });
-        state.held -=
-            state.jobs.iter().filter(|job| is_write(job)).map(|job| job.held).sum::<u64>();
-        state.jobs.retain(|job| !is_write(job));
-        if state.removals.len() < MAX_JOBS {
-            state.removals.push_back(url);
-        } else {
-            self.counts.lock().shared_dropped += 1;
+        if redact::url(url.as_str()) == url.as_str() && !self.queue.push_removal(url.to_string()) {
+            self.count_dropped();
             self.router.complain("too many purges are waiting for Redis, so some are dropped");
         }
-        self.queue.changed.notify_all();
     }
 
     pub(in crate::cluster) fn remove_and_wait(&self, urls: &[Url]) {
         urls.iter().for_each(|url| self.remove(url));
-        let mut state = self.queue.state.lock();
-        let is_pending = |state: &mut State| !urls.is_empty() && !state.removals.is_empty();
-        if self
-            .queue
-            .changed
-            .wait_while_for(&mut state, is_pending, 2 * self.router.timeout())
-            .timed_out()
-        {
+        if !urls.is_empty() && !self.queue.wait_for_removals(2 * self.router.timeout()) {
             self.router.complain("the purge has not reached Redis yet, and will when it can");
         }
     }
 
-    pub(in crate::cluster) fn flush(&self, patience: Duration) {
-        let is_busy = |state: &mut State| {
-            state.is_working || !(state.jobs.is_empty() && state.removals.is_empty())
-        };
-        let mut state = self.queue.state.lock();
-        self.queue.changed.wait_while_for(&mut state, is_busy, patience);
-        if !state.removals.is_empty() {
-            log::warn!("{FLAG}: {} purges never reached Redis", state.removals.len());
+    pub(in crate::cluster) fn flush(&self, timeout: Duration) {
+        if let count @ 1.. = self.queue.wait_until_idle(timeout) {
+            log::warn!("{FLAG}: {count} purges never reached Redis");
         }
     }
 
     pub(super) fn write_for_ever(&self) {
-        let mut removals_due = Instant::now();
         loop {
-            let mut state = self.queue.state.lock();
-            state.is_working = false;
-            self.queue.changed.notify_all();
-            let is_due =
-                |state: &State| !state.removals.is_empty() && removals_due <= Instant::now();
-            while !is_due(&state) && state.jobs.is_empty() {
-                self.queue.changed.wait_for(&mut state, RETRY);
-            }
-            state.is_working = true;
-            if is_due(&state) {
-                let urls = state.removals.clone();
-                drop(state);
-                let count = urls.len();
-                let failed: BTreeSet<String> =
-                    urls.into_iter().flat_map(|url| self.remove_chain(url)).collect();
-                removals_due =
-                    Instant::now() + if failed.is_empty() { Duration::ZERO } else { RETRY };
-                let removals = &mut self.queue.state.lock().removals;
-                removals.drain(..count);
-                removals.extend(failed);
-            } else if let Some(job) = state.jobs.pop_front() {
-                state.held -= job.held;
-                drop(state);
-                if self.carry_out(job).is_none() {
-                    self.counts.lock().shared_dropped += 1;
+            match self.queue.next() {
+                Work::Removals(urls) => {
+                    let failed = urls.iter().flat_map(|url| self.remove_chain(url.clone()));
+                    self.queue.finish_removals(urls.len(), failed.collect());
+                }
+                Work::Change(change, expiry) => {
+                    self.carry_out(change, expiry).unwrap_or_else(|| self.count_dropped());
                 }
             }
         }
     }
 
-    fn carry_out(&self, Job { change, expiry, .. }: Job) -> Option<()> {
+    fn carry_out(&self, change: Change, expiry: Duration) -> Option<()> {
         match change {
             Change::Response { parcel, body } => self.write(*parcel, body, expiry),
             Change::Block { piece, body } => {
@@ -286,9 +187,7 @@ impl Shared {
             let (url, edition) = (name.url.clone(), Parcel::edition(&parcel.record));
             let first = Piece { name, edition, index: 0, has_checksum: false };
             let count = parcel.piece_count().min(MAX_PIECES_REMOVED);
-            let change = Change::RemovePieces { first, count };
-            let job = Job { url, change, expiry: Duration::ZERO, held: 0 };
-            self.queue.state.lock().jobs.push_front(job);
+            self.queue.push_first(url, Change::RemovePieces { first, count });
         }
         Some(())
     }

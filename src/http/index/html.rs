@@ -9,7 +9,7 @@ use html5gum::{DefaultEmitter, IoReader, StartTag, Token, Tokenizer};
 use percent_encoding::{CONTROLS, percent_encode};
 use url::Url;
 
-use super::{Children, Page};
+use super::page::{Children, Page};
 use crate::http::{Headers, address, media};
 
 /// HTML requires a `<meta>` that names the character set to stand within this many bytes.

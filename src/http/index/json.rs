@@ -8,7 +8,7 @@ use percent_encoding::percent_encode;
 use serde::Deserialize;
 use serde::de::{self, Deserializer, SeqAccess, Visitor};
 
-use super::{Children, Page};
+use super::page::{Children, Page};
 use crate::http::address;
 
 #[derive(Deserialize)]

@@ -1,6 +1,7 @@
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use proptest::prelude::*;
 
+use super::page::Link;
 use super::*;
 
 fn read(content_type: &str, body: &[u8]) -> Page {

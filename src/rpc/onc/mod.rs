@@ -18,8 +18,7 @@ pub(crate) use rpcbind::Registration;
 #[cfg(any(test, fuzzing))]
 pub(super) use rpcbind::our_entries;
 
-use super::connection::Connection;
-use super::invalid;
+use super::connection::{Connection, invalid};
 use super::page::{Page, Pages};
 
 const RPC_VERSION: u32 = 2;
@@ -99,7 +98,7 @@ fn send_page(connection: &Connection, xid: u32, page: Page) -> io::Result<()> {
     let mut start = reply(xid, accepted(AcceptedStatus::Success(fields)))?;
     let padding = xdr::padding(page.body.size);
     record::set_mark(&mut start, page.body.size + padding.len());
-    connection.send_around(&start, page, padding)
+    connection.send_around(&start, page.body, padding)
 }
 
 fn accepted(status: AcceptedStatus<Vec<u8>>) -> ReplyBody<Vec<u8>, Vec<u8>> {

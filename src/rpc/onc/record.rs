@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use crate::rpc::{MAX_CALL, invalid};
+use crate::rpc::connection::{MAX_CALL, invalid};
 
 /// Empty fragments add nothing to the size, so their number needs its own limit.
 pub(super) const MAX_FRAGMENTS: usize = 4096;

@@ -9,7 +9,7 @@ use onc_rpc::auth::AuthFlavor;
 use onc_rpc::{AcceptedStatus, CallBody, MessageType, ReplyBody, RpcMessage};
 
 use super::{PROGRAM, VERSION, record, xdr};
-use crate::rpc::invalid;
+use crate::rpc::connection::invalid;
 
 /// Here rpcbind learns from the kernel who calls, so any user may register.
 const SOCKET: &str = "/run/rpcbind.sock";

@@ -6,7 +6,7 @@ use proptest::sample::Index;
 
 use super::record::{LAST, MARK, MAX_FRAGMENTS};
 use super::*;
-use crate::rpc::MAX_CALL;
+use crate::rpc::connection::MAX_CALL;
 use crate::rpc::testing::{Trickle, mutated};
 
 fn fragments(pieces: &[&[u8]]) -> Vec<u8> {

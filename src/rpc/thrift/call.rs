@@ -3,10 +3,9 @@
 use std::io::{self, ErrorKind, Read};
 
 use ::thrift::protocol::{TBinaryInputProtocol, TInputProtocol, TMessageType, TType};
-use ::thrift::{ApplicationErrorKind, TConfiguration};
+use ::thrift::{ApplicationErrorKind, Error, TConfiguration, TransportErrorKind};
 
-use super::to_io;
-use crate::rpc::{MAX_CALL, invalid};
+use crate::rpc::connection::{MAX_CALL, invalid};
 
 /// The limits of an unknown field, which is skipped.
 pub(super) const MAX_DEPTH: i8 = 16;
@@ -105,5 +104,17 @@ fn read_arguments(protocol: &mut impl TInputProtocol) -> ::thrift::Result<Option
             (TType::String, Some(URL_FIELD)) => url = Some(protocol.read_bytes()?),
             (unknown, _) => protocol.skip_till_depth(unknown, MAX_DEPTH)?,
         }
+    }
+}
+
+/// The library's own `Display` gives only the kind.
+pub(super) fn to_io(error: Error) -> io::Error {
+    match error {
+        Error::Transport(error) if error.kind == TransportErrorKind::EndOfFile => {
+            io::ErrorKind::UnexpectedEof.into()
+        }
+        Error::Transport(error) => io::Error::other(error.message),
+        Error::Protocol(error) => invalid(error.message),
+        other => invalid(other),
     }
 }

@@ -7,12 +7,11 @@ mod tests;
 
 use std::io;
 
-use ::thrift::{ApplicationErrorKind, Error, TransportErrorKind};
+use ::thrift::ApplicationErrorKind;
 
 pub(crate) use call::read_call;
 
-use super::connection::Connection;
-use super::invalid;
+use super::connection::{Connection, invalid};
 use super::page::{Page, Pages};
 use call::{Action, Call};
 
@@ -29,17 +28,5 @@ pub(super) fn exchange(connection: &mut Connection, pages: &Pages) -> io::Result
             return Err(invalid(cause));
         }
     };
-    connection.send_around(&reply::before_body(&envelope, &page)?, page, reply::AFTER_BODY)
-}
-
-/// The library's own `Display` gives only the kind.
-fn to_io(error: Error) -> io::Error {
-    match error {
-        Error::Transport(error) if error.kind == TransportErrorKind::EndOfFile => {
-            io::ErrorKind::UnexpectedEof.into()
-        }
-        Error::Transport(error) => io::Error::other(error.message),
-        Error::Protocol(error) => invalid(error.message),
-        other => invalid(other),
-    }
+    connection.send_around(&reply::before_body(&envelope, &page)?, page.body, reply::AFTER_BODY)
 }

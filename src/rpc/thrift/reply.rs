@@ -8,8 +8,7 @@ use ::thrift::protocol::{
 };
 use ::thrift::{ApplicationError, ApplicationErrorKind, Error};
 
-use super::call::Envelope;
-use super::to_io;
+use super::call::{Envelope, to_io};
 use crate::rpc::page::Page;
 
 /// The ends of the page, and of the result that holds it.

@@ -5,7 +5,7 @@ use proptest::sample::Index;
 
 use super::call::{Action, Call, Envelope, MAX_DEPTH, MAX_ITEMS};
 use super::read_call;
-use crate::rpc::MAX_CALL;
+use crate::rpc::connection::MAX_CALL;
 use crate::rpc::testing::{Trickle, mutated};
 
 const BYTE: u8 = 3;

@@ -1,6 +1,6 @@
 //! One line of an access log. Only a successful GET is a request that a cache could have answered.
 
-use super::Reason;
+use super::text::Reason;
 use crate::sim::recording::{Request, Timing};
 
 pub(super) const MALFORMED: Reason = "not in the format of the log's other lines";

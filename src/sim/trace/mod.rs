@@ -13,10 +13,7 @@ use std::io::{self, Read};
 use super::Recording;
 use super::recording::{Recorder, Request};
 use table::Table;
-use text::Lines;
-
-/// Why a line is of no use.
-type Reason = &'static str;
+use text::{Lines, Reason};
 
 const UNKNOWN: Reason =
     "not a line of Common, Combined or Squid log, nor a CSV header with `size` and `key` or `url`";

@@ -3,7 +3,8 @@
 
 use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
 
-use super::{Reason, logs, numbers};
+use super::text::Reason;
+use super::{logs, numbers};
 use crate::sim::recording::{Note, Request, Timing};
 
 pub(super) struct Table {

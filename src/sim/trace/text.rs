@@ -8,6 +8,9 @@ use flate2::read::MultiGzDecoder;
 
 const MAX_LINE: usize = 1 << 20;
 
+/// Why a line is of no use.
+pub(super) type Reason = &'static str;
+
 type Input<'a> = Box<dyn Read + 'a>;
 
 /// The first bytes, and the input with them put back.
