@@ -10,6 +10,19 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 const IDLE_EXIT: Duration = Duration::from_secs(10);
 
+#[derive(Debug, thiserror::Error)]
+#[error("cannot start {what}")]
+pub(crate) struct SpawnError {
+    pub what: &'static str,
+    pub source: std::io::Error,
+}
+
+/// Starts a thread that belongs to no pool.
+pub(crate) fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), SpawnError> {
+    let thread = std::thread::Builder::new().name(name.into()).spawn(work);
+    thread.map(drop).map_err(|source| SpawnError { what: "a thread", source })
+}
+
 type Job = Box<dyn FnOnce() + Send>;
 
 #[derive(Default)]

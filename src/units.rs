@@ -8,10 +8,20 @@ pub(crate) const MIB: u64 = 1 << 20;
 /// Keeps every sum of a time and a duration in range.
 const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 86_400);
 
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub(crate) enum UnitError {
+    #[error("{0:?} is not a size; write 500000, 64M, 64MiB or 64MB")]
+    NotASize(String),
+    #[error("{0:?} is too large a size")]
+    TooLarge(String),
+    #[error("{0:?} is not a duration; write 30s, 500ms, 5m or 1h")]
+    NotADuration(String),
+}
+
 /// Reads a size as coreutils does: `64M` and `64MiB` are binary, `64MB` is decimal.
-pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
+pub(crate) fn parse_size(text: &str) -> Result<u64, UnitError> {
     let text = text.trim();
-    let malformed = || format!("{text:?} is not a size; write 500000, 64M, 64MiB or 64MB");
+    let malformed = || UnitError::NotASize(text.into());
     let digits = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
     let (number, unit) = text.split_at(digits);
 
@@ -37,7 +47,7 @@ pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
     let scaled: u128 = format!("{whole}{fraction}").parse().map_err(|_| malformed())?;
     let scale = 10u128.checked_pow(fraction.len() as u32).ok_or_else(malformed)?;
     let bytes = scaled.checked_mul(factor).and_then(|bytes| i64::try_from(bytes / scale).ok());
-    bytes.map(|bytes| bytes as u64).ok_or_else(|| format!("{text:?} is too large a size"))
+    bytes.map(|bytes| bytes as u64).ok_or_else(|| UnitError::TooLarge(text.into()))
 }
 
 /// About three digits, in a binary unit.
@@ -50,7 +60,7 @@ pub(crate) fn format_size(bytes: u64) -> String {
 }
 
 /// Reads `30s`, `500ms`, `1h 30m` and so on. A bare number is seconds.
-pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
+pub(crate) fn parse_duration(text: &str) -> Result<Duration, UnitError> {
     let text = text.trim();
     let parsed = match text.parse::<f64>() {
         Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
@@ -58,7 +68,7 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
         Err(_) => humantime::parse_duration(&text.to_ascii_lowercase()).ok(),
     };
     let parsed = parsed.filter(|duration| *duration <= MAX_DURATION);
-    parsed.ok_or_else(|| format!("{text:?} is not a duration; write 30s, 500ms, 5m or 1h"))
+    parsed.ok_or_else(|| UnitError::NotADuration(text.into()))
 }
 
 #[cfg(test)]

@@ -26,14 +26,16 @@ pub(super) struct Folder {
 impl Cache {
     pub fn run(self) -> Result<(), String> {
         match self {
-            Self::Info(Folder { dir }) => maintenance::info(&dir)?
+            Self::Info(Folder { dir }) => maintenance::info(&dir)
+                .map_err(super::describe)?
                 .iter()
                 .try_for_each(|(name, value)| print(&format!("{name} {value}\n"))),
-            Self::Clear(Folder { dir }) => {
-                print(&format!("removed {} entries\n", maintenance::clear(&dir)?))
-            }
+            Self::Clear(Folder { dir }) => print(&format!(
+                "removed {} entries\n",
+                maintenance::clear(&dir).map_err(super::describe)?
+            )),
             Self::Verify(Folder { dir }) => {
-                let (checked, faults) = maintenance::verify(&dir)?;
+                let (checked, faults) = maintenance::verify(&dir).map_err(super::describe)?;
                 faults.iter().try_for_each(|fault| print(&format!("{fault}\n")))?;
                 match faults.len() {
                     0 => print(&format!("all {checked} entries are sound\n")),

@@ -60,6 +60,7 @@ impl SharedFlags {
         let roots = (!roots.is_empty()).then(|| roots.join(&b'\n'));
         let identity = self.shared_cert.as_deref().map(read_file).transpose()?;
         shared::Settings::new(&self.shared, roots, identity, self.shared_timeout)
+            .map_err(super::describe)
     }
 }
 
@@ -94,11 +95,11 @@ impl PeerFlags {
                     .to_owned());
             }
         };
-        let key = peers::Key::of_file(path, &read_file(path)?)?;
+        let key = peers::Key::of_file(path, &read_file(path)?).map_err(super::describe)?;
         // The key decides who gets in.
         let clients = vec![ipnet::Ipv4Net::default().into(), ipnet::Ipv6Net::default().into()];
         let terms = Terms { clients, max_connections: MAX_CONNECTIONS, timeout: self.peer_timeout };
-        let listener = Listener::bind("--peer-listen", address, &terms)?;
+        let listener = Listener::bind("--peer-listen", address, &terms).map_err(super::describe)?;
         let address = self.peer_advertise.unwrap_or(listener.address);
         let (seeds, timeout) = (self.join.clone(), self.peer_timeout);
         Ok(Some(Node { listener, settings: peers::Settings { key, address, seeds, timeout } }))
@@ -107,13 +108,15 @@ impl PeerFlags {
 
 impl Node {
     pub fn start(self, engine: &Arc<Engine>) -> Result<(), String> {
-        let peers = engine.become_peer(&self.settings)?;
+        let peers = engine.become_peer(&self.settings).map_err(super::describe)?;
         let (threads, serving) = (Pool::new("peer", MAX_CONNECTIONS), Arc::clone(&peers));
-        self.listener.run(&engine.errors, move |Arrival { stream, seat, .. }| {
-            let (peers, Ok(seat)) = (Arc::clone(&serving), seat) else { return };
-            threads.run(move || peers.serve(stream, || seat.set_busy()));
-        })?;
-        peers.seek(&self.settings.seeds)
+        self.listener
+            .run(&engine.errors, move |Arrival { stream, seat, .. }| {
+                let (peers, Ok(seat)) = (Arc::clone(&serving), seat) else { return };
+                threads.run(move || peers.serve(stream, || seat.set_busy()));
+            })
+            .map_err(super::describe)?;
+        peers.seek(&self.settings.seeds).map_err(super::describe)
     }
 }
 

@@ -226,8 +226,14 @@ impl ConfigFile<'_> {
                 "default-ttl" => {
                     host.default_ttl = Some(flags::default_ttl(&text()?).map_err(bad)?)
                 }
-                "min-ttl" => host.min_ttl = Some(parse_duration(&text()?).map_err(bad)?),
-                "max-stale" => host.max_stale = Some(parse_duration(&text()?).map_err(bad)?),
+                "min-ttl" => {
+                    host.min_ttl =
+                        Some(parse_duration(&text()?).map_err(super::describe).map_err(bad)?)
+                }
+                "max-stale" => {
+                    host.max_stale =
+                        Some(parse_duration(&text()?).map_err(super::describe).map_err(bad)?)
+                }
                 "client-cert" => certificate = Some(self.file_path(&text()?)),
                 "client-key" => private_key = Some(self.file_path(&text()?)),
                 _ => {

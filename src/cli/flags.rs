@@ -186,11 +186,13 @@ impl TypedValueParser for PolicyName {
 }
 
 fn positive_size(text: &str) -> Result<u64, String> {
-    Some(parse_size(text)?).filter(|&size| size > 0).ok_or("it must be at least 1".to_owned())
+    Some(parse_size(text).map_err(super::describe)?)
+        .filter(|&size| size > 0)
+        .ok_or("it must be at least 1".to_owned())
 }
 
 pub(super) fn positive_duration(text: &str) -> Result<Duration, String> {
-    Some(parse_duration(text)?)
+    Some(parse_duration(text).map_err(super::describe)?)
         .filter(|time| !time.is_zero())
         .ok_or("it must be more than 0".to_owned())
 }
@@ -203,6 +205,6 @@ fn count_weight(text: &str) -> Result<f64, String> {
 pub(super) fn default_ttl(text: &str) -> Result<DefaultTtl, String> {
     match text.trim().eq_ignore_ascii_case("heuristic") {
         true => Ok(DefaultTtl::Heuristic),
-        false => parse_duration(text).map(DefaultTtl::Fixed),
+        false => parse_duration(text).map(DefaultTtl::Fixed).map_err(super::describe),
     }
 }

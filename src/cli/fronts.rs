@@ -70,7 +70,9 @@ fn parse_admin_address(text: &str) -> Result<AdminAddress, String> {
     match text.strip_prefix("unix:") {
         Some("") => Err("write the socket's path after unix:".to_owned()),
         Some(path) => Ok(AdminAddress::Unix(super::config::in_home(path).unwrap_or(path.into()))),
-        None => net::parse_address(text).map(AdminAddress::Tcp).map_err(|it| it + ", or unix:PATH"),
+        None => net::parse_address(text)
+            .map(AdminAddress::Tcp)
+            .map_err(|it| format!("{it}, or unix:PATH")),
     }
 }
 
@@ -105,13 +107,17 @@ impl FrontFlags {
             timeout: self.client_timeout,
         };
         let bind = |flag: &'static str, address: Option<SocketAddr>| {
-            address.map(|address| Listener::bind(flag, address, &terms)).transpose()
+            address
+                .map(|address| Listener::bind(flag, address, &terms))
+                .transpose()
+                .map_err(super::describe)
         };
         let (admin, admin_socket) = match &self.admin {
             Some(AdminAddress::Tcp(address)) => (Some(*address), None),
-            Some(AdminAddress::Unix(path)) => {
-                (None, Some(OwnersListener::bind("--admin", path, &terms)?))
-            }
+            Some(AdminAddress::Unix(path)) => (
+                None,
+                Some(OwnersListener::bind("--admin", path, &terms).map_err(super::describe)?),
+            ),
             None => (None, None),
         };
         let listeners = [
@@ -136,17 +142,12 @@ impl Bound {
             ports: [&[443], &flags.allow_connect_port[..]].concat(),
             own_addresses: addresses.iter().map(|(_, address)| *address).collect(),
         };
-        proxy::start(
-            [forward, admin],
-            owners_admin,
-            tunnels,
-            flags.stall_timeout,
-            engine,
-            control,
-        )?;
+        proxy::start([forward, admin], owners_admin, tunnels, flags.stall_timeout, engine, control)
+            .map_err(super::describe)?;
         let to_register = onc.as_ref().map(|it| it.address).filter(|_| flags.rpcbind);
-        rpc::start(onc, thrift, flags.max_rpc_body, engine)?;
-        let registration = to_register.map(rpc::Registration::new).transpose()?;
+        rpc::start(onc, thrift, flags.max_rpc_body, engine).map_err(super::describe)?;
+        let registration =
+            to_register.map(rpc::Registration::new).transpose().map_err(super::describe)?;
         addresses.iter().for_each(|(flag, address)| log::info!("{flag} listens on {address}"));
         socket_file
             .as_ref()

@@ -154,3 +154,9 @@ pub fn run() -> ExitCode {
         ExitCode::FAILURE
     })
 }
+
+/// An error with all its causes, on one line.
+fn describe(error: impl std::error::Error) -> String {
+    let causes = std::iter::successors(error.source(), |it| it.source());
+    causes.fold(error.to_string(), |text, cause| format!("{text}: {cause}"))
+}

@@ -53,12 +53,12 @@ fn claim_disk(flags: &DiskFlags) -> Result<Option<Result<disk::Settings, String>
         return if flags.record { Err("--record needs --disk DIR".to_owned()) } else { Ok(None) };
     };
     let (capacity, policy, records) = (flags.disk_capacity, flags.disk_policy, flags.record);
-    Ok(Some(disk::Folder::claim(path)?.map(|folder| disk::Settings {
-        folder,
-        capacity,
-        policy,
-        records,
-    })))
+    Ok(Some(
+        disk::Folder::claim(path)
+            .map_err(super::describe)?
+            .map_err(super::describe)
+            .map(|folder| disk::Settings { folder, capacity, policy, records }),
+    ))
 }
 
 fn open_access_log(path: &Path) -> Result<File, String> {

@@ -20,6 +20,7 @@ use url::Url;
 pub(crate) use parcel::{PIECE, Parcel, Piece};
 
 use crate::disk::{Mark, Matcher, Name, Record};
+use crate::pool::SpawnError;
 use monitor::{Counts, Monitor, Report};
 use peers::{Peer, Peers};
 use purges::Purges;
@@ -78,7 +79,7 @@ impl Cluster {
         &self,
         settings: &peers::Settings,
         shelf: Box<dyn peers::Shelf>,
-    ) -> Result<Arc<Peers>, String> {
+    ) -> Result<Arc<Peers>, SpawnError> {
         let peers = Peers::start(settings, shelf, &self.monitor)?;
         Ok(Arc::clone(self.peers.get_or_init(|| peers)))
     }

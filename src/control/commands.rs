@@ -8,9 +8,9 @@ use url::Url;
 use crate::disk::{Id, Selects};
 use crate::engine::variants;
 use crate::http::address;
-use crate::policy::Kind;
+use crate::policy::{Kind, UnknownPolicy};
 use crate::redact::{self, quoted};
-use crate::units::parse_size;
+use crate::units::{UnitError, parse_size};
 
 pub(super) enum Command {
     SetPolicy(&'static Kind),
@@ -21,17 +21,34 @@ pub(super) enum Command {
     Purge(Selection),
 }
 
-pub(super) type Parsed = Result<Command, String>;
+/// Its text is complete, since that is all that the writer and `.ctl/errors` get.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum CommandError {
+    #[error("{0}")]
+    Input(&'static str),
+    #[error("expected one line, and got {0}")]
+    LineCount(usize),
+    #[error("{0:?} is {1}")]
+    Line(String, &'static str),
+    #[error("{0:?}: {1}")]
+    Url(String, address::InvalidUrl),
+    #[error(transparent)]
+    Policy(#[from] UnknownPolicy),
+    #[error(transparent)]
+    Size(#[from] UnitError),
+}
 
-fn only_line(lines: &[&str]) -> Result<String, String> {
+pub(super) type Parsed = Result<Command, CommandError>;
+
+fn only_line(lines: &[&str]) -> Result<String, CommandError> {
     match lines {
         [line] => Ok(quoted(line)),
-        _ => Err(format!("expected one line, and got {}", lines.len())),
+        _ => Err(CommandError::LineCount(lines.len())),
     }
 }
 
 pub(super) fn policy(lines: &[&str]) -> Parsed {
-    Ok(Command::SetPolicy(Kind::named(&only_line(lines)?).map_err(|error| error.to_string())?))
+    Ok(Command::SetPolicy(Kind::named(&only_line(lines)?)?))
 }
 
 pub(super) fn capacity(lines: &[&str]) -> Parsed {
@@ -42,19 +59,19 @@ pub(super) fn offline(lines: &[&str]) -> Parsed {
     match only_line(lines)?.to_ascii_lowercase().as_str() {
         "on" | "1" | "true" | "yes" => Ok(Command::SetOffline(true)),
         "off" | "0" | "false" | "no" => Ok(Command::SetOffline(false)),
-        other => Err(format!("{other:?} is neither \"on\" nor \"off\"")),
+        other => Err(CommandError::Line(other.into(), "neither \"on\" nor \"off\"")),
     }
 }
 
 pub(super) fn reset(lines: &[&str]) -> Parsed {
     match only_line(lines)? {
         line if line.eq_ignore_ascii_case("reset") => Ok(Command::ResetStats),
-        line => Err(format!("{line:?} is not a command; the only one is \"reset\"")),
+        line => Err(CommandError::Line(line, "not a command; the only one is \"reset\"")),
     }
 }
 
-fn url_of(line: &str) -> Result<Url, String> {
-    address::parse(line).map_err(|cause| format!("{:?}: {cause}", quoted(line)))
+fn url_of(line: &str) -> Result<Url, CommandError> {
+    address::parse(line).map_err(|cause| CommandError::Url(quoted(line), cause))
 }
 
 pub(super) fn prefetch(lines: &[&str]) -> Parsed {
@@ -63,7 +80,7 @@ pub(super) fn prefetch(lines: &[&str]) -> Parsed {
 
 pub(super) fn purge(lines: &[&str]) -> Parsed {
     if lines.is_empty() {
-        return Err("expected a URL, a prefix that ends in *, or \"all\"".to_owned());
+        return Err(CommandError::Input("expected a URL, a prefix that ends in *, or \"all\""));
     }
     let mut selection = Selection::default();
     lines.iter().try_for_each(|line| selection.add(line))?;
@@ -80,15 +97,13 @@ pub(super) struct Selection {
 }
 
 impl Selection {
-    pub fn add(&mut self, line: &str) -> Result<(), String> {
+    pub fn add(&mut self, line: &str) -> Result<(), CommandError> {
         let line = if line.eq_ignore_ascii_case("all") { "*" } else { line };
         let Some(prefix) = line.strip_suffix('*') else {
             // A misspelt "all" would otherwise pass for a host, and purge nothing in silence.
             if !line.contains(['.', '/', ':']) {
-                return Err(format!(
-                    "{:?} is not a URL, a prefix that ends in *, or \"all\"",
-                    quoted(line)
-                ));
+                let problem = "not a URL, a prefix that ends in *, or \"all\"";
+                return Err(CommandError::Line(quoted(line), problem));
             }
             // `#` is a fragment in a URL and part of the name in a path, and this could be either.
             for url in [url_of(line)?, url_of(&line.replace('#', "%23"))?] {

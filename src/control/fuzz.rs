@@ -35,7 +35,7 @@ fn check_cutting(input: &[u8]) {
 fn check_purge(line: &str) {
     let mut selection = Selection::default();
     if let Err(cause) = selection.add(line) {
-        return assert!(!cause.contains(char::is_control), "{cause:?}");
+        return assert!(!cause.to_string().contains(char::is_control), "{cause:?}");
     }
     let spelt = line.strip_suffix('*').map_or(line.to_owned(), |it| it.replace('#', "%23"));
     if let Ok(url) = address::parse(&spelt) {

@@ -14,7 +14,7 @@ pub(crate) use lines::Lines;
 
 use crate::engine::{Audience, Engine, Interest, Prefetcher};
 use crate::shadow::Score;
-use commands::{Command, Parsed};
+use commands::{Command, CommandError, Parsed};
 
 type Report = fn(&Control, Audience) -> String;
 type Parser = fn(&[&str]) -> Parsed;
@@ -97,24 +97,28 @@ impl Control {
         file: &File,
         text: Result<&[u8], &'static str>,
         writer: Writer<'_>,
-    ) -> Result<(), String> {
-        let result = text.and_then(lines::commands).map_err(str::to_owned).and_then(|lines| {
-            // A shell writes a comment by itself, before the command that follows it.
-            if lines.is_empty() && text.is_ok_and(|text| text.contains(&b'#')) {
-                return Ok(());
-            }
-            match file.parse.ok_or("this file cannot be written")?(&lines)? {
-                Command::SetPolicy(kind) => self.engine.set_policy(kind),
-                Command::SetCapacity(bytes) => self.engine.set_capacity(bytes),
-                Command::SetOffline(is_offline) => self.engine.set_offline(is_offline),
-                Command::ResetStats => self.engine.reset_stats(),
-                Command::Prefetch(urls) => {
-                    self.prefetcher.add(urls, writer.audience, writer.interest)
-                }
-                Command::Purge(selection) => self.engine.purge(Arc::new(selection)),
-            }
-            Ok(())
-        });
-        result.inspect_err(|cause| self.engine.errors.record(&format!(".ctl/{}", file.name), cause))
+    ) -> Result<(), CommandError> {
+        let result =
+            text.map_err(CommandError::Input).and_then(|text| self.run(file, text, writer));
+        let subject = format!(".ctl/{}", file.name);
+        result.inspect_err(|error| self.engine.errors.record(&subject, &error.to_string()))
+    }
+
+    fn run(&self, file: &File, text: &[u8], writer: Writer<'_>) -> Result<(), CommandError> {
+        let lines = lines::commands(text).map_err(CommandError::Input)?;
+        // A shell writes a comment by itself, before the command that follows it.
+        if lines.is_empty() && text.contains(&b'#') {
+            return Ok(());
+        }
+        let parse = file.parse.ok_or(CommandError::Input("this file cannot be written"))?;
+        match parse(&lines)? {
+            Command::SetPolicy(kind) => self.engine.set_policy(kind),
+            Command::SetCapacity(bytes) => self.engine.set_capacity(bytes),
+            Command::SetOffline(is_offline) => self.engine.set_offline(is_offline),
+            Command::ResetStats => self.engine.reset_stats(),
+            Command::Prefetch(urls) => self.prefetcher.add(urls, writer.audience, writer.interest),
+            Command::Purge(selection) => self.engine.purge(Arc::new(selection)),
+        }
+        Ok(())
     }
 }

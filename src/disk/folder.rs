@@ -18,6 +18,18 @@ const HOLDER: &str = "webcachefs.pid";
 const UNFINISHED: &str = "webcachefs.unfinished";
 pub(super) const INDEX: &str = "webcachefs.index";
 
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum FolderError {
+    /// What was tried, and where.
+    #[error("cannot {0} {1}")]
+    Io(&'static str, PathBuf, #[source] io::Error),
+    #[error("cannot make {0} private: {1}; choose a folder that you own")]
+    NotPrivate(PathBuf, io::Error),
+    /// It can be read, but is not ours to use.
+    #[error("{0}")]
+    Refused(String),
+}
+
 pub(crate) struct Folder {
     pub(super) path: PathBuf,
     /// Locked for as long as we live. A lock on the folder itself also works when it is read-only.
@@ -44,22 +56,17 @@ fn plain_file() -> OpenOptions {
 impl Folder {
     /// Creates the folder or takes an empty one, and locks it. `Ok(Err(..))` is a disk on which it
     /// cannot be created because that is full or read-only.
-    pub fn claim(path: &Path) -> Result<Result<Self, String>, String> {
-        let failure = |error: &io::Error| {
-            format!("cannot create the cache folder {}: {error}", path.display())
-        };
+    pub fn claim(path: &Path) -> Result<Result<Self, FolderError>, FolderError> {
+        let failure = |error| FolderError::Io("create the cache folder", path.into(), error);
         match DirBuilder::new().recursive(true).mode(0o700).create(path) {
-            Err(error) if is_full_or_read_only(&error) => return Ok(Err(failure(&error))),
-            created => created.map_err(|error| failure(&error))?,
+            Err(error) if is_full_or_read_only(&error) => return Ok(Err(failure(error))),
+            created => created.map_err(failure)?,
         }
         let (mut folder, _) = Self::examine(path)?;
         folder.lock()?;
         match folder.handle.set_permissions(Permissions::from_mode(0o700)) {
             Err(error) if !is_full_or_read_only(&error) => {
-                return Err(format!(
-                    "cannot make {} private: {error}; choose a folder that you own",
-                    path.display()
-                ));
+                return Err(FolderError::NotPrivate(path.into(), error));
             }
             _ => folder.fault = folder.set_up().err(),
         }
@@ -67,46 +74,45 @@ impl Folder {
     }
 
     /// A folder that is a cache already. Nothing in it is changed.
-    pub(super) fn existing(path: &Path) -> Result<Self, String> {
+    pub(super) fn existing(path: &Path) -> Result<Self, FolderError> {
         match Self::examine(path)? {
             (folder, true) => Ok(folder),
-            _ => Err(format!("{} is not a webcachefs cache", path.display())),
+            _ => Err(FolderError::Refused(format!("{} is not a webcachefs cache", path.display()))),
         }
     }
 
     /// Refuses what is not ours to use. The flag says whether it holds a cache.
-    fn examine(path: &Path) -> Result<(Self, bool), String> {
+    fn examine(path: &Path) -> Result<(Self, bool), FolderError> {
         let shown = path.display();
-        let unusable = |error: io::Error| format!("cannot use the cache folder {shown}: {error}");
+        let unusable = |error| FolderError::Io("use the cache folder", path.into(), error);
         let names =
             fs::read_dir(path).and_then(|names| names.map(|it| Ok(it?.file_name())).collect());
         let names: Vec<OsString> = names.map_err(unusable)?;
         let handle = File::open(path).map_err(unusable)?;
         let block_size = nix::sys::statvfs::fstatvfs(&handle).map_or(4096, |it| it.fragment_size());
-        let real_path = path.canonicalize().map_err(unusable)?;
-        let folder = Self {
-            path: real_path,
-            handle,
-            block_size: block_size.clamp(512, 1 << 16) as u64,
-            fault: None,
-        };
+        let block_size = block_size.clamp(512, 1 << 16) as u64;
+        let path = path.canonicalize().map_err(unusable)?;
+        let folder = Self { path, handle, block_size, fault: None };
 
         let is_ours = |name: &OsString| {
             [FORMAT_FILE, ENTRIES, HOLDER, UNFINISHED, INDEX].iter().any(|it| name == it)
         };
         let foreign = names.iter().find(|name| !is_ours(name) && *name != "lost+found");
         let has_entries = fs::symlink_metadata(folder.path.join(ENTRIES)).map(|it| it.is_dir());
-        match (folder.format(), foreign, has_entries) {
-            (Some(format), ..) if format > FORMAT.into() => Err(format!(
+        let refusal = match (folder.format(), foreign, has_entries) {
+            (Some(format), ..) if format > FORMAT.into() => format!(
                 "{shown} has cache format {format}, and this webcachefs reads only up to {FORMAT}; \
                  it was left untouched: use a newer webcachefs, or another folder"
-            )),
-            (None, Some(name), Err(_)) => Err(format!(
+            ),
+            (None, Some(name), Err(_)) => format!(
                 "{shown} holds files that are not ours, such as {name:?}; choose a new or empty folder"
-            )),
-            (.., Ok(false)) => Err(format!("{shown}/{ENTRIES} is not a folder; remove it")),
-            (format, _, has_entries) => Ok((folder, format.is_some() || has_entries.is_ok())),
-        }
+            ),
+            (.., Ok(false)) => format!("{shown}/{ENTRIES} is not a folder; remove it"),
+            (format, _, has_entries) => {
+                return Ok((folder, format.is_some() || has_entries.is_ok()));
+            }
+        };
+        Err(FolderError::Refused(refusal))
     }
 
     fn small_file(&self, name: &str) -> Option<String> {
@@ -120,23 +126,21 @@ impl Folder {
         self.small_file(FORMAT_FILE)?.strip_prefix(FORMAT_WORDS)?.parse().ok()
     }
 
-    pub(super) fn lock(&self) -> Result<(), String> {
+    pub(super) fn lock(&self) -> Result<(), FolderError> {
         // A daemon that was just killed or unmounted needs a moment to let go.
         for _ in 0..100 {
             match self.handle.try_lock() {
                 Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(20)),
-                locked => {
-                    return locked
-                        .map_err(|error| format!("cannot lock {}: {error}", self.path.display()));
-                }
+                Err(error) => return Err(FolderError::Io("lock", self.path.clone(), error.into())),
+                Ok(()) => return Ok(()),
             }
         }
         let holder = self.small_file(HOLDER).and_then(|text| text.parse::<u32>().ok());
         let holder = holder.map_or(String::new(), |process| format!(" (process {process})"));
-        Err(format!(
+        Err(FolderError::Refused(format!(
             "the cache folder {} is in use by another webcachefs{holder}; stop that, or choose another folder",
             self.path.display()
-        ))
+        )))
     }
 
     fn set_up(&self) -> io::Result<()> {

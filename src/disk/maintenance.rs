@@ -3,11 +3,11 @@
 use std::path::Path;
 
 use super::entry::{self, Entry};
-use super::folder::{FORMAT, INDEX};
+use super::folder::{FORMAT, FolderError, INDEX};
 use super::{Folder, Key, index};
 
 /// Named figures. It takes no lock, so it also works beside a mount.
-pub(crate) fn info(path: &Path) -> Result<Vec<(&'static str, u64)>, String> {
+pub(crate) fn info(path: &Path) -> Result<Vec<(&'static str, u64)>, FolderError> {
     let folder = Folder::existing(path)?;
     let rows = index::load(&folder).rows;
     let count =
@@ -24,7 +24,7 @@ pub(crate) fn info(path: &Path) -> Result<Vec<(&'static str, u64)>, String> {
 
 /// Reads every entry, and removes those that are damaged. Returns how many it read, and a line for
 /// each that failed.
-pub(crate) fn verify(path: &Path) -> Result<(usize, Vec<String>), String> {
+pub(crate) fn verify(path: &Path) -> Result<(usize, Vec<String>), FolderError> {
     let folder = Folder::existing(path)?;
     folder.lock()?;
     let keys: Vec<Key> = folder.keys().collect();
@@ -37,15 +37,12 @@ pub(crate) fn verify(path: &Path) -> Result<(usize, Vec<String>), String> {
 }
 
 /// Returns how many entries it removed. Files that are not ours stay.
-pub(crate) fn clear(path: &Path) -> Result<usize, String> {
+pub(crate) fn clear(path: &Path) -> Result<usize, FolderError> {
     let folder = Folder::existing(path)?;
     folder.lock()?;
     let keys: Vec<Key> = folder.keys().collect();
-    let cleared = keys
-        .iter()
-        .try_for_each(|key| folder.remove(key))
-        .and_then(|()| folder.replace(INDEX, |_| Ok(())));
-    cleared
-        .map(|()| keys.len())
-        .map_err(|error| format!("cannot clear {}: {error}", path.display()))
+    let failure = |error| FolderError::Io("clear", path.into(), error);
+    keys.iter().try_for_each(|key| folder.remove(key)).map_err(failure)?;
+    folder.replace(INDEX, |_| Ok(())).map_err(failure)?;
+    Ok(keys.len())
 }

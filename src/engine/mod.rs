@@ -222,7 +222,7 @@ impl Engine {
     pub fn become_peer(
         self: &Arc<Self>,
         settings: &peers::Settings,
-    ) -> Result<Arc<peers::Peers>, String> {
+    ) -> Result<Arc<peers::Peers>, crate::pool::SpawnError> {
         self.cluster.become_peer(settings, Box::new(lending::OurShelf(Arc::clone(self))))
     }
 

@@ -80,8 +80,18 @@ pub(crate) fn decoded(text: &str) -> Vec<u8> {
     percent_decode_str(text).collect()
 }
 
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub(crate) enum InvalidUrl {
+    #[error("{0}")]
+    NoOrigin(&'static str),
+    #[error("the URL is longer than {MAX_URL} bytes")]
+    TooLong,
+    #[error(transparent)]
+    Malformed(#[from] url::ParseError),
+}
+
 /// Reads a URL, or a path as it is written below the mount. Both give the URL the mount would use.
-pub(crate) fn parse(text: &str) -> Result<Url, String> {
+pub(crate) fn parse(text: &str) -> Result<Url, InvalidUrl> {
     let (scheme, rest) = match text.split_once('/') {
         Some((first, rest)) if scheme(first).is_some() => (scheme(first), rest),
         _ => (None, text),
@@ -92,11 +102,14 @@ pub(crate) fn parse(text: &str) -> Result<Url, String> {
         None => rest,
     };
     let (authority, rest) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
-    let origin = origin(scheme, authority).ok_or(match authority.contains('@') {
-        true => "a password does not belong in a URL; put it in ~/.netrc",
-        false if authority.is_empty() => "give a URL, or a path without the mount's own directory",
-        false => "not an http or https URL",
-    })?;
+    let origin =
+        origin(scheme, authority).ok_or(InvalidUrl::NoOrigin(match authority.contains('@') {
+            true => "a password does not belong in a URL; put it in ~/.netrc",
+            false if authority.is_empty() => {
+                "give a URL, or a path without the mount's own directory"
+            }
+            false => "not an http or https URL",
+        }))?;
     let directory =
         rest.strip_suffix(OWN_DOCUMENT).filter(|d| d.ends_with('/') && !d.contains('?'));
     let rest = directory.unwrap_or(rest);
@@ -104,9 +117,9 @@ pub(crate) fn parse(text: &str) -> Result<Url, String> {
     let mut url = String::from(origin);
     append(&mut url, rest.strip_prefix('/').unwrap_or(rest).as_bytes());
     if url.len() > MAX_URL {
-        return Err(format!("the URL is longer than {MAX_URL} bytes"));
+        return Err(InvalidUrl::TooLong);
     }
-    Url::parse(&url).map_err(|error| error.to_string())
+    Ok(Url::parse(&url)?)
 }
 
 /// The path below the mount that reads as `url`. The kernel would drop an empty name or resolve a `..`,

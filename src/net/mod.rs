@@ -3,7 +3,7 @@
 mod seats;
 mod unix;
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,6 +14,7 @@ pub(crate) use seats::Seat;
 pub(crate) use unix::{OwnersListener, SocketFile};
 
 use crate::engine::{Client, ErrorLog};
+use crate::pool::{self, SpawnError};
 use seats::Seats;
 
 /// Connections that the kernel holds for us. The usual 128 drops some of a burst.
@@ -23,14 +24,13 @@ const BACKLOG: i32 = 4096;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 /// `3128`, `:3128`, `host:3128` or `[::]:3128`. A bare port is on loopback.
-pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, String> {
+pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
     let text = text.trim();
     if let Ok(port) = text.strip_prefix(':').unwrap_or(text).parse::<u16>() {
         return Ok((Ipv4Addr::LOCALHOST, port).into());
     }
     let found = text.to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
-    found
-        .ok_or("write a port such as 3128, or an address such as 0.0.0.0:3128 or [::1]:3128".into())
+    found.ok_or("write a port such as 3128, or an address such as 0.0.0.0:3128 or [::1]:3128")
 }
 
 /// `10.0.0.0/8`, or one address.
@@ -71,6 +71,17 @@ pub(crate) struct Arrival<S = TcpStream> {
     pub seat: Result<Seat, Refusal>,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum BindError {
+    #[error(
+        "{flag} {address} can be reached from other machines; say which may connect with \
+         --allow-client CIDR, or give only a port to stay on loopback"
+    )]
+    Exposed { flag: &'static str, address: SocketAddr },
+    #[error("cannot listen on {place} for {flag}: {cause}{advice}")]
+    Failed { flag: &'static str, place: String, cause: io::Error, advice: &'static str },
+}
+
 pub(crate) struct Listener {
     /// The flag that asked for it.
     pub flag: &'static str,
@@ -80,26 +91,21 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    pub fn bind(flag: &'static str, address: SocketAddr, terms: &Terms) -> Result<Self, String> {
+    pub fn bind(flag: &'static str, address: SocketAddr, terms: &Terms) -> Result<Self, BindError> {
         if !address.ip().to_canonical().is_loopback() && terms.clients.is_empty() {
-            return Err(format!(
-                "{flag} {address} can be reached from other machines; say which may connect with \
-                 --allow-client CIDR, or give only a port to stay on loopback"
-            ));
+            return Err(BindError::Exposed { flag, address });
         }
         let bound = TcpListener::bind(address).and_then(|socket| {
             socket2::SockRef::from(&socket).listen(BACKLOG)?;
             Ok(Self { flag, address: socket.local_addr()?, terms: terms.clone(), socket })
         });
-        bound.map_err(|error| {
-            let advice = match error.kind() {
-                std::io::ErrorKind::AddrInUse => {
-                    "; stop what listens there, or choose another port"
-                }
-                std::io::ErrorKind::PermissionDenied => "; choose a port from 1024 up",
+        bound.map_err(|cause| {
+            let advice = match cause.kind() {
+                ErrorKind::AddrInUse => "; stop what listens there, or choose another port",
+                ErrorKind::PermissionDenied => "; choose a port from 1024 up",
                 _ => "",
             };
-            format!("cannot listen on {address} for {flag}: {error}{advice}")
+            BindError::Failed { flag, place: address.to_string(), cause, advice }
         })
     }
 
@@ -108,7 +114,7 @@ impl Listener {
         self,
         errors: &Arc<ErrorLog>,
         serve: impl Fn(Arrival) + Send + 'static,
-    ) -> Result<(), String> {
+    ) -> Result<(), SpawnError> {
         let seats = Seats::new(self.terms.max_connections);
         accept_in_background(self.flag, errors, move |errors| {
             let (stream, peer) = self.socket.accept()?;
@@ -141,10 +147,10 @@ impl Listener {
 fn accept_in_background(
     flag: &'static str,
     errors: &Arc<ErrorLog>,
-    accept_one: impl Fn(&ErrorLog) -> std::io::Result<()> + Send + 'static,
-) -> Result<(), String> {
+    accept_one: impl Fn(&ErrorLog) -> io::Result<()> + Send + 'static,
+) -> Result<(), SpawnError> {
     let errors = Arc::clone(errors);
-    let accept = move || {
+    pool::spawn("accept", move || {
         loop {
             if let Err(error) = accept_one(&errors)
                 && error.kind() != ErrorKind::ConnectionAborted
@@ -153,9 +159,7 @@ fn accept_in_background(
                 std::thread::sleep(ACCEPT_PAUSE);
             }
         }
-    };
-    let thread = std::thread::Builder::new().name("accept".into()).spawn(accept);
-    thread.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
+    })
 }
 
 #[cfg(test)]

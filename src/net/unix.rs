@@ -11,8 +11,9 @@ use std::sync::Arc;
 use rustix::fs::Mode;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::{Arrival, BACKLOG, Refusal, Seats, Terms};
+use super::{Arrival, BACKLOG, BindError, Refusal, Seats, Terms};
 use crate::engine::{Client, ErrorLog};
+use crate::pool::SpawnError;
 
 pub(crate) struct OwnersListener {
     flag: &'static str,
@@ -39,18 +40,18 @@ impl OwnersListener {
         flag: &'static str,
         path: &Path,
         terms: &Terms,
-    ) -> Result<(Self, SocketFile), String> {
+    ) -> Result<(Self, SocketFile), BindError> {
         let bind = || {
             let socket = listen(path)?;
             let (path, inode) = (std::path::absolute(path)?, fs::symlink_metadata(path)?.ino());
             Ok((Self { flag, terms: terms.clone(), socket }, SocketFile { path, inode }))
         };
-        bind().map_err(|error: io::Error| {
-            let advice = match error.kind() {
+        bind().map_err(|cause: io::Error| {
+            let advice = match cause.kind() {
                 ErrorKind::AddrInUse => "; stop what listens there, or choose another path",
                 _ => "",
             };
-            format!("cannot listen on unix:{} for {flag}: {error}{advice}", path.display())
+            BindError::Failed { flag, place: format!("unix:{}", path.display()), cause, advice }
         })
     }
 
@@ -59,7 +60,7 @@ impl OwnersListener {
         self,
         errors: &Arc<ErrorLog>,
         serve: impl Fn(Arrival<UnixStream>) + Send + 'static,
-    ) -> Result<(), String> {
+    ) -> Result<(), SpawnError> {
         let seats = Seats::new(self.terms.max_connections);
         super::accept_in_background(self.flag, errors, move |_| {
             let (stream, _) = self.socket.accept()?;

@@ -109,7 +109,7 @@ impl Admin {
         });
         match written.await.or_else(|_| broken())? {
             Ok(()) => Ok(own(StatusCode::OK, TEXT, "ok\n".to_owned())),
-            Err(cause) => refuse(StatusCode::BAD_REQUEST, cause),
+            Err(error) => refuse(StatusCode::BAD_REQUEST, error.to_string()),
         }
     }
 }

@@ -21,6 +21,7 @@ pub(crate) use tunnel::Tunnels;
 use crate::control::Control;
 use crate::engine::{Audience, Client, Engine};
 use crate::net::{Listener, OwnersListener};
+use crate::pool::SpawnError;
 use connection::acceptor;
 
 /// How many misses may wait for their origins side by side. Hits need none of these threads.
@@ -34,12 +35,12 @@ pub(crate) fn start(
     stall: Duration,
     engine: &Arc<Engine>,
     control: &Arc<Control>,
-) -> Result<(), String> {
+) -> Result<(), SpawnError> {
     if proxy.is_none() && admin.is_none() && owners_admin.is_none() {
         return Ok(());
     }
     let runtime = event_loop::start("proxy", usize::MAX, MAX_WAITERS)
-        .map_err(|error| format!("cannot start the proxy's threads: {error}"))?;
+        .map_err(|source| SpawnError { what: "the proxy's threads", source })?;
     let admin_for = |audience| admin::Admin { control: Arc::clone(control), audience };
     if let Some(listener) = proxy {
         let (waits, proxy) =

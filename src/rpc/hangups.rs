@@ -11,6 +11,7 @@ use slab::Slab;
 use socket2::SockRef;
 
 use crate::engine::Interest;
+use crate::pool::{self, SpawnError};
 
 pub(super) const CHECK_EVERY: Duration = Duration::from_millis(500);
 
@@ -35,16 +36,16 @@ pub(super) struct Watch<'a> {
 }
 
 impl Hangups {
-    pub fn start() -> Result<Arc<Self>, String> {
+    pub fn start() -> Result<Arc<Self>, SpawnError> {
         let hangups = Arc::<Self>::default();
         let watched = Arc::clone(&hangups);
-        let thread = std::thread::Builder::new().name("rpc-hangups".into()).spawn(move || {
+        pool::spawn("rpc-hangups", move || {
             loop {
                 std::thread::sleep(CHECK_EVERY);
                 watched.check();
             }
-        });
-        thread.map(|_| hangups).map_err(|error| format!("cannot start a thread: {error}"))
+        })?;
+        Ok(hangups)
     }
 
     pub fn watch(&self, stream: &Arc<TcpStream>) -> Watch<'_> {

@@ -16,7 +16,7 @@ pub(crate) use onc::Registration;
 
 use crate::engine::Engine;
 use crate::net::{Arrival, Listener};
-use crate::pool::Pool;
+use crate::pool::{Pool, SpawnError};
 use connection::Connection;
 use page::Pages;
 
@@ -28,7 +28,7 @@ pub(crate) fn start(
     thrift: Option<Listener>,
     max_body: u64,
     engine: &Arc<Engine>,
-) -> Result<(), String> {
+) -> Result<(), SpawnError> {
     if onc.is_none() && thrift.is_none() {
         return Ok(());
     }
@@ -37,7 +37,7 @@ pub(crate) fn start(
     thrift.map_or(Ok(()), |listener| listen(listener, thrift::exchange, &pages))
 }
 
-fn listen(listener: Listener, exchange: Exchange, pages: &Arc<Pages>) -> Result<(), String> {
+fn listen(listener: Listener, exchange: Exchange, pages: &Arc<Pages>) -> Result<(), SpawnError> {
     let (flag, timeout) = (listener.flag, listener.terms.timeout);
     let threads = Pool::new("rpc", listener.terms.max_connections);
     let (errors, pages) = (&pages.engine.errors, Arc::clone(pages));

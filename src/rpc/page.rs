@@ -12,6 +12,7 @@ use super::hangups::Hangups;
 use crate::engine::{Audience, Engine, Interest, Need, Request, Response, Stop, Wait};
 use crate::error::{Error, Kind, Result};
 use crate::http::address;
+use crate::pool::SpawnError;
 use crate::redact;
 use crate::units::MIB;
 
@@ -43,7 +44,7 @@ pub(super) struct Pages {
 }
 
 impl Pages {
-    pub fn new(engine: &Arc<Engine>, max_body: u64) -> Result<Self, String> {
+    pub fn new(engine: &Arc<Engine>, max_body: u64) -> Result<Self, SpawnError> {
         Ok(Self {
             engine: Arc::clone(engine),
             max_body: max_body.min(MAX_BODY),
@@ -53,14 +54,13 @@ impl Pages {
     }
 
     pub fn get(&self, url: &[u8], connection: &Connection) -> Page {
-        let parsed = str::from_utf8(url).map_err(|_| "the URL is not UTF-8".to_owned());
-        match parsed.and_then(address::parse) {
-            Ok(url) => self.fetch(Arc::new(url), connection),
-            Err(cause) => {
-                self.engine.errors.record(&redact::quoted(&String::from_utf8_lossy(url)), &cause);
-                Page::failed(cause)
-            }
-        }
+        let cause = match str::from_utf8(url).map(address::parse) {
+            Ok(Ok(url)) => return self.fetch(Arc::new(url), connection),
+            Ok(Err(invalid)) => invalid.to_string(),
+            Err(_) => "the URL is not UTF-8".to_owned(),
+        };
+        self.engine.errors.record(&redact::quoted(&String::from_utf8_lossy(url)), &cause);
+        Page::failed(cause)
     }
 
     fn fetch(&self, url: Arc<Url>, connection: &Connection) -> Page {

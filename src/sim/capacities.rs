@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use crate::units::parse_size;
+use crate::units::{UnitError, parse_size};
 
 /// How many capacities a range stands for.
 const STEPS: u32 = 20;
@@ -14,21 +14,29 @@ pub(crate) enum Amount {
     Share(u64),
 }
 
-impl FromStr for Amount {
-    type Err = String;
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum InvalidCapacity {
+    #[error("commas separate capacities, so write a number without them")]
+    HasCommas,
+    #[error("{0}, 10% or 1M..16M")]
+    Size(UnitError),
+    #[error("{0:?} is not a percentage; write 10% or 0.5%")]
+    Percentage(String),
+}
 
-    fn from_str(text: &str) -> Result<Self, String> {
+impl FromStr for Amount {
+    type Err = InvalidCapacity;
+
+    fn from_str(text: &str) -> Result<Self, InvalidCapacity> {
         if let [b'0', b'0'..=b'9', ..] = text.as_bytes() {
-            return Err("commas separate capacities, so write a number without them".to_owned());
+            return Err(InvalidCapacity::HasCommas);
         }
         let Some(number) = text.trim().strip_suffix('%') else {
-            return parse_size(text)
-                .map(Self::Bytes)
-                .map_err(|cause| format!("{cause}, 10% or 1M..16M"));
+            return parse_size(text).map(Self::Bytes).map_err(InvalidCapacity::Size);
         };
         let percent =
             number.trim().parse::<f64>().ok().filter(|percent| (0.0..=1e6).contains(percent));
-        let percent = percent.ok_or(format!("{text:?} is not a percentage; write 10% or 0.5%"))?;
+        let percent = percent.ok_or(InvalidCapacity::Percentage(text.into()))?;
         Ok(Self::Share((percent * 1e7).round() as u64))
     }
 }
@@ -50,9 +58,9 @@ pub(crate) enum Capacities {
 }
 
 impl FromStr for Capacities {
-    type Err = String;
+    type Err = InvalidCapacity;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, InvalidCapacity> {
         match text.split_once("..") {
             Some((from, to)) => Ok(Self::Range(from.parse()?, to.parse()?)),
             None => text.parse().map(Self::One),

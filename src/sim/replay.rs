@@ -10,7 +10,7 @@ use super::Recording;
 use super::belady::{self, Future};
 use super::recording::Note;
 use crate::cache::Cache;
-use crate::policy::{self, Kind, Tuning};
+use crate::policy::{self, Kind, Tuning, UnknownPolicy};
 use crate::shadow::{Event, Score, Shadows, Tally};
 
 #[derive(Clone, Copy, Debug)]
@@ -33,15 +33,13 @@ impl Contender {
 }
 
 impl FromStr for Contender {
-    type Err = String;
+    type Err = UnknownPolicy;
 
-    fn from_str(name: &str) -> Result<Self, String> {
+    fn from_str(name: &str) -> Result<Self, UnknownPolicy> {
         if name.trim().eq_ignore_ascii_case(belady::NAME) {
             return Ok(Self::Belady);
         }
-        Kind::named(name)
-            .map(Self::Live)
-            .map_err(|_| policy::UnknownPolicy::new(name, &[belady::NAME]).to_string())
+        Kind::named(name).map(Self::Live).map_err(|_| UnknownPolicy::new(name, &[belady::NAME]))
     }
 }
 

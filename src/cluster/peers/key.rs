@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rand::TryRng;
 use rand::rngs::SysRng;
@@ -12,30 +12,37 @@ use rand::rngs::SysRng;
 #[derive(Clone)]
 pub(crate) struct Key(pub(super) [u8; 32]);
 
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum KeyError {
+    #[error("cannot read {0}")]
+    Unreadable(PathBuf, #[source] io::Error),
+    #[error("the cluster key {0} is readable or writable by every user; run: chmod 600 {0}")]
+    Exposed(PathBuf),
+    #[error(
+        "the cluster key {0} must hold 64 hex digits, but it has {1}; `webcachefs keygen FILE` writes one"
+    )]
+    Malformed(PathBuf, String),
+}
+
 impl Key {
     /// `text` is the content of the file at `path`.
-    pub fn of_file(path: &Path, text: &[u8]) -> Result<Self, String> {
-        let shown = path.display();
-        let file = fs::metadata(path).map_err(|error| format!("cannot read {shown}: {error}"))?;
+    pub fn of_file(path: &Path, text: &[u8]) -> Result<Self, KeyError> {
+        let file = fs::metadata(path).map_err(|error| KeyError::Unreadable(path.into(), error))?;
         // A pipe, as from a secret store, has no other readers.
         if file.is_file() && file.mode() & 0o006 != 0 {
-            return Err(format!(
-                "the cluster key {shown} is readable or writable by every user; run: chmod 600 {shown}"
-            ));
+            return Err(KeyError::Exposed(path.into()));
         }
-        Self::parse(text).map_err(|cause| {
-            format!("the cluster key {shown} must hold 64 hex digits, but {cause}; `webcachefs keygen FILE` writes one")
-        })
+        Self::parse(path, text)
     }
 
-    fn parse(text: &[u8]) -> Result<Self, String> {
+    fn parse(path: &Path, text: &[u8]) -> Result<Self, KeyError> {
         let digits = text.trim_ascii().iter().map(|&byte| char::from(byte).to_digit(16));
-        let digits: Vec<u32> = digits.collect::<Option<_>>().ok_or("it has other characters")?;
-        match digits.as_chunks::<2>() {
-            (pairs, []) if pairs.len() == 32 => {
-                Ok(Self(std::array::from_fn(|at| (pairs[at][0] << 4 | pairs[at][1]) as u8)))
+        match digits.collect::<Option<Vec<u32>>>() {
+            Some(digits) if digits.len() == 64 => {
+                Ok(Self(std::array::from_fn(|at| (digits[2 * at] << 4 | digits[2 * at + 1]) as u8)))
             }
-            _ => Err(format!("it has {}", digits.len())),
+            Some(digits) => Err(KeyError::Malformed(path.into(), digits.len().to_string())),
+            None => Err(KeyError::Malformed(path.into(), "other characters".into())),
         }
     }
 
@@ -57,11 +64,12 @@ mod tests {
     #[test]
     fn a_key_is_exactly_64_hex_digits() {
         let digits = "0aF1".repeat(16);
-        assert_eq!(Key::parse(format!(" {digits}\r\n").as_bytes()).unwrap().0[..2], [0x0a, 0xf1]);
+        let parse = |text: &str| Key::parse(Path::new("key"), text.as_bytes());
+        assert_eq!(parse(&format!(" {digits}\r\n")).unwrap().0[..2], [0x0a, 0xf1]);
         for text in
             ["", &digits[1..], &digits[2..], &format!("{digits}00"), &digits.replace('F', "g")]
         {
-            assert!(Key::parse(text.as_bytes()).is_err(), "{text}");
+            assert!(parse(text).is_err(), "{text}");
         }
     }
 }

@@ -28,6 +28,7 @@ pub(crate) use peer::{Peer, Row};
 use super::monitor::Monitor;
 use super::{Parcel, Piece};
 use crate::disk::{Mark, Name};
+use crate::pool::{SpawnError, spawn};
 use filter::Filter;
 use local::Common;
 use membership::Event;
@@ -76,18 +77,13 @@ pub(crate) struct Peers {
     complaints: Mutex<LruCache<String, Instant>>,
 }
 
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), String> {
-    let thread = std::thread::Builder::new().name(name.into()).spawn(work);
-    thread.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
-}
-
 impl Peers {
     /// It calls on nobody until `seek`.
     pub(super) fn start(
         Settings { key, address, timeout, .. }: &Settings,
         shelf: Box<dyn Shelf>,
         monitor: &Arc<Monitor>,
-    ) -> Result<Arc<Self>, String> {
+    ) -> Result<Arc<Self>, SpawnError> {
         let changes = shelf.changes();
         let common = Arc::new(Common {
             key: key.clone(),
@@ -110,7 +106,7 @@ impl Peers {
     }
 
     /// Returns once the filters of the others are here, or after a short wait.
-    pub fn seek(self: &Arc<Self>, seeds: &[String]) -> Result<(), String> {
+    pub fn seek(self: &Arc<Self>, seeds: &[String]) -> Result<(), SpawnError> {
         let (first_try, tries) = mpsc::channel();
         for seed in seeds {
             let (peers, seed, first_try) = (Arc::clone(self), seed.clone(), first_try.clone());

@@ -13,6 +13,20 @@ pub(in crate::cluster) const FLAG: &str = "--shared";
 const PASSWORD_VARIABLES: [&str; 3] =
     ["WEBCACHEFS_REDIS_PASSWORD", "REDIS_PASSWORD", "REDISCLI_AUTH"];
 
+const FORM: &str = "--shared takes redis://HOST:PORT, or rediss://HOST:PORT for TLS";
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum SettingsError {
+    /// It drops the library's error, which may quote a password.
+    #[error("{FORM}")]
+    Url,
+    #[error("{FORM}, and the same kind for all nodes")]
+    MixedSchemes,
+    /// The library's text includes its own causes.
+    #[error("cannot set up --shared: {0}")]
+    Client(redis::RedisError),
+}
+
 pub(super) type Address = (String, u16);
 
 pub(crate) struct Settings {
@@ -30,19 +44,18 @@ impl Settings {
         roots: Option<Vec<u8>>,
         identity: Option<Vec<u8>>,
         timeout: Duration,
-    ) -> Result<Option<Self>, String> {
-        const FORM: &str = "--shared takes redis://HOST:PORT, or rediss://HOST:PORT for TLS";
-        let infos = urls.iter().map(|url| url.trim().into_connection_info().map_err(|_| FORM));
-        let infos = infos.collect::<Result<Vec<ConnectionInfo>, &str>>()?;
+    ) -> Result<Option<Self>, SettingsError> {
+        let infos = urls.iter().map(|url| url.trim().into_connection_info());
+        let infos: Vec<_> = infos.collect::<Result<_, _>>().map_err(|_| SettingsError::Url)?;
         let Some(mut pattern) = infos.first().cloned() else { return Ok(None) };
         let seeds = infos.iter().map(|info| match (info.addr(), pattern.addr()) {
             (ConnectionAddr::Tcp(host, port), ConnectionAddr::Tcp(..))
             | (ConnectionAddr::TcpTls { host, port, .. }, ConnectionAddr::TcpTls { .. }) => {
                 Ok((host.clone(), *port))
             }
-            _ => Err(format!("{FORM}, and the same kind for all nodes")),
+            _ => Err(SettingsError::MixedSchemes),
         });
-        let seeds = seeds.collect::<Result<Vec<Address>, String>>()?;
+        let seeds = seeds.collect::<Result<Vec<Address>, _>>()?;
 
         let mut login = pattern.redis_settings().clone().set_skip_set_lib_name();
         let mut passwords = PASSWORD_VARIABLES.iter().filter_map(|name| std::env::var(name).ok());
@@ -57,9 +70,7 @@ impl Settings {
             identity.map(|pem| ClientTlsConfig { client_cert: pem.clone(), client_key: pem });
         let certificates = TlsCertificates { client_tls, root_cert: roots };
         let settings = Self { seeds, pattern, certificates, timeout };
-        settings
-            .client(&settings.seeds[0])
-            .map_err(|error| format!("cannot set up --shared: {error}"))?;
+        settings.client(&settings.seeds[0]).map_err(SettingsError::Client)?;
         Ok(Some(settings))
     }
 

@@ -5,7 +5,8 @@ use std::io::{self, Read};
 use url::Url;
 
 use crate::fuzz::{Bytewise, Target, split_first_line};
-use crate::http::index::{Format, Link};
+use crate::http::index::Format;
+use crate::http::index::page::Link;
 use crate::http::{Headers, address, coding};
 
 /// The engine has a limit of its own, so a body that goes on is no finding.

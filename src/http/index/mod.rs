@@ -2,7 +2,7 @@
 
 mod html;
 mod json;
-mod page;
+pub(super) mod page;
 #[cfg(test)]
 mod tests;
 

@@ -28,25 +28,32 @@ pub(crate) struct Entry {
     address: String,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum RpcbindError {
+    #[error("--rpcbind cannot reach {SOCKET}: {0}; start rpcbind, or leave it out")]
+    Unreachable(io::Error),
+    #[error("--rpcbind cannot register")]
+    Call(#[from] io::Error),
+    #[error(
+        "--rpcbind was refused, as when another user has registered the program; \
+         root removes that with: rpcinfo -d {PROGRAM} {VERSION}"
+    )]
+    Refused,
+}
+
 /// Dropping it withdraws the entries, unless a later daemon has replaced them.
 pub(crate) struct Registration(Vec<Entry>);
 
 impl Registration {
-    pub fn new(address: SocketAddr) -> Result<Self, String> {
-        let rpcbind = Rpcbind::connect().map_err(|error| {
-            format!("--rpcbind cannot reach {SOCKET}: {error}; start rpcbind, or leave it out")
-        })?;
+    pub fn new(address: SocketAddr) -> Result<Self, RpcbindError> {
+        let rpcbind = Rpcbind::connect().map_err(RpcbindError::Unreachable)?;
         let only_ipv6 = std::fs::read_to_string("/proc/sys/net/ipv6/bindv6only");
         let registration = Self(entries(address, only_ipv6.is_ok_and(|it| it.trim() == "1")));
-        let failure = |error| format!("--rpcbind cannot register: {error}");
         // A daemon that was killed has left its entries.
-        rpcbind.change(UNSET, &Entry::default()).map_err(failure)?;
+        rpcbind.change(UNSET, &Entry::default())?;
         for entry in &registration.0 {
-            if !rpcbind.change(SET, entry).map_err(failure)? {
-                return Err(format!(
-                    "--rpcbind was refused, as when another user has registered the program; \
-                     root removes that with: rpcinfo -d {PROGRAM} {VERSION}"
-                ));
+            if !rpcbind.change(SET, entry)? {
+                return Err(RpcbindError::Refused);
             }
         }
         Ok(registration)
