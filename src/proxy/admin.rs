@@ -9,10 +9,10 @@ use hyper::{Method, StatusCode};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::cached::WithdrawOnDrop;
-use super::connection::{Front, Line};
+use super::connection::{Front, Incoming, WithdrawOnDrop};
+use super::outgoing::Response;
 use super::refusal::{Refused, own, refuse};
-use super::{Incoming, Response};
+use super::socket::Line;
 use crate::control::{Control, FILES, File, Writer};
 use crate::engine::{Audience, Client};
 use crate::http::headers::lines_of;
@@ -109,7 +109,7 @@ impl Admin {
         });
         match written.await.or_else(|_| broken())? {
             Ok(()) => Ok(own(StatusCode::OK, TEXT, "ok\n".to_owned())),
-            Err(cause) => refuse(StatusCode::BAD_REQUEST, cause),
+            Err(error) => refuse(StatusCode::BAD_REQUEST, error.to_string()),
         }
     }
 }
