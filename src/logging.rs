@@ -7,8 +7,9 @@ use std::cell::Cell;
 use std::fmt::Debug;
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::os::unix::net::UnixDatagram;
+use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use parking_lot::ReentrantMutex;
@@ -44,7 +45,7 @@ pub(crate) fn set_level(new: Level) {
     tracing::callsite::rebuild_interest_cache();
 }
 
-pub(crate) enum Log {
+enum Log {
     File(File),
     Stderr,
     /// Standard error, where systemd adds the time and reads the severity.
@@ -53,24 +54,32 @@ pub(crate) enum Log {
     Syslog(UnixDatagram),
 }
 
-impl Log {
-    pub fn for_foreground() -> Self {
-        let stderr = fs::metadata("/proc/self/fd/2").map(|it| format!("{}:{}", it.dev(), it.ino()));
-        let is_journal = stderr.is_ok_and(|stderr| std::env::var("JOURNAL_STREAM") == Ok(stderr));
-        if is_journal { Self::Journal } else { Self::Stderr }
-    }
+#[derive(Debug, thiserror::Error)]
+#[error("cannot open the log file {0}")]
+pub(crate) struct LogFileError(PathBuf, #[source] io::Error);
 
-    /// Unlike syslog(3), it drops a line rather than wait for a logger that is stuck.
-    pub fn for_background() -> Self {
-        let socket = UnixDatagram::unbound().and_then(|it| it.set_nonblocking(true).map(|()| it));
-        socket.map_or(Self::Stderr, Self::Syslog)
-    }
+pub(crate) fn start(file: Option<&Path>, is_in_background: bool) -> Result<(), LogFileError> {
+    let log = match file {
+        // It shows which URLs were read, so it is for its owner only.
+        Some(path) => Log::File(
+            (File::options().append(true).create(true).mode(0o600).open(path))
+                .map_err(|error| LogFileError(path.into(), error))?,
+        ),
+        // Unlike syslog(3), it drops a line rather than wait for a logger that is stuck.
+        None if is_in_background => UnixDatagram::unbound()
+            .and_then(|socket| socket.set_nonblocking(true).map(|()| Log::Syslog(socket)))
+            .unwrap_or(Log::Stderr),
+        None if stderr_is_the_journal() => Log::Journal,
+        None => Log::Stderr,
+    };
+    _ = tracing::subscriber::set_global_default(log);
+    std::panic::set_hook(Box::new(|panic| tracing::error!("internal error: {panic}")));
+    Ok(())
+}
 
-    pub fn start(self, level: Level) {
-        _ = tracing::subscriber::set_global_default(self);
-        set_level(level);
-        std::panic::set_hook(Box::new(|panic| tracing::error!("internal error: {panic}")));
-    }
+fn stderr_is_the_journal() -> bool {
+    let stderr = fs::metadata("/proc/self/fd/2").map(|it| format!("{}:{}", it.dev(), it.ino()));
+    stderr.is_ok_and(|stderr| std::env::var("JOURNAL_STREAM") == Ok(stderr))
 }
 
 impl Subscriber for Log {

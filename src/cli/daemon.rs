@@ -3,10 +3,9 @@
 use std::ffi::c_int;
 use std::fs::File;
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
-use std::path::Path;
 use std::sync::Arc;
 
-use nix::sched::{CloneFlags, setns};
+use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult, Pid};
@@ -34,19 +33,6 @@ pub(super) fn stop_signals() -> io::Result<Signals> {
     Signals::new([SIGINT, SIGTERM].into_iter().chain(not_ignored(&[SIGHUP])))
 }
 
-/// Moves this process into the mount namespace of that file, as `mount -N` asks.
-///
-/// It must be called before any thread is started.
-pub(super) fn enter_namespace(file: &Path) -> Result<(), String> {
-    let enter = || {
-        setns(File::open(file)?, CloneFlags::CLONE_NEWNS)?;
-        // The daemon finds its mounts and its callers in /proc.
-        let cause = "its /proc is not of our PID namespace; use nsenter --mount --pid";
-        std::fs::read_link("/proc/self").map(drop).map_err(|_| io::Error::other(cause))
-    };
-    enter().map_err(|error| format!("cannot enter the mount namespace {}: {error}", file.display()))
-}
-
 /// Which of its two processes `fork` has returned in.
 pub(super) enum Side {
     Daemon(Starter),
@@ -62,7 +48,7 @@ pub(super) struct Daemon(Pid, PipeReader);
 /// Until the daemon is ready they share the terminal, so it reports its own errors.
 ///
 /// It must be called before any thread is started.
-pub(super) fn fork() -> Result<Side, String> {
+pub(super) fn fork() -> Result<Side> {
     let forked = || -> io::Result<Side> {
         // If it stayed ignored, as our parent may have left it, the daemon's exit status would be lost.
         signal_hook::flag::register(SIGCHLD, Arc::default())?;
@@ -73,7 +59,7 @@ pub(super) fn fork() -> Result<Side, String> {
             ForkResult::Child => Side::Daemon(Starter(to_starter)),
         })
     };
-    forked().map_err(|error| format!("cannot start the daemon: {error}"))
+    forked().context("cannot start the daemon")
 }
 
 impl Daemon {
@@ -86,7 +72,7 @@ impl Daemon {
     pub fn succeeds(self) -> bool {
         match waitpid(self.0, None) {
             Ok(WaitStatus::Signaled(_, signal, _)) => {
-                super::remark(&format!("the daemon was ended by {signal}"));
+                super::output::remark(format!("the daemon was ended by {signal}"));
                 false
             }
             status => matches!(status, Ok(WaitStatus::Exited(_, 0))),

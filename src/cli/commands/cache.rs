@@ -2,9 +2,10 @@
 
 use std::path::PathBuf;
 
+use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 
-use super::print;
+use crate::cli::output::print;
 use crate::disk::maintenance;
 
 #[derive(Subcommand)]
@@ -24,23 +25,19 @@ pub(super) struct Folder {
 }
 
 impl Cache {
-    pub fn run(self) -> Result<(), String> {
+    pub fn run(self) -> Result<()> {
         match self {
-            Self::Info(Folder { dir }) => maintenance::info(&dir)
-                .map_err(super::describe)?
+            Self::Info(Folder { dir }) => maintenance::info(&dir)?
                 .iter()
                 .try_for_each(|(name, value)| print(&format!("{name} {value}\n"))),
-            Self::Clear(Folder { dir }) => print(&format!(
-                "removed {} entries\n",
-                maintenance::clear(&dir).map_err(super::describe)?
-            )),
+            Self::Clear(Folder { dir }) => {
+                print(&format!("removed {} entries\n", maintenance::clear(&dir)?))
+            }
             Self::Verify(Folder { dir }) => {
-                let (checked, faults) = maintenance::verify(&dir).map_err(super::describe)?;
+                let (checked, faults) = maintenance::verify(&dir)?;
                 faults.iter().try_for_each(|fault| print(&format!("{fault}\n")))?;
-                match faults.len() {
-                    0 => print(&format!("all {checked} entries are sound\n")),
-                    damaged => Err(format!("{damaged} of {checked} entries were damaged")),
-                }
+                ensure!(faults.is_empty(), "{} of {checked} entries were damaged", faults.len());
+                print(&format!("all {checked} entries are sound\n"))
             }
         }
     }

@@ -1,14 +1,14 @@
 //! `webcachefs explain`. The daemon answers through an extended attribute, which costs no request.
 
 use std::ffi::OsString;
-use std::io;
 use std::path::{Path, PathBuf};
 
+use anyhow::{Context, Result, anyhow, bail};
 use clap::Args;
 use rustix::io::Errno;
 
-use super::print;
-use super::running::{self, row};
+use crate::cli::live_mounts::{self, row};
+use crate::cli::output::print;
 use crate::fs::{CONTROL_DIRECTORY, EXPLANATION, mount_point};
 use crate::http::address;
 use crate::redact;
@@ -27,7 +27,7 @@ pub(super) struct Explain {
 }
 
 impl Explain {
-    pub fn run(self) -> Result<(), String> {
+    pub fn run(self) -> Result<()> {
         let text = self.subject.to_string_lossy();
         let has_scheme = text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('/'));
         if let Some((mount, below)) =
@@ -39,28 +39,27 @@ impl Explain {
         let may_be_host = first.contains(['.', ':']) || first == "localhost";
         if !has_scheme && (!may_be_host || first.starts_with('.') || Path::new(first).exists()) {
             let shown = redact::quoted(&text);
-            return Err(format!(
+            bail!(
                 "{shown:?} is not in a webcachefs mount; `webcachefs status` lists them, and a URL starts with https://"
-            ));
+            );
         }
-        let url = address::parse(&text)
-            .map_err(|cause| format!("{:?}: {cause}", redact::quoted(&text)))?;
-        let (below, mounts) = (address::path_of(&url), running::mounts(self.mount.as_deref())?);
+        let url = address::parse(&text).with_context(|| format!("{:?}", redact::quoted(&text)))?;
+        let (below, mounts) = (address::path_of(&url), live_mounts::mounts(self.mount.as_deref())?);
         if mounts.is_empty() {
             let rows = [
                 ("path", &*format!("MOUNT/{below}")),
                 ("url", url.as_str()),
                 ("cached", "no"),
-                ("why", running::NONE_MOUNTED),
+                ("why", live_mounts::NONE_MOUNTED),
             ];
             return print(&rows.map(|(name, value)| row(name, [value])).concat());
         }
-        running::print_each(&mounts, |mount| ask(mount, below.as_ref(), Some(url.as_str())))
+        live_mounts::print_each(&mounts, |mount| ask(mount, below.as_ref(), Some(url.as_str())))
     }
 }
 
 /// `meant` is the URL that the path was made from.
-fn ask(mount: &Path, below: &Path, meant: Option<&str>) -> Result<String, String> {
+fn ask(mount: &Path, below: &Path, meant: Option<&str>) -> Result<String> {
     // A final slash would ask the kernel for a directory.
     let path: PathBuf = mount.join(below).components().collect();
     let mut answer = vec![0; MAX_ANSWER];
@@ -77,19 +76,17 @@ fn ask(mount: &Path, below: &Path, meant: Option<&str>) -> Result<String, String
                 "a name on the way is pinned as a file; `echo URL > .ctl/purge` unpins it"
             }
             Errno::NAMETOOLONG => "it is too long for the kernel; read it through --proxy or --rpc",
-            _ => return running::trouble(mount, &io::Error::from(errno)),
+            _ => return live_mounts::trouble(mount, errno.into()),
         };
-        format!("{:?}: {cause}", redact::quoted(&path.to_string_lossy()))
+        anyhow!("{:?}: {cause}", redact::quoted(&path.to_string_lossy()))
     })?;
     let answer = String::from_utf8_lossy(&answer[..length]);
     let mut text = row("path", [redact::one_line(&path.to_string_lossy(), MAX_ANSWER)]);
     for (name, value) in answer.lines().filter_map(|line| line.split_once('\t')) {
         text += &row(name, [value]);
         if name == "url" && meant.is_some_and(|meant| meant != value) {
-            text += &row(
-                "note",
-                ["no path spells your URL exactly; most servers take this one for the same"],
-            );
+            let note = "no path spells your URL exactly; most servers take this one for the same";
+            text += &row("note", [note]);
         }
     }
     Ok(text)

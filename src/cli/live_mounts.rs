@@ -3,6 +3,9 @@
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
+use anyhow::{Context, Result, anyhow, ensure};
+
+use super::output::print;
 use crate::fs::{CONTROL_DIRECTORY, mount_point};
 
 pub(super) const NONE_MOUNTED: &str =
@@ -10,7 +13,7 @@ pub(super) const NONE_MOUNTED: &str =
 
 /// The mount that `directory` is in. With none named: the one that we stand in, that of `$WEB`, or all
 /// that we may use.
-pub(super) fn mounts(directory: Option<&Path>) -> Result<Vec<PathBuf>, String> {
+pub(super) fn mounts(directory: Option<&Path>) -> Result<Vec<PathBuf>> {
     let around = |path: &Path| mount_point::split(path).map(|(mount, _)| vec![mount]);
     let mut all = mount_point::ours();
     // Not found is a folder of a mount that is bound somewhere else.
@@ -22,7 +25,7 @@ pub(super) fn mounts(directory: Option<&Path>) -> Result<Vec<PathBuf>, String> {
         let of_variable = || around(Path::new(&std::env::var_os("WEB")?));
         return Ok(around(Path::new(".")).or_else(of_variable).unwrap_or(all));
     };
-    around(directory).ok_or_else(|| {
+    around(directory).with_context(|| {
         let hint =
             all.first().map_or(NONE_MOUNTED.to_owned(), |it| format!("{} is one", it.display()));
         format!("{} is not a webcachefs mount; {hint}", directory.display())
@@ -34,14 +37,14 @@ pub(super) fn control_file(mount: &Path, name: &str) -> io::Result<String> {
 }
 
 /// Why a mount does not answer, and what to do.
-pub(super) fn trouble(mount: &Path, error: &io::Error) -> String {
+pub(super) fn trouble(mount: &Path, error: io::Error) -> anyhow::Error {
     let shown = mount.display();
     match error.raw_os_error() {
-        Some(libc::ENOTCONN | libc::ECONNABORTED) => format!(
+        Some(libc::ENOTCONN | libc::ECONNABORTED) => anyhow!(
             "the daemon of {shown} has died; `webcachefs mount {shown}` starts another, and `unmount` clears it"
         ),
-        Some(libc::EACCES) => format!("{shown} is another user's mount; ask as that user"),
-        _ => format!("cannot ask {shown}: {error}"),
+        Some(libc::EACCES) => anyhow!("{shown} is another user's mount; ask as that user"),
+        _ => anyhow!(error).context(format!("cannot ask {shown}")),
     }
 }
 
@@ -52,13 +55,15 @@ pub(super) fn row(name: &str, lines: impl IntoIterator<Item = impl AsRef<str>>) 
 }
 
 /// Prints what each mount says, with an empty line between. One that fails does not hide the others.
-pub(super) fn print_each(
-    mounts: &[PathBuf],
-    ask: impl Fn(&Path) -> Result<String, String>,
-) -> Result<(), String> {
-    let (answers, failures): (Vec<_>, Vec<_>) =
-        mounts.iter().map(|it| ask(it)).partition(Result::is_ok);
-    super::print(&answers.into_iter().flatten().collect::<Vec<String>>().join("\n"))?;
-    let failures: Vec<String> = failures.into_iter().filter_map(Result::err).collect();
-    if failures.is_empty() { Ok(()) } else { Err(failures.join("\nwebcachefs: ")) }
+pub(super) fn print_each(mounts: &[PathBuf], ask: impl Fn(&Path) -> Result<String>) -> Result<()> {
+    let (mut answers, mut failures) = (Vec::new(), Vec::new());
+    for mount in mounts {
+        match ask(mount) {
+            Ok(answer) => answers.push(answer),
+            Err(error) => failures.push(format!("{error:#}")),
+        }
+    }
+    print(&answers.join("\n"))?;
+    ensure!(failures.is_empty(), failures.join("\nwebcachefs: "));
+    Ok(())
 }

@@ -4,18 +4,17 @@ use std::io::{self, PipeReader, Read};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
 use url::Url;
 
-use super::config::Host;
-use super::daemon::{Side, Starter};
-use super::flags::EngineFlags;
-use super::fronts::FrontFlags;
-use super::{daemon, fstab, prefetch, remark, settings};
-use crate::control::Control;
-use crate::engine::Engine;
+use super::prefetch;
+use crate::cli::daemon::{self, Side, Starter};
+use crate::cli::output::remark;
+use crate::cli::server::Listeners;
+use crate::cli::settings::{FrontFlags, MountOptions, Settings};
 use crate::fs::{IsNamedHost, KernelOptions, Mounted, mount_point};
-use crate::origin::HostPattern;
+use crate::logging;
 
 #[derive(Args)]
 pub(super) struct Mount {
@@ -29,14 +28,11 @@ pub(super) struct Mount {
     #[arg(short, value_name = "OPTIONS")]
     options: Vec<String>,
     #[command(flatten)]
-    flags: MountFlags,
+    pub flags: MountFlags,
 }
 
 #[derive(Args)]
 pub(super) struct MountFlags {
-    /// A TOML file with any of these flags, and headers and lifetimes for each host
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
     /// Append the log to this file
     #[arg(long, value_name = "FILE")]
     log_file: Option<PathBuf>,
@@ -47,7 +43,7 @@ pub(super) struct MountFlags {
     #[arg(long)]
     share_credentials: bool,
     #[command(flatten)]
-    engine: EngineFlags,
+    pub settings: Settings,
     #[command(flatten)]
     fronts: FrontFlags,
 }
@@ -61,7 +57,7 @@ pub(super) enum Role {
 }
 
 impl Mount {
-    pub fn run(self, options: fstab::Options, hosts: Vec<Host>) -> Result<ExitCode, String> {
+    pub fn run(self, options: MountOptions) -> Result<ExitCode> {
         let role = match self.foreground {
             _ if options.is_fake => return Ok(ExitCode::SUCCESS),
             true => Role::Foreground,
@@ -76,84 +72,64 @@ impl Mount {
                 }
             },
         };
-        self.flags.serve(&self.directory, options.kernel, hosts, role).map(|()| ExitCode::SUCCESS)
+        self.flags.serve(&self.directory, options.kernel, role).map(|()| ExitCode::SUCCESS)
     }
 }
 
 impl MountFlags {
-    fn check_paths(&self, directory: &Path, is_for_one: bool) -> Result<(), String> {
-        let EngineFlags { disk, cache, .. } = &self.engine;
+    fn check_paths(&self, directory: &Path, is_for_one: bool) -> Result<()> {
+        let (Settings { disk, cache, .. }, shown) = (&self.settings, directory.display());
         let absolute = |path: &Path| std::path::absolute(path).unwrap_or_default();
+        let is_inside = |path: &PathBuf| absolute(path).starts_with(absolute(directory));
         for (flag, path) in [
             ("--disk", &disk.disk),
             ("--log-file", &self.log_file),
             ("--access-log", &cache.access_log),
         ] {
-            if path.as_ref().is_some_and(|path| absolute(path).starts_with(absolute(directory))) {
-                return Err(format!(
-                    "the mount would hide {flag}; put that outside {}",
-                    directory.display()
-                ));
-            }
+            let is_hidden = path.as_ref().is_some_and(is_inside);
+            ensure!(!is_hidden, "the mount would hide {flag}; put that outside {shown}");
         }
         match disk.disk.as_ref().filter(|path| is_for_one && disk.offline && !path.exists()) {
-            Some(path) => {
-                Err(format!("there is no {} to replay; make it with --record", path.display()))
-            }
+            Some(path) => bail!("there is no {} to replay; make it with --record", path.display()),
             None => Ok(()),
         }
     }
 
     /// Returns once it has been unmounted.
-    pub fn serve(
-        self,
-        directory: &Path,
-        kernel: KernelOptions,
-        hosts: Vec<Host>,
-        role: Role,
-    ) -> Result<(), String> {
+    pub fn serve(self, directory: &Path, kernel: KernelOptions, role: Role) -> Result<()> {
         let is_for_one = matches!(role, Role::ForOneCommand(..));
-        let must_store_all = is_for_one && self.engine.disk.record;
         self.check_paths(directory, is_for_one)?;
-        if self.engine.disk.disk.is_some() || !self.fronts.is_empty() {
+        let Self { log_file, allow_other, share_credentials, settings, fronts } = self;
+        let must_store_all = is_for_one && settings.disk.record;
+        let is_quiet = is_for_one && log_file.is_none() && settings.log_level.is_none();
+        let has_disk_or_ports = settings.disk.disk.is_some() || !fronts.is_empty();
+        if has_disk_or_ports {
             mount_point::wait_for_predecessor(directory);
         }
-        let is_named_host = named_hosts(&hosts, &self.engine.limits.allow_host);
-        let (engine, mut origin) = settings::build(self.engine, hosts)?;
-        origin.guard.targets = self.fronts.allow_target.as_slice().into();
-        if let Some(source) = origin.credentials.any_source()
-            && self.allow_other
-            && !self.share_credentials
-        {
-            return Err(format!(
+        let is_named_host = named_hosts(&settings);
+        let (engine, origin) = settings.build(&fronts.allow_target)?;
+        let would_share = allow_other && !share_credentials;
+        if let Some(source) = origin.credentials.any_source().filter(|_| would_share) {
+            bail!(
                 "--allow-other would let every user use {source}; add --share-credentials if that is \
                  what you want, or mount without credentials (--netrc /dev/null ignores ~/.netrc)"
-            ));
+            );
         }
-        if let Some(Err(cause)) = engine.disk.as_ref().filter(|_| must_store_all) {
-            return Err(cause.clone());
+        if must_store_all && let Some(Err(cause)) = engine.disk {
+            bail!(cause);
         }
-        let must_end_first = engine.disk.is_some()
-            || engine.access_log.is_some()
-            || engine.shared.is_some()
-            || !self.fronts.is_empty();
-        super::start_log(self.log_file.as_deref(), matches!(role, Role::Background(_)))?;
-        let fronts = self.fronts.bind()?;
-        let (directory, claim) = mount_point::prepare(directory)?;
-        let is_automount = mount_point::is_automount(&directory);
-        let failed = |error: io::Error| {
-            format!("cannot mount {}: {}", directory.display(), error.to_string().trim())
-        };
+        let must_end_first =
+            has_disk_or_ports || engine.access_log.is_some() || engine.shared.is_some();
+        logging::start(log_file.as_deref(), matches!(role, Role::Background(_)))?;
+        let listeners = Listeners::bind(fronts)?;
+        let (directory, claim) = mount_point::prepare(directory).map_err(anyhow::Error::msg)?;
+        let (shown, is_automount) = (directory.display(), mount_point::is_automount(&directory));
 
-        daemon::raise_file_limit();
-        // Before the mount exists, so that no signal can leave it behind.
-        let mut signals = daemon::stop_signals().map_err(failed)?;
-        let engine = Engine::new(engine, origin)?;
-        let control = Control::new(&engine);
-        let fronts = fronts.start(&engine, &control)?;
-        let kernel = KernelOptions { allow_other: self.allow_other, ..kernel };
+        let (server, mut signals) = listeners.start(engine, origin)?;
+        let kernel = KernelOptions { allow_other, ..kernel };
         let mounted =
-            Mounted::new(&engine, &control, &directory, kernel, is_named_host).map_err(failed)?;
+            Mounted::new(&server.engine, &server.control, &directory, kernel, is_named_host)
+                .map_err(|error| anyhow!("cannot mount {shown}: {}", error.to_string().trim()))?;
         // A daemon with files to finish or ports to free keeps the lock until the process ends, so
         // `unmount` waits for that. But an automount never expires while its directory is open.
         match must_end_first && !is_automount {
@@ -164,29 +140,28 @@ impl MountFlags {
         std::thread::spawn(move || signals.forever().next().map(|_| stop()));
 
         // Standard error is the command's now.
-        if is_for_one && self.log_file.is_none() {
-            crate::logging::set_level(tracing::Level::ERROR);
+        if is_quiet {
+            logging::set_level(tracing::Level::ERROR);
         }
         if role.report_readiness(mounted.stopper()).is_err() {
             // Whoever asked for the mount has gone.
             mounted.stopper()();
         }
-        tracing::info!("mounted {} (process {})", directory.display(), std::process::id());
+        tracing::info!("mounted {shown} (process {})", std::process::id());
         let served = mounted.serve();
-        drop(fronts);
-        engine.close();
-        served.map_err(|error| format!("serving {} failed: {error}", directory.display()))?;
-        tracing::info!("unmounted {}", directory.display());
+        let engine = server.close();
+        served.with_context(|| format!("serving {shown} failed"))?;
+        tracing::info!("unmounted {shown}");
         if must_store_all { prefetch::check_all_is_stored(&engine) } else { Ok(()) }
     }
 }
 
 /// The hosts that have a section in the settings, or match `--allow-host`.
-fn named_hosts(hosts: &[Host], allowed: &[HostPattern]) -> IsNamedHost {
-    let mut patterns = allowed.to_vec();
+fn named_hosts(settings: &Settings) -> IsNamedHost {
+    let mut patterns = settings.limits.allow_host.clone();
     // A pattern such as `*`, which matches even this name, says nothing about which names are hosts.
     patterns.retain(|it| !Url::parse("https://_._").is_ok_and(|any| it.matches(&any)));
-    patterns.extend(hosts.iter().filter_map(|host| host.url.host_str()?.parse().ok()));
+    patterns.extend(settings.hosts.iter().filter_map(|host| host.url.host_str()?.parse().ok()));
     Box::new(move |url| patterns.iter().any(|it| it.matches(url)))
 }
 
@@ -208,8 +183,8 @@ impl Role {
     }
 }
 
-pub(super) fn unmount(directory: &Path, lazy: bool) -> Result<(), String> {
-    mount_point::unmount(directory, lazy)?;
+pub(super) fn unmount(directory: &Path, lazy: bool) -> Result<()> {
+    mount_point::unmount(directory, lazy).map_err(anyhow::Error::msg)?;
     if !lazy && !mount_point::wait_for_daemon(directory) {
         remark(
             "it is unmounted, but its daemon is still writing, or serving another mount namespace",

@@ -5,20 +5,20 @@ use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
-use super::running::{self, control_file, row};
-use crate::redact;
+use anyhow::{Result, ensure};
+
+use crate::cli::live_mounts::{self, control_file, row, trouble};
+use crate::redact::one_line;
 use crate::units::format_size;
 
 const MAX_ROWS: usize = 5;
 const MAX_URL: usize = 100;
 const MAX_CAUSE: usize = 200;
 
-pub(super) fn run(directory: Option<&Path>) -> Result<(), String> {
-    let mounts = running::mounts(directory)?;
-    if mounts.is_empty() {
-        return Err(running::NONE_MOUNTED.to_owned());
-    }
-    running::print_each(&mounts, |mount| screen(mount).map_err(|it| running::trouble(mount, &it)))
+pub(super) fn run(directory: Option<&Path>) -> Result<()> {
+    let mounts = live_mounts::mounts(directory)?;
+    ensure!(!mounts.is_empty(), live_mounts::NONE_MOUNTED);
+    live_mounts::print_each(&mounts, |mount| screen(mount).map_err(|error| trouble(mount, error)))
 }
 
 /// The lines of `.ctl/stats`. A daemon of another version may lack some, which are then 0.
@@ -51,11 +51,8 @@ impl Stats<'_> {
     }
 
     fn brought(&self, tier: &str) -> String {
-        format!(
-            "{}, {}",
-            self.counted(&format!("{tier}_hits"), "hit", "hits"),
-            self.size(&format!("{tier}_bytes"))
-        )
+        let hits = self.counted(&format!("{tier}_hits"), "hit", "hits");
+        format!("{hits}, {}", self.size(&format!("{tier}_bytes")))
     }
 }
 
@@ -78,7 +75,7 @@ fn screen(mount: &Path) -> io::Result<String> {
         100.0 * stats.number("byte_hit_ratio"),
         stats.number("mean_access_ms")
     );
-    let shown = redact::one_line(&mount.to_string_lossy(), MAX_CAUSE);
+    let shown = one_line(&mount.to_string_lossy(), MAX_CAUSE);
     let rows = [("mount", format!("{shown}{offline}")), ("policy", policy), ("hits", hits)];
     let rows =
         rows.into_iter().chain(tiers(&stats, &control_file(mount, "peers").unwrap_or_default()));
@@ -111,49 +108,32 @@ fn tiers(stats: &Stats<'_>, peers: &str) -> [(&'static str, String); 5] {
         stats.counted("retries", "retry", "retries"),
         stats.text("stale_served")
     );
+    let has_disk = stats.number("disk_capacity_bytes") + stats.number("disk_entries") > 0.0;
+    let peers = format!("{up} of {} up; {}", states.len(), stats.brought("peer"));
+    let redis = format!("{nodes_up} of {nodes} up; {}", stats.brought("shared"));
     [
         ("memory", memory),
-        (
-            "disk",
-            or_none(stats.number("disk_capacity_bytes") + stats.number("disk_entries") > 0.0, disk),
-        ),
-        (
-            "peers",
-            or_none(
-                !states.is_empty(),
-                format!("{up} of {} up; {}", states.len(), stats.brought("peer")),
-            ),
-        ),
-        (
-            "redis",
-            or_none(nodes > 0.0, format!("{nodes_up} of {nodes} up; {}", stats.brought("shared"))),
-        ),
+        ("disk", or_none(has_disk, disk)),
+        ("peers", or_none(!states.is_empty(), peers)),
+        ("redis", or_none(nodes > 0.0, redis)),
         ("origins", origin),
     ]
 }
 
 fn busiest_hosts(mount: &Path) -> io::Result<Vec<String>> {
     let table = control_file(mount, "hosts")?;
-    let rows =
-        table.lines().skip(1).filter_map(
-            |line| match line.split('\t').collect::<Vec<&str>>()[..] {
-                [host, requests, bytes, latency, ..] => {
-                    Some((requests.parse().ok()?, bytes.parse().ok()?, host, latency))
-                }
-                _ => None,
-            },
-        );
+    let rows = table.lines().skip(1).filter_map(|line| {
+        let [host, requests, bytes, latency] = columns(line)?;
+        Some((requests.parse().ok()?, bytes.parse().ok()?, host, latency))
+    });
     let mut rows: Vec<(u64, u64, &str, &str)> = rows.collect();
     rows.sort_by_key(|row| Reverse((row.0, row.1)));
     rows.truncate(MAX_ROWS);
     let width = rows.iter().map(|row| row.2.len()).max().unwrap_or(0);
     let lines = rows.into_iter().map(|(requests, bytes, host, latency)| {
         let latency = latency.parse().map_or(String::new(), |ms: f64| format!(", {ms:.1} ms away"));
-        format!(
-            "{host:<width$}  {}, {}{latency}",
-            counted(&requests.to_string(), "request", "requests"),
-            format_size(bytes)
-        )
+        let requests = counted(&requests.to_string(), "request", "requests");
+        format!("{host:<width$}  {requests}, {}{latency}", format_size(bytes))
     });
     Ok(lines.collect())
 }
@@ -161,15 +141,14 @@ fn busiest_hosts(mount: &Path) -> io::Result<Vec<String>> {
 /// The oldest first.
 pub(super) fn last_errors(mount: &Path) -> io::Result<Vec<String>> {
     let table = control_file(mount, "errors")?;
-    let lines =
-        table.lines().skip(table.lines().count().saturating_sub(MAX_ROWS)).filter_map(|line| {
-            let (time, (subject, cause)) =
-                line.split_once('\t').and_then(|it| Some((it.0, it.1.split_once('\t')?)))?;
-            Some(format!(
-                "{time} {}: {}",
-                redact::one_line(subject, MAX_URL),
-                redact::one_line(cause, MAX_CAUSE)
-            ))
-        });
+    let last = table.lines().skip(table.lines().count().saturating_sub(MAX_ROWS));
+    let lines = last.filter_map(columns).map(|[time, subject, cause]| {
+        format!("{time} {}: {}", one_line(subject, MAX_URL), one_line(cause, MAX_CAUSE))
+    });
     Ok(lines.collect())
+}
+
+/// The first columns of a row of a control file.
+fn columns<const N: usize>(line: &str) -> Option<[&str; N]> {
+    line.split('\t').collect::<Vec<&str>>().first_chunk().copied()
 }

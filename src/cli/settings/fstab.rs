@@ -1,11 +1,15 @@
 //! Being called by mount(8): its order of arguments, and its lists of options.
 
 use std::ffi::OsString;
+use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use clap::{CommandFactory, Parser};
+use anyhow::{Context, Result, bail};
+use clap::{Command, Parser};
+use nix::sched::{CloneFlags, setns};
 
-use super::{Arguments, config, daemon};
+use super::indirect::{IndirectFlag, flags_of};
+use super::text_files::in_home;
 use crate::fs::KernelOptions;
 use crate::redact::quoted;
 use crate::spelling::suggestion;
@@ -52,7 +56,7 @@ struct Helper {
 
 /// Turns a call as `mount.fuse.webcachefs`, or through `mount.fuse`, into one of `webcachefs mount`.
 /// With `-N` it enters that namespace, so that every path means what it does there.
-pub(super) fn as_command(arguments: Vec<OsString>) -> Result<Vec<OsString>, String> {
+pub(super) fn as_command(arguments: Vec<OsString>) -> Result<Vec<OsString>> {
     let program = arguments.first().and_then(|it| Path::new(it).file_name()).unwrap_or_default();
     let is_helper = program.as_encoded_bytes().starts_with(b"mount.")
         || match &arguments[..] {
@@ -70,76 +74,72 @@ pub(super) fn as_command(arguments: Vec<OsString>) -> Result<Vec<OsString>, Stri
     }
     let Helper { source, directory, mut options, sloppy, fake, namespace, .. } =
         Helper::parse_from(arguments);
-    namespace.as_deref().map(daemon::enter_namespace).transpose()?;
+    namespace.as_deref().map(enter_namespace).transpose()?;
     options.insert(0, format!("fsname=\"{}\"", source.replace('"', "")));
-    options.extend(
-        [(sloppy, "sloppy"), (fake, "fake")].iter().filter(|it| it.0).map(|it| it.1.to_owned()),
-    );
+    options.extend(sloppy.then(|| "sloppy".to_owned()));
+    options.extend(fake.then(|| "fake".to_owned()));
     let options = options.into_iter().map(|list| format!("-o={list}").into());
     let command = ["webcachefs", "mount"].map(OsString::from).into_iter();
     Ok(command.chain(options).chain(["--".into(), directory]).collect())
 }
 
+/// It must be called before any thread is started.
+fn enter_namespace(file: &Path) -> Result<()> {
+    let enter = || {
+        setns(File::open(file)?, CloneFlags::CLONE_NEWNS).map_err(std::io::Error::from)?;
+        // The daemon finds its mounts and its callers in /proc.
+        let cause = "its /proc is not of our PID namespace; use nsenter --mount --pid";
+        std::fs::read_link("/proc/self").ok().map(drop).context(cause)
+    };
+    enter().with_context(|| format!("cannot enter the mount namespace {}", file.display()))
+}
+
+/// The options that are not flags of `webcachefs mount`.
 #[derive(Debug, Default, PartialEq)]
-pub(super) struct Options {
-    /// For `webcachefs mount`.
-    pub flags: Vec<OsString>,
+pub(crate) struct MountOptions {
     pub kernel: KernelOptions,
     pub is_fake: bool,
 }
 
-impl Options {
-    pub fn parse<'a>(lists: impl IntoIterator<Item = &'a String>) -> Result<Self, String> {
-        let all: Vec<&str> = lists.into_iter().flat_map(|list| split(list)).collect();
-        let definition = Arguments::command();
-        let flags =
-            definition.find_subcommand("mount").into_iter().flat_map(|it| it.get_arguments());
-        let flags: Vec<&str> = flags.filter_map(clap::Arg::get_long).collect();
-        let mut parsed = Self::default();
-        for option in &all {
-            let (name, value) = option.split_once('=').unzip();
-            let (name, value) = (name.unwrap_or(option), value.map(|it| it.replace('"', "")));
-            let flag = name.replace('_', "-");
-            let is_among = |names: &str| names.split(' ').any(|it| it == name);
-            match name {
-                "ro" | "rw" => parsed.kernel.read_only = name == "ro",
-                "noexec" | "exec" => parsed.kernel.no_exec = name == "noexec",
-                "fsname" => parsed.kernel.source = value.filter(|it| !it.is_empty()),
-                "context" | "fscontext" | "defcontext" | "rootcontext" => {
-                    parsed.kernel.labels.push(option.to_string())
-                }
-                "fake" => parsed.is_fake = true,
-                _ if let Some((_, why)) = REFUSED.iter().find(|(names, _)| is_among(names)) => {
-                    return Err(format!("the mount option {name} is not supported: {why}"));
-                }
-                _ if flags.contains(&&*flag) => parsed.flags.push(argument(&flag, value)?),
-                _ if is_among(GENERIC) || name.to_ascii_lowercase().starts_with("x-") => {}
-                _ if all.contains(&"sloppy") => {}
-                _ => {
-                    let guess = suggestion(
-                        &flag,
-                        flags.iter().copied().chain(["nofail", "noauto", "defaults"]),
-                    );
-                    return Err(format!(
-                        "unknown mount option {:?}{guess}; the options are the flags of `webcachefs mount --help`, \
-                         and a value with a comma goes in double quotes",
-                        quoted(name)
-                    ));
-                }
+pub(super) fn parse_options<'a, 'b>(
+    commands: &'a Command,
+    lists: impl IntoIterator<Item = &'b str>,
+) -> Result<(MountOptions, Vec<IndirectFlag<'a>>)> {
+    let all: Vec<&str> = lists.into_iter().flat_map(split).collect();
+    let known = flags_of(commands, "mount");
+    let (mut options, mut flags) = (MountOptions::default(), Vec::new());
+    for option in &all {
+        let (name, value) = option.split_once('=').unzip();
+        let (name, value) = (name.unwrap_or(option), value.map(|it| it.replace('"', "")));
+        let flag = name.replace('_', "-");
+        let is_among = |names: &str| names.split(' ').any(|it| it == name);
+        match name {
+            "ro" | "rw" => options.kernel.read_only = name == "ro",
+            "noexec" | "exec" => options.kernel.no_exec = name == "noexec",
+            "fsname" => options.kernel.source = value.filter(|it| !it.is_empty()),
+            "context" | "fscontext" | "defcontext" | "rootcontext" => {
+                options.kernel.labels.push(option.to_string())
             }
+            "fake" => options.is_fake = true,
+            _ if let Some((_, why)) = REFUSED.iter().find(|(names, _)| is_among(names)) => {
+                bail!("the mount option {name} is not supported: {why}")
+            }
+            _ if let Some(definition) = known.get(&*flag) => flags.push(IndirectFlag {
+                definition,
+                value: value.map(|value| in_home(&value).unwrap_or(value.into()).into()),
+                place: format!("the mount option {flag}"),
+            }),
+            _ if is_among(GENERIC) || name.to_ascii_lowercase().starts_with("x-") => {}
+            _ if all.contains(&"sloppy") => {}
+            _ => bail!(
+                "unknown mount option {:?}{}; the options are the flags of `webcachefs mount --help`, \
+                 and a value with a comma goes in double quotes",
+                quoted(name),
+                suggestion(&flag, known.into_keys().chain(["nofail", "noauto", "defaults"]))
+            ),
         }
-        Ok(parsed)
     }
-}
-
-fn argument(flag: &str, value: Option<String>) -> Result<OsString, String> {
-    let mut argument = OsString::from(format!("--{flag}"));
-    if let Some(value) = value {
-        argument.push("=");
-        argument.push(config::in_home(&value).unwrap_or(value.into()));
-    }
-    let checked = config::check_flag("mount", std::slice::from_ref(&argument));
-    checked.map(|()| argument).map_err(|cause| format!("the mount option {flag}: {cause}"))
+    Ok((options, flags))
 }
 
 /// At the commas that are outside double quotes.
@@ -156,6 +156,13 @@ fn split(list: &str) -> impl Iterator<Item = &str> {
 mod tests {
     use super::*;
     use proptest::prelude::*;
+
+    fn parse(list: &str) -> Result<(MountOptions, Vec<OsString>)> {
+        let commands = crate::cli::commands::definition();
+        let (options, flags) = parse_options(&commands, [list])?;
+        flags.iter().try_for_each(IndirectFlag::check)?;
+        Ok((options, flags.iter().map(IndirectFlag::argument).collect()))
+    }
 
     #[test]
     fn a_helpers_call_becomes_a_mount() {
@@ -189,20 +196,20 @@ mod tests {
             generic.iter().for_each(|&(place, option)| options.insert(place, option));
             options.insert(generic.len() % 4, &systemd);
             let flags = ["--policy=lru-min", "--allow-other", "--deny-host=a,b"].map(OsString::from).into();
-            prop_assert_eq!(Options::parse([&options.join(",")]), Ok(Options { flags, ..Options::default() }));
+            prop_assert_eq!(parse(&options.join(",")).unwrap(), (MountOptions::default(), flags));
         }
 
         #[test]
         fn a_label_stays_whole(label in "(fs|def|root)?context=(\"[a-z0-9:,=]{1,20}\"|[a-z0-9:]{1,9})") {
-            let parsed = Options::parse([&format!("rw,{label},offline")]).unwrap();
-            prop_assert_eq!((parsed.kernel.labels, parsed.flags), (vec![label], vec!["--offline".into()]));
+            let (options, flags) = parse(&format!("rw,{label},offline")).unwrap();
+            prop_assert_eq!((options.kernel.labels, flags), (vec![label], vec!["--offline".into()]));
         }
 
         #[test]
         fn any_list_gives_flags_or_an_error_of_one_line(list in "(ro|policy|fsname|[,=\"\n é-]){0,9}") {
-            match Options::parse([&list]) {
-                Ok(it) => prop_assert!(it.flags.iter().all(|flag| flag.to_string_lossy().starts_with("--policy"))),
-                Err(cause) => prop_assert!(!cause.contains('\n')),
+            match parse(&list) {
+                Ok((_, flags)) => prop_assert!(flags.iter().all(|flag| flag.to_string_lossy().starts_with("--policy"))),
+                Err(cause) => prop_assert_eq!(format!("{cause:#}").find('\n'), None),
             }
         }
     }

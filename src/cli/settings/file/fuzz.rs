@@ -1,29 +1,32 @@
-//! Fuzzing of the configuration file.
+//! Fuzzing of the settings file.
 
 use std::collections::HashSet;
 use std::sync::LazyLock;
 
-use clap::{ArgMatches, CommandFactory};
+use anyhow::Result;
+use clap::Command;
 use toml::de::DeTable;
 
-use super::{Arguments, ConfigFile, Key, RESERVED_HEADERS, Value, flag_name};
+use super::{Key, RESERVED_HEADERS, SettingsFile, Value, flag_name, flags_of};
+use crate::cli::commands;
 use crate::fuzz::Target;
 
 /// The kinds of value that are checked with no I/O. An `ADDR` would be looked up in the DNS.
-const INERT_VALUES: [&str; 12] = [
-    "CIDR", "DIR", "FILE", "GOAL", "N", "NAME", "NUMBER", "PATTERN", "PORT", "SIZE", "TEXT", "TIME",
+const INERT_VALUES: [&str; 13] = [
+    "CIDR", "DIR", "FILE", "GOAL", "LEVEL", "N", "NAME", "NUMBER", "PATTERN", "PORT", "SIZE",
+    "TEXT", "TIME",
 ];
 
-static FLAGS_TO_SKIP: LazyLock<HashSet<String>> = LazyLock::new(|| {
-    let definition = Arguments::command();
-    let commands = ["serve", "mount"].map(|name| definition.find_subcommand(name).unwrap());
-    let flags = commands.into_iter().flat_map(clap::Command::get_arguments);
+static COMMANDS: LazyLock<Command> = LazyLock::new(commands::definition);
+
+static FLAGS_TO_SKIP: LazyLock<HashSet<&str>> = LazyLock::new(|| {
+    let flags = ["serve", "mount"].into_iter().flat_map(|command| flags_of(&COMMANDS, command));
     let is_inert = |flag: &clap::Arg| {
         let names = flag.get_value_names().unwrap_or_default();
         !flag.get_action().takes_values()
             || names.first().is_some_and(|name| INERT_VALUES.contains(&name.as_str()))
     };
-    flags.filter(|flag| !is_inert(flag)).filter_map(|it| Some(it.get_long()?.to_owned())).collect()
+    flags.filter(|(_, flag)| !is_inert(flag)).map(|(name, _)| name).collect()
 });
 
 pub(crate) const CONFIG: Target = Target {
@@ -38,7 +41,7 @@ pub(crate) const CONFIG: Target = Target {
     check: |input| {
         let Ok(text) = str::from_utf8(input) else { return };
         let Ok(table) = DeTable::parse(text) else { return };
-        let file = ConfigFile { path: "/etc/a.toml".as_ref(), text };
+        let file = SettingsFile { path: "/etc/a.toml".as_ref(), text };
         for (key, value) in table.get_ref() {
             let checked = match file.table(key, value) {
                 Ok(hosts) if key.get_ref() == "hosts" => {
@@ -46,23 +49,27 @@ pub(crate) const CONFIG: Target = Target {
                 }
                 _ => check_flag(&file, key, value),
             };
-            assert!(checked.err().is_none_or(|cause| cause.starts_with("/etc/a.toml, line ")));
+            assert!(
+                checked.err().is_none_or(|it| it.to_string().starts_with("/etc/a.toml, line "))
+            );
         }
     },
 };
 
 /// No value can set a flag other than its own.
-fn check_flag(file: &ConfigFile<'_>, key: &Key<'_>, value: &Value<'_>) -> Result<(), String> {
+fn check_flag(file: &SettingsFile<'_>, key: &Key<'_>, value: &Value<'_>) -> Result<()> {
     let name = flag_name(key);
-    if !FLAGS_TO_SKIP.contains(&name) {
-        for argument in file.flag("serve", &ArgMatches::default(), key, value)? {
+    if !FLAGS_TO_SKIP.contains(&*name) {
+        for flag in file.flags(&COMMANDS, "serve", key, value)? {
+            flag.check()?;
+            let argument = flag.argument();
             assert_eq!(argument.to_string_lossy().split('=').next(), Some(&*format!("--{name}")));
         }
     }
     Ok(())
 }
 
-fn check_host(file: &ConfigFile<'_>, name: &Key<'_>, settings: &Value<'_>) -> Result<(), String> {
+fn check_host(file: &SettingsFile<'_>, name: &Key<'_>, settings: &Value<'_>) -> Result<()> {
     // This key would have any file read.
     if file.table(name, settings)?.keys().any(|key| flag_name(key) == "client-cert") {
         return Ok(());

@@ -5,17 +5,15 @@ use std::io::{self, BufRead, BufReader, IsTerminal, Read};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
-use indicatif::{ProgressBar, ProgressStyle};
 
-use super::config::Host;
-use super::flags::EngineFlags;
-use super::{remark, settings};
+use crate::cli::output::{progress_bar, remark};
+use crate::cli::settings::{Settings, decoded};
 use crate::engine::{Audience, Engine, Interest, Prefetcher};
 use crate::http::address;
-use crate::policy;
-use crate::redact;
 use crate::units::format_size;
+use crate::{logging, policy, redact};
 
 #[derive(Args)]
 pub(super) struct Prefetch {
@@ -25,37 +23,32 @@ pub(super) struct Prefetch {
     /// A file with one URL on each line; - is standard input
     #[arg(long, short, value_name = "FILE", alias = "file")]
     input: Option<PathBuf>,
-    /// A TOML file, as for mount
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
     #[command(flatten)]
-    engine: EngineFlags,
+    pub settings: Settings,
 }
 
 impl Prefetch {
-    pub fn run(self, hosts: Vec<Host>) -> Result<(), String> {
+    pub fn run(self) -> Result<()> {
         let (urls, input): (Vec<String>, Vec<String>) =
             self.urls.into_iter().partition(|url| url != "-");
         let reads_stdin = !input.is_empty() || (urls.is_empty() && !io::stdin().is_terminal());
         let list = self.input.or(reads_stdin.then(|| "-".into()));
-        if self.engine.disk.disk.is_none() || (urls.is_empty() && list.is_none()) {
-            return Err("prefetch needs --disk DIR, and URLs as arguments, in --input FILE or on standard input".into());
-        }
+        ensure!(
+            self.settings.disk.disk.is_some() && (!urls.is_empty() || list.is_some()),
+            "prefetch needs --disk DIR, and URLs as arguments, in --input FILE or on standard input"
+        );
         let listed = list.as_deref().map(lines).transpose()?;
-        let (mut engine, origin) = settings::build(self.engine, hosts)?;
+        let (mut engine, origin) = self.settings.build(&[])?;
         if let Some(Err(cause)) = engine.disk {
-            return Err(cause);
+            bail!(cause);
         }
         // Nothing will be read again in this process.
         engine.policy = &policy::NONE;
-        super::start_log(None, false)?;
-        let engine = Engine::new(engine, origin)?;
+        logging::start(None, false)?;
+        let engine = Engine::new(engine, origin).map_err(anyhow::Error::msg)?;
         let prefetcher = Prefetcher::new(&engine);
 
-        let bar = ProgressBar::new(0);
-        if let Ok(style) = ProgressStyle::with_template("{wide_bar} {pos}/{len} URLs, {msg}") {
-            bar.set_style(style);
-        }
+        let bar = progress_bar(0, "{wide_bar} {pos}/{len} URLs, {msg}");
         let show = || {
             let progress = prefetcher.progress();
             bar.set_position(progress.done + progress.failed);
@@ -66,9 +59,10 @@ impl Prefetch {
         for line in urls.into_iter().map(Ok).chain(listed.into_iter().flatten()) {
             let url = match line.as_deref().map(str::trim) {
                 Ok(line) if line.is_empty() || line.starts_with('#') => continue,
-                Ok(line) => address::parse(line)
-                    .map_err(|cause| format!("{:?}: {cause}", redact::quoted(line))),
-                Err(error) => Err(format!("cannot read a line of the list: {error}")),
+                Ok(line) => {
+                    address::parse(line).with_context(|| format!("{:?}", redact::quoted(line)))
+                }
+                Err(error) => Err(anyhow!("cannot read a line of the list: {error}")),
             };
             match url {
                 Ok(url) => {
@@ -77,7 +71,7 @@ impl Prefetch {
                 }
                 Err(cause) => {
                     unreadable += 1;
-                    remark(&cause);
+                    remark(cause);
                 }
             }
             if line.is_err_and(|error| error.kind() != io::ErrorKind::InvalidData) {
@@ -92,42 +86,31 @@ impl Prefetch {
         bar.finish_and_clear();
 
         let progress = prefetcher.progress();
-        let (failed, total) =
-            (progress.failed + unreadable, progress.failed + unreadable + progress.done);
-        if failed > 0 {
-            return Err(format!("{failed} of {total} URLs did not arrive"));
-        }
+        let failed = progress.failed + unreadable;
+        let total = failed + progress.done;
+        ensure!(failed == 0, "{failed} of {total} URLs did not arrive");
         check_all_is_stored(&engine)?;
-        remark(&format!("{total} URLs of {} are on disk", format_size(progress.bytes)));
+        remark(format!("{total} URLs of {} are on disk", format_size(progress.bytes)));
         Ok(())
     }
 }
 
 /// For an engine that has been closed.
-pub(super) fn check_all_is_stored(engine: &Engine) -> Result<(), String> {
+pub(super) fn check_all_is_stored(engine: &Engine) -> Result<()> {
     let disk = engine.disk_usage();
-    if disk.failed_writes > 0 {
-        Err("not everything could be written to the disk".into())
-    } else if engine.is_recording() {
-        Err("a download did not finish in time; read it to its end".into())
-    } else if disk.lost_new_entries > 0 {
-        Err(format!(
-            "the downloads do not all fit in {}; raise --disk-capacity",
-            format_size(disk.capacity)
-        ))
-    } else {
-        Ok(())
-    }
+    ensure!(disk.failed_writes == 0, "not everything could be written to the disk");
+    ensure!(!engine.is_recording(), "a download did not finish in time; read it to its end");
+    let (fits, capacity) = (disk.lost_new_entries == 0, format_size(disk.capacity));
+    ensure!(fits, "the downloads do not all fit in {capacity}; raise --disk-capacity");
+    Ok(())
 }
 
-fn lines(path: &Path) -> Result<impl Iterator<Item = io::Result<String>> + use<>, String> {
+fn lines(path: &Path) -> Result<impl Iterator<Item = io::Result<String>> + use<>> {
     let input: Box<dyn Read> = match path.to_str() {
         Some("-") => Box::new(io::stdin()),
-        _ => Box::new(
-            File::open(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?,
-        ),
+        _ => Box::new(File::open(path).with_context(|| format!("cannot read {}", path.display()))?),
     };
-    let mut text = BufReader::new(settings::decoded(input));
+    let mut text = BufReader::new(decoded(input));
     // Like `BufRead::lines`, but with a bound on one line.
     Ok(std::iter::from_fn(move || {
         let mut line = String::new();

@@ -4,11 +4,11 @@ use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 
+use anyhow::{Context, Result, anyhow};
 use clap::{ArgGroup, Args, ValueEnum, value_parser};
-use indicatif::{ProgressBar, ProgressStyle};
 
-use super::flags::TuningFlags;
-use super::{print, remark};
+use crate::cli::output::{print, progress_bar, remark};
+use crate::cli::settings::{TuningFlags, svg_path};
 use crate::policy::Goal;
 use crate::redact;
 use crate::shadow::Score;
@@ -50,22 +50,9 @@ pub(super) struct Sim {
     tuning: TuningFlags,
 }
 
-/// This also keeps a slip of the hand from writing over the trace.
-fn svg_path(text: &str) -> Result<PathBuf, String> {
-    let path = PathBuf::from(text);
-    if !path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("svg")) {
-        return Err("the plot is SVG, so its name must end in .svg".to_owned());
-    }
-    // Better now than after a long run.
-    match path.parent().filter(|parent| *parent != Path::new("") && !parent.is_dir()) {
-        Some(parent) => Err(format!("there is no directory {}", parent.display())),
-        None => Ok(path),
-    }
-}
-
 impl Sim {
-    pub fn run(self) -> Result<(), String> {
-        let (recording, title) = self.record()?;
+    pub fn run(self) -> Result<()> {
+        let (recording, mut title) = self.record()?;
         let default = [self.workload.map_or(capacities::DEFAULT, Pattern::default_capacities)];
         let capacities = if self.capacity.is_empty() { &default[..] } else { &self.capacity };
         let capacities = capacities::in_bytes(capacities, recording.distinct_bytes());
@@ -74,16 +61,11 @@ impl Sim {
         let mut seen = std::collections::HashSet::new();
         contenders.retain(|contender| seen.insert(contender.name()));
 
-        // It draws itself only on a terminal.
-        let bar =
-            ProgressBar::new(recording.requests * (contenders.len() * capacities.len()) as u64);
-        if let Ok(style) = ProgressStyle::with_template("{wide_bar} {percent}%, {eta} left") {
-            bar.set_style(style);
-        }
+        let steps = recording.requests * (contenders.len() * capacities.len()) as u64;
+        let bar = progress_bar(steps, "{wide_bar} {percent}%, {eta} left");
         let tuning = self.tuning.tuning();
-        if recording.distinct_bytes() / (recording.distinct_objects() as u64)
-            < tuning.min_entry_size
-        {
+        let mean_size = recording.distinct_bytes() / recording.distinct_objects() as u64;
+        if mean_size < tuning.min_entry_size {
             remark(
                 "the objects are so small that --min-entry-size, not their bytes, limits how many fit",
             );
@@ -91,7 +73,7 @@ impl Sim {
         let scores =
             replay_all(&recording, &contenders, &capacities, tuning, &|done| bar.inc(done));
         bar.finish_and_clear();
-        let scores = scores.map_err(|error| format!("cannot read the requests back: {error}"))?;
+        let scores = scores.context("cannot read the requests back")?;
 
         let basis = report::basis(&recording);
         let text = match self.output {
@@ -100,44 +82,36 @@ impl Sim {
             Format::Json => report::json(&scores),
         };
         if self.output != Format::Table {
-            remark(&basis.join(" "));
+            remark(basis.join(" "));
         }
         let printed = print(&text);
         if let Some(path) = &self.plot {
-            let goal = tuning.goal.to_possible_value().filter(|_| tuning.goal != Goal::Requests);
-            let title = title
-                + &goal.map_or(String::new(), |it| format!(", optimized for {}", it.get_name()));
+            if tuning.goal != Goal::Requests {
+                title += &format!(", optimized for {}", name_of(&tuning.goal));
+            }
             let written =
                 plot::svg(&scores, &title, &basis).and_then(|svg| Ok(fs::write(path, svg)?));
-            written.map_err(|error| format!("cannot write {}: {error}", path.display()))?;
+            written.map_err(|error| anyhow!("cannot write {}: {error}", path.display()))?;
         }
         printed
     }
 
     /// The requests, and a name for them.
-    fn record(&self) -> Result<(Recording, String), String> {
-        let path = match (self.workload, &self.trace) {
-            (Some(pattern), _) => {
-                let objects = self.objects.unwrap_or(pattern.default_objects());
-                let workload =
-                    Workload { pattern, objects, requests: self.requests, seed: self.tuning.seed };
-                let name = pattern
-                    .to_possible_value()
-                    .map(|value| format!("Workload {}", value.get_name()));
-                return Ok((
-                    workload.record().map_err(|error| error.to_string())?,
-                    name.unwrap_or_default(),
-                ));
-            }
-            (None, path) => path.as_deref().filter(|path| *path != Path::new("-")),
-        };
+    fn record(&self) -> Result<(Recording, String)> {
+        if let Some(pattern) = self.workload {
+            let objects = self.objects.unwrap_or(pattern.default_objects());
+            let (requests, seed) = (self.requests, self.tuning.seed);
+            let recording = Workload { pattern, objects, requests, seed }.record()?;
+            return Ok((recording, format!("Workload {}", name_of(&pattern))));
+        }
+        let path = self.trace.as_deref().filter(|path| *path != Path::new("-"));
         let read = path
             .map_or_else(|| trace::read(io::stdin().lock()), |path| trace::read(File::open(path)?));
         let shown = path.map_or("standard input".into(), Path::to_string_lossy);
-        let (recording, passed_over) = read.map_err(|error| format!("{shown}: {error}"))?;
-        passed_over.report().iter().for_each(|line| remark(&format!("{shown}: {line}")));
+        let (recording, passed_over) = read.with_context(|| shown.to_string())?;
+        passed_over.report().iter().for_each(|line| remark(format!("{shown}: {line}")));
         if recording.other_sizes > 0 {
-            remark(&format!(
+            remark(format!(
                 "{shown}: {} of its requests give another size than their key's first, which is used",
                 recording.other_sizes
             ));
@@ -145,4 +119,8 @@ impl Sim {
         let name = path.and_then(Path::file_name).map_or(shown, |name| name.to_string_lossy());
         Ok((recording, format!("Trace {}", redact::one_line(&name, 70))))
     }
+}
+
+fn name_of(value: &impl ValueEnum) -> String {
+    value.to_possible_value().map_or(String::new(), |it| it.get_name().to_owned())
 }

@@ -9,6 +9,7 @@ use std::path::Path;
 use std::process::{Command, ExitCode, ExitStatus};
 use std::sync::Arc;
 
+use anyhow::{Context, Result};
 use clap::Args;
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::{Pid, getpgid};
@@ -16,10 +17,10 @@ use signal_hook::consts::{SIGALRM, SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SI
 use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithRawSiginfo;
 
-use super::config::Host;
-use super::daemon::{self, Side};
 use super::mount::{MountFlags, Role};
-use super::{remark, status};
+use super::status;
+use crate::cli::daemon::{self, Side};
+use crate::cli::output::remark;
 use crate::fs::{KernelOptions, mount_point};
 
 const PASSED_ON: [c_int; 7] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM];
@@ -39,32 +40,31 @@ pub(super) struct Run {
     #[arg(long, short, hide = true)]
     foreground: bool,
     #[command(flatten)]
-    flags: MountFlags,
+    pub flags: MountFlags,
 }
 
 impl Run {
-    pub fn run(self, hosts: Vec<Host>) -> ExitCode {
-        ExitCode::from(self.mount_and_run(hosts).unwrap_or_else(|cause| {
-            remark(&cause);
+    pub fn run(self) -> ExitCode {
+        ExitCode::from(self.mount_and_run().unwrap_or_else(|cause| {
+            remark(cause);
             OUR_FAILURE
         }))
     }
 
-    fn mount_and_run(self, hosts: Vec<Host>) -> Result<u8, String> {
+    fn mount_and_run(self) -> Result<u8> {
         let mut folder = tempfile::Builder::new();
         // It is removed only when empty, never with what seems to be in it.
         let folder =
             folder.prefix("webcachefs-").permissions(PermissionsExt::from_mode(0o700)).tempdir();
         let folder = (folder.and_then(|it| it.keep().canonicalize()))
-            .map_err(|error| format!("cannot make a temporary folder (see TMPDIR): {error}"))?;
-        let (lifeline, held) =
-            io::pipe().map_err(|error| format!("cannot make a pipe: {error}"))?;
+            .context("cannot make a temporary folder (see TMPDIR)")?;
+        let (lifeline, held) = io::pipe().context("cannot make a pipe")?;
         let mut daemon = match daemon::fork()? {
             Side::Starter(daemon) => daemon,
             Side::Daemon(starter) => {
                 drop(held);
                 let role = Role::ForOneCommand(starter, lifeline);
-                let served = self.flags.serve(&folder, KernelOptions::default(), hosts, role);
+                let served = self.flags.serve(&folder, KernelOptions::default(), role);
                 _ = std::fs::remove_dir(&folder);
                 return served.map(|()| 0);
             }
@@ -73,9 +73,7 @@ impl Run {
         let ended = daemon.becomes_ready().then(|| supervise(&self.command, &folder));
         if matches!(ended, Some(Ok(status)) if status.code().is_some_and(|code| code != 0)) {
             // They are about to go with the mount.
-            for line in status::last_errors(&folder).unwrap_or_default() {
-                remark(&line);
-            }
+            status::last_errors(&folder).unwrap_or_default().into_iter().for_each(remark);
         }
         let has_lasted = ended.is_none() || mount_point::ours().contains(&folder);
         if !has_lasted {
@@ -90,7 +88,7 @@ impl Run {
         Ok(match ended {
             Some(Ok(status)) if !status.success() || is_served_well => end_like(status),
             Some(Err(error)) => {
-                remark(&format!("cannot run {:?}: {error}", self.command[0]));
+                remark(format!("cannot run {:?}: {error}", self.command[0]));
                 if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN }
             }
             _ => OUR_FAILURE,

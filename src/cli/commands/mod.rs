@@ -1,0 +1,177 @@
+//! The list of commands, and a file for each.
+
+mod cache;
+mod explain;
+mod help;
+mod keygen;
+mod mount;
+mod prefetch;
+mod run;
+mod serve;
+mod sim;
+mod status;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Command, CommandFactory, FromArgMatches, Parser};
+
+use super::settings;
+use crate::logging;
+use help::examples;
+
+/// Mounts the web as files
+///
+/// Below a mount, the file example.com/a.json is https://example.com/a.json. It is read through a cache,
+/// which the files in .ctl show and change.
+#[derive(Parser)]
+#[command(version, max_term_width = 100, after_help = examples(&[
+    "webcachefs mount ~/web",
+    "cat ~/web/example.com/index.html",
+    "cat ~/web/.ctl/help",
+    "webcachefs status",
+    "webcachefs unmount ~/web",
+]) + "\n\n`webcachefs COMMAND --help` has each command's flags, with examples.")]
+enum Arguments {
+    /// Mount the web on a directory, and return once it works
+    ///
+    /// mount(8) and fstab know it as the type fuse.webcachefs. There each flag is an option without its
+    /// dashes, beside generic ones such as nofail.
+    #[command(args_override_self = true, after_help = examples(&[
+        "webcachefs mount ~/web",
+        "webcachefs mount ~/web --capacity 1G --disk ~/.cache/webcachefs",
+        "webcachefs mount ~/web --min-ttl 5m --allow-host api.example.com",
+        "sudo mount -t fuse.webcachefs web /mnt/web -o policy=lru-min,capacity=1G",
+    ]))]
+    Mount(Box<mount::Mount>),
+
+    /// Unmount a directory, which ends its daemon
+    #[command(alias = "umount", after_help = examples(&[
+        "webcachefs unmount ~/web",
+        "webcachefs unmount --lazy ~/web",
+    ]))]
+    Unmount {
+        /// Where it is mounted
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+        /// Unmount even while it is in use; open files work until they are closed
+        #[arg(long)]
+        lazy: bool,
+    },
+
+    /// Run one command with a mount of its own in $WEB
+    ///
+    /// It passes signals on, and always unmounts. It exits as the command does; with 125 if it fails itself,
+    /// 126 if the command cannot be run, and 127 if there is none.
+    #[command(args_override_self = true, after_help = examples(&[
+        "webcachefs run -- sh -c 'jq . \"$WEB/api.example.com/items\"'",
+        "webcachefs run --disk recorded --record -- ./script",
+        "webcachefs run --disk recorded --offline -- ./script",
+    ]))]
+    #[command(override_usage = "webcachefs run [OPTIONS] -- COMMAND...")]
+    Run(Box<run::Run>),
+
+    /// Show a mount's policy, fill, hit ratios, tiers, busiest hosts and last errors
+    #[command(after_help = examples(&[
+        "webcachefs status",
+        "watch webcachefs status ~/web",
+    ]))]
+    Status {
+        /// The mount [default: the one that you stand in, $WEB, or all]
+        #[arg(value_name = "DIR")]
+        directory: Option<PathBuf>,
+    },
+
+    /// Show a file's path and URL, whether it is cached, until when, or why not
+    #[command(after_help = examples(&[
+        "webcachefs explain ~/web/example.com/index.html",
+        "webcachefs explain 'https://api.example.com/items?page=2'",
+    ]))]
+    Explain(explain::Explain),
+
+    /// Serve the cache as an HTTP proxy and over RPC, with no mount
+    #[command(args_override_self = true, after_help = examples(&[
+        "webcachefs serve --proxy 3128 --admin 3129",
+        "webcachefs serve --proxy 0.0.0.0:3128 --allow-client 192.168.0.0/16 --disk /var/cache/webcachefs",
+    ]))]
+    Serve(Box<serve::Serve>),
+
+    /// Write a new secret for --cluster-key
+    #[command(after_help = examples(&[
+        "webcachefs keygen cluster.key",
+        "webcachefs mount ~/web --peer-listen 0.0.0.0:7946 --cluster-key cluster.key --join first:7946",
+    ]))]
+    Keygen {
+        /// It must not exist yet
+        #[arg(value_name = "FILE")]
+        file: PathBuf,
+    },
+
+    /// Fetch URLs into a cache folder, with no mount
+    #[command(args_override_self = true, after_help = examples(&[
+        "webcachefs prefetch --disk ~/.cache/webcachefs https://example.com/data.csv",
+        "webcachefs prefetch --disk ~/.cache/webcachefs --input urls.txt",
+    ]))]
+    Prefetch(Box<prefetch::Prefetch>),
+
+    /// Look at, check or empty a cache folder
+    #[command(subcommand, after_help = examples(&[
+        "webcachefs cache info ~/.cache/webcachefs",
+        "webcachefs cache verify ~/.cache/webcachefs",
+    ]))]
+    Cache(cache::Cache),
+
+    /// Show how each policy would do on a trace or a workload
+    #[command(after_help = examples(&[
+        "webcachefs sim --workload zipf",
+        "webcachefs sim --trace access.log --capacity 64M,1G --plot policies.svg",
+    ]))]
+    Sim(Box<sim::Sim>),
+
+    /// Print a shell's completions
+    #[command(after_help = examples(&[
+        "webcachefs completions bash > ~/.local/share/bash-completion/completions/webcachefs",
+        "webcachefs completions fish > ~/.config/fish/completions/webcachefs.fish",
+    ]))]
+    Completions { shell: clap_complete::Shell },
+
+    /// Write the man pages, for a package
+    #[command(hide = true)]
+    ManPages { directory: PathBuf },
+}
+
+pub(super) fn definition() -> Command {
+    help::by_topic(Arguments::command())
+}
+
+pub(super) fn run() -> Result<ExitCode> {
+    let (matches, options, hosts) = settings::parse(definition())?;
+    let mut arguments = Arguments::from_arg_matches(&matches)?;
+    let settings = match &mut arguments {
+        Arguments::Mount(mount) => Some(&mut mount.flags.settings),
+        Arguments::Run(run) => Some(&mut run.flags.settings),
+        Arguments::Serve(serve) => Some(&mut serve.settings),
+        Arguments::Prefetch(prefetch) => Some(&mut prefetch.settings),
+        _ => None,
+    };
+    if let Some(settings) = settings {
+        settings.hosts = hosts;
+        logging::set_level(settings.log_level.unwrap_or(tracing::Level::INFO));
+    }
+    match arguments {
+        Arguments::Mount(mount) => return mount.run(options),
+        Arguments::Run(run) => return Ok(run.run()),
+        Arguments::Unmount { directory, lazy } => mount::unmount(&directory, lazy),
+        Arguments::Status { directory } => status::run(directory.as_deref()),
+        Arguments::Explain(explain) => explain.run(),
+        Arguments::Serve(serve) => serve.run(),
+        Arguments::Keygen { file } => keygen::run(&file),
+        Arguments::Prefetch(prefetch) => prefetch.run(),
+        Arguments::Cache(cache) => cache.run(),
+        Arguments::Sim(sim) => sim.run(),
+        Arguments::Completions { shell } => help::completions(definition(), shell),
+        Arguments::ManPages { directory } => help::man_pages(definition(), &directory),
+    }
+    .map(|()| ExitCode::SUCCESS)
+}

@@ -1,0 +1,133 @@
+//! What `mount`, `run` and `serve` all start: the engine, and the network fronts on it.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use signal_hook::iterator::Signals;
+
+use super::daemon;
+use super::settings::{AdminAddress, FrontFlags, PeerFlags, read_file};
+use crate::cluster::peers;
+use crate::control::Control;
+use crate::engine::{self, Engine};
+use crate::net::{Arrival, Listener, OwnersListener, SocketFile, Terms};
+use crate::pool::Pool;
+use crate::{origin, proxy, rpc};
+
+/// A link from each peer, and the fetches of some of them.
+const MAX_PEER_CONNECTIONS: usize = 4096;
+
+/// The fronts once their addresses are ours. They do not answer yet.
+pub(super) struct Listeners {
+    flags: FrontFlags,
+    tcp: [Option<Listener>; 4],
+    admin_socket: Option<(OwnersListener, SocketFile)>,
+    peer: Option<(Listener, peers::Settings)>,
+}
+
+pub(super) struct Server {
+    pub engine: Arc<Engine>,
+    pub control: Arc<Control>,
+    /// Dropping these withdraws them.
+    published: (Option<rpc::Registration>, Option<SocketFile>),
+}
+
+impl Listeners {
+    pub fn bind(flags: FrontFlags) -> Result<Self> {
+        ensure!(!flags.rpcbind || flags.rpc.is_some(), "--rpcbind needs --rpc ADDR");
+        let terms = Terms {
+            clients: flags.allow_client.clone(),
+            max_connections: flags.max_connections as usize,
+            timeout: flags.client_timeout,
+        };
+        let bind = |flag: &'static str, address: Option<SocketAddr>| {
+            address.map(|address| Listener::bind(flag, address, &terms)).transpose()
+        };
+        let (admin, admin_socket) = match &flags.admin {
+            Some(AdminAddress::Tcp(address)) => (Some(*address), None),
+            Some(AdminAddress::Unix(path)) => {
+                (None, Some(OwnersListener::bind("--admin", path, &terms)?))
+            }
+            None => (None, None),
+        };
+        let tcp = [
+            bind("--proxy", flags.proxy)?,
+            bind("--admin", admin)?,
+            bind("--rpc", flags.rpc)?,
+            bind("--thrift", flags.thrift)?,
+        ];
+        Ok(Self { peer: bind_peer(&flags.peers)?, flags, tcp, admin_socket })
+    }
+
+    /// The signals to stop are caught from here on, so that none leaves a mount or a registration behind.
+    pub fn start(
+        self,
+        engine: engine::Settings,
+        origin: origin::Settings,
+    ) -> Result<(Server, Signals)> {
+        daemon::raise_file_limit();
+        let signals = daemon::stop_signals().context("cannot catch signals")?;
+        let engine = Engine::new(engine, origin).map_err(anyhow::Error::msg)?;
+        let control = Control::new(&engine);
+
+        let Self { flags, tcp, admin_socket, peer } = self;
+        let (owners_admin, socket_file) = admin_socket.unzip();
+        let all = tcp.iter().flatten().chain(peer.as_ref().map(|(listener, _)| listener));
+        let addresses: Vec<(&str, SocketAddr)> = all.map(|it| (it.flag, it.address)).collect();
+        peer.map_or(Ok(()), |(listener, settings)| start_peer(listener, &settings, &engine))?;
+        let [forward, admin, onc, thrift] = tcp;
+        let tunnels = proxy::Tunnels {
+            ports: [&[443], &flags.allow_connect_port[..]].concat(),
+            own_addresses: addresses.iter().map(|(_, address)| *address).collect(),
+        };
+        let stall_timeout = flags.stall_timeout;
+        proxy::start([forward, admin], owners_admin, tunnels, stall_timeout, &engine, &control)?;
+        let to_register = onc.as_ref().map(|it| it.address).filter(|_| flags.rpcbind);
+        rpc::start(onc, thrift, flags.max_rpc_body, &engine)?;
+        let registration = to_register.map(rpc::Registration::new).transpose()?;
+        addresses.iter().for_each(|(flag, address)| tracing::info!("{flag} listens on {address}"));
+        if let Some(socket) = &socket_file {
+            tracing::info!("--admin listens on unix:{}", socket.path.display());
+        }
+        Ok((Server { engine, control, published: (registration, socket_file) }, signals))
+    }
+}
+
+impl Server {
+    /// Returns the closed engine.
+    pub fn close(self) -> Arc<Engine> {
+        drop(self.published);
+        self.engine.close();
+        self.engine
+    }
+}
+
+fn bind_peer(flags: &PeerFlags) -> Result<Option<(Listener, peers::Settings)>> {
+    let (seeds, timeout) = (flags.join.clone(), flags.peer_timeout);
+    let (address, path) = match (flags.peer_listen, &flags.cluster_key) {
+        (Some(address), Some(path)) => (address, path),
+        (None, None) if seeds.is_empty() && flags.peer_advertise.is_none() => return Ok(None),
+        _ => bail!(
+            "a peer needs both --peer-listen ADDR and --cluster-key FILE; \
+             `webcachefs keygen FILE` writes a key"
+        ),
+    };
+    let key = peers::Key::of_file(path, &read_file(path)?)?;
+    // The key decides who gets in.
+    let clients = vec![ipnet::Ipv4Net::default().into(), ipnet::Ipv6Net::default().into()];
+    let terms = Terms { clients, max_connections: MAX_PEER_CONNECTIONS, timeout };
+    let listener = Listener::bind("--peer-listen", address, &terms)?;
+    let address = flags.peer_advertise.unwrap_or(listener.address);
+    Ok(Some((listener, peers::Settings { key, address, seeds, timeout })))
+}
+
+fn start_peer(listener: Listener, settings: &peers::Settings, engine: &Arc<Engine>) -> Result<()> {
+    let peers = engine.become_peer(settings)?;
+    let (threads, serving) = (Pool::new("peer", MAX_PEER_CONNECTIONS), Arc::clone(&peers));
+    listener.run(&engine.errors, move |Arrival { stream, seat, .. }| {
+        let (peers, Ok(seat)) = (Arc::clone(&serving), seat) else { return };
+        threads.run(move || peers.serve(stream, || seat.set_busy()));
+    })?;
+    Ok(peers.seek(&settings.seeds)?)
+}
