@@ -21,6 +21,7 @@ mod index_pages;
 mod interrupts;
 mod large_files;
 mod layout;
+mod log_level;
 mod logins;
 mod memory;
 mod mirrors;

@@ -8,6 +8,7 @@ use url::Url;
 use crate::disk::{Id, Selects};
 use crate::engine::variants;
 use crate::http::address;
+use crate::logging;
 use crate::policy::{Kind, UnknownPolicy};
 use crate::redact::{self, quoted};
 use crate::units::{UnitError, parse_size};
@@ -16,6 +17,7 @@ pub(super) enum Command {
     SetPolicy(&'static Kind),
     SetCapacity(u64),
     SetOffline(bool),
+    SetLogLevel(tracing::Level),
     ResetStats,
     Prefetch(Vec<Url>),
     Purge(Selection),
@@ -36,6 +38,8 @@ pub(crate) enum CommandError {
     Policy(#[from] UnknownPolicy),
     #[error(transparent)]
     Size(#[from] UnitError),
+    #[error(transparent)]
+    LogLevel(#[from] logging::UnknownLevel),
 }
 
 pub(super) type Parsed = Result<Command, CommandError>;
@@ -61,6 +65,10 @@ pub(super) fn offline(lines: &[&str]) -> Parsed {
         "off" | "0" | "false" | "no" => Ok(Command::SetOffline(false)),
         other => Err(CommandError::Line(other.into(), "neither \"on\" nor \"off\"")),
     }
+}
+
+pub(super) fn log_level(lines: &[&str]) -> Parsed {
+    Ok(Command::SetLogLevel(logging::parse_level(&only_line(lines)?)?))
 }
 
 pub(super) fn reset(lines: &[&str]) -> Parsed {

@@ -49,6 +49,7 @@ pub(crate) static FILES: &[File] = &[
     private("errors", |it, audience| reports::errors(&it.engine, audience)),
     file("help", |_, _| include_str!("help.txt").to_owned(), None),
     private("hosts", |it, audience| reports::hosts(&it.engine, audience)),
+    file("log_level", |_, _| reports::log_level(), Some(commands::log_level)),
     file("metrics", |it, _| metrics::render(&it.engine), None),
     file("offline", |it, _| reports::offline(&it.engine), Some(commands::offline)),
     file("peers", |it, _| reports::peers(&it.engine), None),
@@ -115,6 +116,12 @@ impl Control {
             Command::SetPolicy(kind) => self.engine.set_policy(kind),
             Command::SetCapacity(bytes) => self.engine.set_capacity(bytes),
             Command::SetOffline(is_offline) => self.engine.set_offline(is_offline),
+            // A debug log sends the owner's URLs to syslog, where other users may read them.
+            Command::SetLogLevel(_) if writer.audience != Audience::Owner => {
+                let cause = "only the owner sets the log's level; use .ctl or --admin unix:PATH";
+                return Err(CommandError::Input(cause));
+            }
+            Command::SetLogLevel(level) => crate::logging::set_level(level),
             Command::ResetStats => self.engine.reset_stats(),
             Command::Prefetch(urls) => self.prefetcher.add(urls, writer.audience, writer.interest),
             Command::Purge(selection) => self.engine.purge(Arc::new(selection)),

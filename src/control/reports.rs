@@ -158,6 +158,10 @@ pub(super) fn errors(engine: &Engine, audience: Audience) -> String {
     rows.collect()
 }
 
+pub(super) fn log_level() -> String {
+    format!("{}\n", crate::logging::level()).to_ascii_lowercase()
+}
+
 pub(super) fn offline(engine: &Engine) -> String {
     if engine.is_offline() { "on\n" } else { "off\n" }.to_owned()
 }
