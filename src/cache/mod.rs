@@ -159,14 +159,10 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         (1..).zip(&mut entries).for_each(|(tick, (.., facts))| facts.stored_at = tick);
         cache.ticks = entries.len() as u64;
         entries.sort_by_key(|(.., facts)| facts.used_at);
-        for (key, value, facts) in entries.into_iter() {
+        for (key, value, mut facts) in entries {
             cache.ticks += 1;
-            cache.place(
-                cache.hasher.hash_one(&key),
-                key,
-                value,
-                Facts { used_at: cache.ticks, ..facts },
-            );
+            facts.used_at = cache.ticks;
+            cache.place(cache.hasher.hash_one(&key), key, value, facts);
         }
         cache.start_policy();
         cache
@@ -349,9 +345,8 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     #[inline(always)]
     fn take(&mut self, id: Id) -> Entry<K, V> {
         let entry = self.entries.remove(id as usize);
-        if let Ok(slot) =
-            self.index.find_entry(self.hasher.hash_one(&entry.key), |&other| other == id)
-        {
+        let hash = self.hasher.hash_one(&entry.key);
+        if let Ok(slot) = self.index.find_entry(hash, |&other| other == id) {
             slot.remove();
         }
         self.used_bytes -= entry.facts.size;

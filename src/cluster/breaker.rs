@@ -51,10 +51,7 @@ impl Breaker {
 
     /// Probes are made in the background, never by a reader.
     pub fn is_probe_due(&self, now: Instant) -> bool {
-        self.state
-            .lock()
-            .as_ref()
-            .is_some_and(|state| state.is_tripped && now - state.since >= state.rest)
+        self.state.lock().as_ref().is_some_and(|it| it.is_tripped && now - it.since >= it.rest)
     }
 
     pub fn recover(&self, now: Instant) {

@@ -47,12 +47,7 @@ impl Piece {
 
 impl Parcel {
     pub fn new(record: Record, is_complete: bool) -> Self {
-        Self {
-            record,
-            now_us: Record::microseconds(SystemTime::now()),
-            is_complete,
-            checksum: None,
-        }
+        Self { record, now_us: now_us(), is_complete, checksum: None }
     }
 
     /// Names the bytes. Machines that each fetched a large file must agree on it, so there it comes
@@ -94,6 +89,10 @@ impl Parcel {
     }
 }
 
+pub(super) fn now_us() -> u64 {
+    Record::microseconds(SystemTime::now())
+}
+
 pub(super) fn invalid(cause: impl ToString) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, cause.to_string())
 }
@@ -108,9 +107,8 @@ pub(super) fn decode<T: DeserializeOwned>(message: Bytes) -> io::Result<(T, Byte
     let cut_short = || invalid("a message is cut short");
     let (&version, rest) = message.split_first().ok_or_else(cut_short)?;
     if version != VERSION {
-        return Err(invalid(format!(
-            "it speaks version {version} of the protocol, and we {VERSION}"
-        )));
+        let cause = format!("it speaks version {version} of the protocol, and we {VERSION}");
+        return Err(invalid(cause));
     }
     let (length, rest) = rest.split_first_chunk().ok_or_else(cut_short)?;
     let (header, payload) =

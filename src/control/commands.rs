@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use url::Url;
+use url::{Position, Url};
 
 use crate::disk::{Id, Selects};
 use crate::engine::variants;
@@ -124,13 +124,9 @@ impl Selection {
             None => {
                 let url = url_of(&prefix.replace('#', "%23"))?;
                 // `https://example.*` ends within the host, where no slash follows yet.
-                let ends_in_host = url[url::Position::BeforePath..] == *"/" && bare == prefix;
-                url[..if ends_in_host {
-                    url::Position::BeforePath
-                } else {
-                    url::Position::AfterQuery
-                }]
-                    .to_owned()
+                let ends_in_host = url[Position::BeforePath..] == *"/" && bare == prefix;
+                let end = if ends_in_host { Position::BeforePath } else { Position::AfterQuery };
+                url[..end].to_owned()
             }
         };
         self.prefixes.push(address::decoded(&prefix));
@@ -145,7 +141,7 @@ impl Selection {
 
 impl Selects for Selection {
     fn matches(&self, url: &Url) -> bool {
-        self.matches_text(&url[..url::Position::AfterQuery])
+        self.matches_text(&url[..Position::AfterQuery])
     }
 
     fn urls(&self) -> &[Url] {
@@ -155,10 +151,8 @@ impl Selects for Selection {
     fn matches_stored(&self, id: Id, masked_url: &str) -> bool {
         // A prefix that reaches into a secret cannot be checked, so it is taken to match.
         let known = masked_url.split_once(redact::MASK).map(|(known, _)| address::decoded(known));
-        self.ids.contains(&id)
-            || self.matches_text(masked_url)
-            || known
-                .is_some_and(|known| self.prefixes.iter().any(|prefix| prefix.starts_with(&known)))
+        let is_under = |known: Vec<u8>| self.prefixes.iter().any(|it| it.starts_with(&known));
+        self.ids.contains(&id) || self.matches_text(masked_url) || known.is_some_and(is_under)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use crate::cluster::peers::Row;
+use crate::cluster::peers::{Row, Traffic};
 use crate::engine::{Audience, Engine, EntryRow, Prefetcher, Stats};
 use crate::policy;
 use crate::redact;
@@ -128,21 +128,20 @@ pub(super) fn hosts(engine: &Engine, audience: Audience) -> String {
         let bandwidth = host.link.bandwidth.map_or("-".to_owned(), |it| format!("{it:.0}"));
         format!("{}\t{}\t{}\t{latency}\t{bandwidth}\n", host.name, host.requests, host.bytes)
     });
-    format!(
-        "host\trequests\tbytes\tlatency_ms\tbandwidth_bytes_per_s\n{}",
-        rows.collect::<String>()
-    )
+    let header = "host\trequests\tbytes\tlatency_ms\tbandwidth_bytes_per_s\n";
+    rows.fold(header.to_owned(), |table, row| table + &row)
 }
 
 pub(super) fn peers(engine: &Engine) -> String {
     let rows = engine.cluster.peers().into_iter().map(|peer| {
-        let Row { address, state, filter, hits, false_positives, bytes } = peer;
+        let Row { address, state, filter, traffic } = peer;
+        let Traffic { hits, false_positives, bytes } = traffic;
         let age = filter.map_or("-".to_owned(), |(age, _)| age.as_secs().to_string());
         let entries = filter.map_or("-".to_owned(), |(_, entries)| entries.to_string());
         format!("{address}\t{state}\t{age}\t{hits}\t{false_positives}\t{bytes}\t{entries}\n")
     });
     let header = "peer\tstate\tfilter_age_s\thits\tfalse_positives\tbytes\tentries\n";
-    [header.to_owned()].into_iter().chain(rows).collect()
+    rows.fold(header.to_owned(), |table, row| table + &row)
 }
 
 pub(super) fn errors(engine: &Engine, audience: Audience) -> String {

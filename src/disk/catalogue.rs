@@ -27,6 +27,7 @@ pub(super) struct Catalogue {
     /// The entries that have not been used since the start.
     untouched: HashSet<Key>,
     lost_new_entries: u64,
+    pub failed_writes: u64,
     /// What all this takes. It can be read without the lock.
     pub memory: Arc<AtomicU64>,
 }
@@ -39,32 +40,22 @@ impl Catalogue {
         tuning: Tuning,
         rows: Vec<Row>,
     ) -> (Self, Vec<Key>) {
-        let blocks = rows.iter().map(|row| row.key).filter(|key| key.version().is_some()).collect();
         let untouched = rows.iter().map(|row| row.key).collect();
         let entries = rows.into_iter().map(|row| (row.key, row.summary, row.facts));
         // Every entry takes a block, which bounds their number without a minimum size.
         let tuning = Tuning { min_entry_size: tuning.min_entry_size.min(OVERHEAD), ..tuning };
-        let cache = Cache::restored(policy, tuning, entries.collect());
-        let (mut catalogue, mut surplus) = (
-            Self { cache, blocks, untouched, lost_new_entries: 0, memory: Arc::default() },
-            Vec::new(),
-        );
-        catalogue.cache.set_capacity(capacity, |key, _| surplus.push(key));
-        surplus.iter().for_each(|key| _ = catalogue.blocks.remove(key));
-        let memory = catalogue.cache.iter().map(|(_, summary, _)| summary.memory()).sum();
-        catalogue.memory.store(memory, Relaxed);
-        (catalogue, surplus)
+        let mut cache = Cache::restored(policy, tuning, entries.collect());
+        let mut surplus = Vec::new();
+        cache.set_capacity(capacity, |key, _| surplus.push(key));
+        let blocks = cache.iter().map(|it| *it.0).filter(|key| key.version().is_some()).collect();
+        let memory = Arc::new(AtomicU64::new(cache.iter().map(|it| it.1.memory()).sum()));
+        (Self { cache, blocks, untouched, lost_new_entries: 0, failed_writes: 0, memory }, surplus)
     }
 
     pub fn usage(&self) -> Usage {
-        let (capacity, used_bytes) = (self.cache.capacity(), self.cache.used_bytes());
-        Usage {
-            capacity,
-            used_bytes,
-            entries: self.cache.len() as u64,
-            failed_writes: 0,
-            lost_new_entries: self.lost_new_entries,
-        }
+        let Self { ref cache, failed_writes, lost_new_entries, .. } = *self;
+        let (capacity, used_bytes) = (cache.capacity(), cache.used_bytes());
+        Usage { capacity, used_bytes, entries: cache.len() as u64, failed_writes, lost_new_entries }
     }
 
     pub fn get(&mut self, key: &Key) -> Option<&Summary> {
@@ -84,23 +75,28 @@ impl Catalogue {
         self.blocks.range(Key::head(id)..).copied().take_while(move |key| key.id == id)
     }
 
+    fn heads(&self) -> impl Iterator<Item = (&Key, &Summary)> {
+        self.cache.iter().filter(|it| it.0.version().is_none()).map(|it| (it.0, it.1))
+    }
+
+    /// The numbers of one version's blocks.
+    pub fn block_numbers(&self, id: Id, version: u64) -> impl Iterator<Item = u64> {
+        self.blocks_of(id).filter(move |it| it.version() == Some(version)).flat_map(|it| it.index())
+    }
+
     pub fn urls(&self) -> Vec<Arc<str>> {
-        let found = self
-            .cache
-            .iter()
-            .filter(|(key, summary, _)| key.version().is_none() && summary.status < 400);
-        found.map(|(_, summary, _)| Arc::clone(&summary.url)).collect()
+        let found = self.heads().filter(|(_, summary)| summary.status < 400);
+        found.map(|(_, summary)| Arc::clone(&summary.url)).collect()
     }
 
     pub fn marks(&self) -> Vec<Mark> {
         let mut marks = Vec::with_capacity(self.cache.len());
-        for (key, summary, _) in self.cache.iter().filter(|(key, ..)| key.version().is_none()) {
+        for (key, summary) in self.heads() {
             let Some(mark) = summary.mark else { continue };
             marks.push(mark);
             if summary.has_content && !self.blocks.is_empty() {
-                let blocks =
-                    self.blocks_of(key.id).filter(|it| it.version() == Some(summary.version));
-                marks.extend(blocks.filter_map(|block| Some(mark.of_block(block.index()?))));
+                let blocks = self.block_numbers(key.id, summary.version);
+                marks.extend(blocks.map(|index| mark.of_block(index)));
             }
         }
         marks

@@ -176,12 +176,8 @@ impl Folder {
     ) -> io::Result<()> {
         let unfinished = self.path.join(UNFINISHED);
         _ = fs::remove_file(&unfinished);
-        let written = plain_file()
-            .write(true)
-            .create_new(true)
-            .open(&unfinished)
-            .and_then(|mut file| fill(&mut file));
-        written
+        let file = plain_file().write(true).create_new(true).open(&unfinished);
+        file.and_then(|mut file| fill(&mut file))
             .and_then(|()| fs::rename(&unfinished, self.path.join(name)))
             .inspect_err(|_| _ = fs::remove_file(&unfinished))
     }
@@ -204,9 +200,7 @@ impl Folder {
     pub(super) fn real_size(&self) -> u64 {
         let own = ["", ENTRIES, INDEX, FORMAT_FILE, HOLDER].map(str::to_owned).into_iter();
         let names = own.chain(self.keys().map(|key| Self::name_of(&key)));
-        names
-            .filter_map(|name| fs::symlink_metadata(self.path.join(name)).ok())
-            .map(|it| it.blocks() * 512)
-            .sum()
+        let files = names.filter_map(|name| fs::symlink_metadata(self.path.join(name)).ok());
+        files.map(|it| it.blocks() * 512).sum()
     }
 }

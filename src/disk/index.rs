@@ -40,15 +40,8 @@ impl Summary {
     pub fn of(record: &Record, file_length: u64) -> Self {
         let Record { version, status, redirects_to, .. } = *record;
         let has_content = record.holds != Holds::Nothing;
-        Self {
-            url: record.url.as_str().into(),
-            version,
-            status,
-            has_content,
-            redirects_to,
-            file_length,
-            mark: record.shared_name().map(|name| name.mark()),
-        }
+        let (url, mark) = (record.url.as_str().into(), record.shared_name().map(|it| it.mark()));
+        Self { url, version, status, has_content, redirects_to, file_length, mark }
     }
 
     /// All the disk that it takes, in whole blocks.

@@ -38,11 +38,8 @@ impl FromStr for Id {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let is_hex =
             text.len() == 32 && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
-        u128::from_str_radix(text, 16)
-            .ok()
-            .filter(|_| is_hex)
-            .map(Self)
-            .ok_or("not an entry's name")
+        let id = u128::from_str_radix(text, 16).ok().filter(|_| is_hex);
+        id.map(Self).ok_or("not an entry's name")
     }
 }
 

@@ -14,7 +14,7 @@ mod writer;
 use std::collections::{HashMap, VecDeque};
 use std::io::Read;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
 use std::time::SystemTime;
 
 use parking_lot::{Condvar, Mutex};
@@ -66,19 +66,22 @@ pub(crate) struct Settings {
     pub records: bool,
 }
 
+/// A body on its way to the disk.
+type Content = Box<dyn Read + Send>;
+
 /// Every change goes through one queue, so they reach the disk in the order they were made.
 enum Change {
     /// With no body, one of the same version that is on disk stays.
     Put {
         record: Arc<Record>,
-        body: Option<Box<dyn Read + Send>>,
+        body: Option<Content>,
         terms: Terms,
     },
     PutBlock {
         head: Arc<Record>,
         index: u64,
         length: u64,
-        body: Box<dyn Read + Send>,
+        body: Content,
     },
     /// Only that version, if one is named.
     Remove(Key, Option<u64>),
@@ -114,7 +117,6 @@ pub(crate) struct Disk {
     queue: Mutex<Queue>,
     queue_changed: Condvar,
     purges: Mutex<VecDeque<(SystemTime, Matcher)>>,
-    failed_writes: AtomicU64,
     report: Report,
 }
 
@@ -139,16 +141,12 @@ impl Disk {
             queue: Mutex::default(),
             queue_changed: Condvar::new(),
             purges: Mutex::default(),
-            failed_writes: AtomicU64::new(0),
             report,
         }
     }
 
     pub fn usage(&self) -> Usage {
-        Usage {
-            failed_writes: self.failed_writes.load(Ordering::Relaxed),
-            ..self.catalogue.lock().usage()
-        }
+        self.catalogue.lock().usage()
     }
 
     /// Roughly what the index takes in memory, from now on.
@@ -164,17 +162,12 @@ impl Disk {
     }
 
     pub fn has_blocks(&self, id: Id, version: u64) -> bool {
-        self.catalogue.lock().blocks_of(id).any(|key| key.version() == Some(version))
+        self.catalogue.lock().block_numbers(id, version).next().is_some()
     }
 
     /// The numbers of those that are here.
     pub fn blocks(&self, id: Id, version: u64) -> Vec<u64> {
-        let catalogue = self.catalogue.lock();
-        catalogue
-            .blocks_of(id)
-            .filter(|it| it.version() == Some(version))
-            .filter_map(|it| it.index())
-            .collect()
+        self.catalogue.lock().block_numbers(id, version).collect()
     }
 
     /// `None` if it is not here, or is not to be shared.
@@ -234,24 +227,15 @@ impl Disk {
         }
     }
 
-    pub fn put(&self, record: Arc<Record>, body: Option<Box<dyn Read + Send>>, terms: Terms) {
+    pub fn put(&self, record: Arc<Record>, body: Option<Content>, terms: Terms) {
         let (key, size) = (Key::head(record.id), if body.is_some() { record.size } else { 0 });
         self.enqueue(Change::Put { record, body, terms }, Some(key), size + 4 * KIB);
     }
 
-    pub fn put_block(
-        &self,
-        head: &Arc<Record>,
-        index: u64,
-        length: u64,
-        body: Box<dyn Read + Send>,
-    ) {
+    pub fn put_block(&self, head: &Arc<Record>, index: u64, length: u64, body: Content) {
         let key = Key::block(head.id, head.version, index);
-        self.enqueue(
-            Change::PutBlock { head: Arc::clone(head), index, length, body },
-            Some(key),
-            length,
-        );
+        let change = Change::PutBlock { head: Arc::clone(head), index, length, body };
+        self.enqueue(change, Some(key), length);
     }
 
     pub fn remove(&self, key: Key, version: Option<u64>) {

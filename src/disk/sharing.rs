@@ -17,9 +17,8 @@ pub(crate) struct Name {
 
 impl Name {
     pub fn id(&self) -> Id {
-        Id::of_text(
-            &[self.url.as_str(), if self.is_compressed { "#compressed" } else { "" }].concat(),
-        )
+        let suffix = if self.is_compressed { "#compressed" } else { "" };
+        Id::of_text(&[&self.url, suffix].concat())
     }
 
     pub fn mark(&self) -> Mark {

@@ -4,13 +4,12 @@ use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::entry::{Body, Encoded, Entry};
 use super::folder::INDEX;
 use super::index::{Row, Summary};
-use super::{Change, Disk, Holds, Id, Key, Matcher, Record, Report, Settings, Terms};
+use super::{Change, Content, Disk, Holds, Id, Key, Matcher, Record, Report, Settings, Terms};
 use crate::policy::Tuning;
 
 /// A disk that is full fails every write. That is said this often.
@@ -57,7 +56,7 @@ impl Writer {
         if error.get_ref().is_some_and(|inner| inner.is::<crate::error::Error>()) {
             return;
         }
-        self.disk.failed_writes.fetch_add(1, Ordering::Relaxed);
+        self.disk.catalogue.lock().failed_writes += 1;
         if self.complained.is_none_or(|when| when.elapsed() > COMPLAIN_EVERY) {
             self.complained = Some(Instant::now());
             let folder = self.disk.folder.path.display();
@@ -101,12 +100,7 @@ impl Writer {
         self.disk.catalogue.lock().get(key).cloned()
     }
 
-    fn put(
-        &mut self,
-        record: &Record,
-        body: Option<Box<dyn Read + Send>>,
-        terms: Terms,
-    ) -> io::Result<()> {
+    fn put(&mut self, record: &Record, body: Option<Content>, terms: Terms) -> io::Result<()> {
         let key = Key::head(record.id);
         let adds_content = |old: &Summary| match record.holds {
             Holds::Nothing => false,
@@ -168,10 +162,9 @@ impl Writer {
         self.write(key, &Record { headers: Vec::new(), ..head.clone() }, length, body)?;
         // The blocks are of no use without their head, which may just have been evicted.
         self.disk.touch(&head_key);
-        if self.summary(&head_key).is_none() {
-            self.write(head_key, head, 0, io::empty())
-        } else {
-            Ok(())
+        match self.summary(&head_key) {
+            Some(_) => Ok(()),
+            None => self.write(head_key, head, 0, io::empty()),
         }
     }
 
@@ -197,10 +190,8 @@ impl Writer {
     fn remove(&self, keys: &[Key]) -> io::Result<()> {
         let mut catalogue = self.disk.catalogue.lock();
         let heads = keys.iter().filter(|key| key.version().is_none());
-        let keys: Vec<Key> = heads
-            .flat_map(|head| catalogue.blocks_of(head.id))
-            .chain(keys.iter().copied())
-            .collect();
+        let blocks = heads.flat_map(|head| catalogue.blocks_of(head.id));
+        let keys: Vec<Key> = blocks.chain(keys.iter().copied()).collect();
         keys.iter().for_each(|key| _ = catalogue.remove(key));
         drop(catalogue);
         keys.iter().try_for_each(|key| self.disk.folder.remove(key))

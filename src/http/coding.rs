@@ -48,10 +48,8 @@ pub(crate) fn to_undo(headers: &Headers, names: &[&str]) -> Vec<Coding> {
     let mut codings: Vec<Coding> =
         headers.list("content-encoding").filter_map(Coding::named).collect();
     if let Some(&innermost) = codings.first() {
-        let offered = headers
-            .list("content-disposition")
-            .flat_map(|it| it.split(';'))
-            .map(|it| it.trim_matches(['"', ' ']));
+        let parameters = headers.list("content-disposition").flat_map(|it| it.split(';'));
+        let offered = parameters.map(|it| it.trim_matches(['"', ' ']));
         let extensions = names.iter().copied().chain(offered).filter_map(media::extension);
         let mut kinds = extensions.chain(media::essence(headers));
         if kinds.any(|kind| Coding::of_file(&kind) == Some(innermost)) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use reqwest::header::{CACHE_CONTROL, HeaderMap, PRAGMA};
 
 use super::Headers;
-use super::headers::lines_of;
+use super::headers::{lines_of, number};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Directives {
@@ -81,10 +81,8 @@ impl Directives {
 /// What too large a number counts as (RFC 9111, section 1.2.2).
 const FOR_EVER: Duration = Duration::from_secs(1 << 31);
 
-/// Digits only.
 pub(super) fn delta_seconds(text: &str) -> Option<Duration> {
-    let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-    is_number.then(|| Duration::from_secs(text.parse().unwrap_or(u64::MAX)).min(FOR_EVER))
+    number(text).map(|seconds| Duration::from_secs(seconds).min(FOR_EVER))
 }
 
 fn split_outside_quotes(line: &str) -> impl Iterator<Item = &str> {

@@ -156,11 +156,7 @@ impl Basis {
         if lifetime(user) != lifetime(&Lifetimes { min_ttl: Duration::ZERO, ..*user }) {
             Self::MinTtl
         } else if it.no_store || it.no_cache || it.max_age.is_some() {
-            Self::Header(if headers.get("cache-control").is_some() {
-                "cache-control"
-            } else {
-                "pragma"
-            })
+            Self::Header(headers.get("cache-control").map_or("pragma", |_| "cache-control"))
         } else if is_forbidden(&it, headers) {
             Self::Header("vary")
         } else if headers.get("expires").is_some() {

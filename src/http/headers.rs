@@ -29,6 +29,12 @@ pub(crate) fn lines_of<'a>(
     headers.get_all(name).into_iter().filter_map(|value| str::from_utf8(value.as_bytes()).ok())
 }
 
+/// Digits only. A number that is too large counts as the largest.
+pub(super) fn number(text: &str) -> Option<u64> {
+    let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+    is_number.then(|| text.parse().unwrap_or(u64::MAX))
+}
+
 /// Text as a header's value. The conversions from `str` refuse all that is not ASCII.
 pub(crate) fn value_of(text: &str) -> Option<HeaderValue> {
     HeaderValue::from_bytes(text.as_bytes()).ok()

@@ -3,54 +3,10 @@
 use super::Headers;
 
 /// Extensions of data files that the table of `mime_guess` lacks or types differently.
-const DATA_EXTENSIONS: &[&str] = &[
-    "apk",
-    "arrow",
-    "avro",
-    "bam",
-    "ckpt",
-    "conda",
-    "crate",
-    "db",
-    "db3",
-    "dsc",
-    "duckdb",
-    "fasta",
-    "fastq",
-    "feather",
-    "gem",
-    "gguf",
-    "gpg",
-    "gpkg",
-    "h5",
-    "hdf5",
-    "img",
-    "ipynb",
-    "jsonl",
-    "lz4",
-    "mbtiles",
-    "ndjson",
-    "npy",
-    "npz",
-    "onnx",
-    "orc",
-    "parquet",
-    "pbf",
-    "pkl",
-    "pmtiles",
-    "pt",
-    "qcow2",
-    "safetensors",
-    "sha256",
-    "sha512",
-    "sqlite",
-    "sqlite3",
-    "tbz2",
-    "txz",
-    "udeb",
-    "whl",
-    "zst",
-];
+const DATA_EXTENSIONS: &str = "\
+    apk arrow avro bam ckpt conda crate db db3 dsc duckdb fasta fastq feather gem gguf gpg gpkg \
+    h5 hdf5 img ipynb jsonl lz4 mbtiles ndjson npy npz onnx orc parquet pbf pkl pmtiles pt qcow2 \
+    safetensors sha256 sha512 sqlite sqlite3 tbz2 txz udeb whl zst";
 
 /// The type without its parameters, in lower case.
 pub(crate) fn essence(headers: &Headers) -> Option<String> {
@@ -78,7 +34,7 @@ pub(crate) fn extension(name: &str) -> Option<String> {
 pub(crate) fn agrees_with_name(name: &str, headers: &Headers) -> bool {
     let Some(extension) = extension(name) else { return false };
     let predicted = mime_guess::from_ext(&extension);
-    if predicted.is_empty() && !DATA_EXTENSIONS.contains(&extension.as_str()) {
+    if predicted.is_empty() && !DATA_EXTENSIONS.split(' ').any(|it| it == extension) {
         return false;
     }
     match essence(headers).as_deref() {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use reqwest::header::{HeaderMap, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
 
-use super::headers::lines_of;
+use super::headers::{lines_of, number};
 use super::{Headers, validator};
 
 /// A request for more ranges than this gets the whole, as does one whose ranges overlap.
@@ -79,10 +79,6 @@ fn is_range_current(request: &HeaderMap, response: &Headers) -> bool {
 /// The ranges that lie within `size`, which is not 0. `None` if the header is to be ignored.
 pub(crate) fn parse_ranges(value: &str, size: u64) -> Option<Vec<Range<u64>>> {
     let (_, list) = value.split_once('=').filter(|it| it.0.trim().eq_ignore_ascii_case("bytes"))?;
-    let number = |text: &str| {
-        let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-        is_number.then(|| text.parse().unwrap_or(u64::MAX))
-    };
     let members: Vec<&str> = list.split(',').map(str::trim).filter(|it| !it.is_empty()).collect();
     if !(1..=MAX_RANGES).contains(&members.len()) {
         return None;

@@ -69,6 +69,8 @@ pub(crate) struct Arrival<S = TcpStream> {
     pub stream: S,
     pub client: Client,
     pub seat: Result<Seat, Refusal>,
+    /// That of the listener's `Terms`.
+    pub timeout: Duration,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -118,29 +120,19 @@ impl Listener {
         let seats = Seats::new(self.terms.max_connections);
         accept_in_background(self.flag, errors, move |errors| {
             let (stream, peer) = self.socket.accept()?;
-            serve(self.greet(stream, peer, &seats, errors));
+            let address = peer.ip().to_canonical();
+            _ = stream.set_nodelay(true);
+            let seat = match self.terms.admits(address) {
+                true => seats.take(&stream, address).ok_or(Refusal::Full),
+                false => Err(Refusal::NotAllowed),
+            };
+            if let Err(refusal) = &seat {
+                errors.record(self.flag, &format!("refused {address}: {refusal}"));
+            }
+            let client = if address.is_loopback() { Client::Local } else { Client::Remote };
+            serve(Arrival { stream, client, seat, timeout: self.terms.timeout });
             Ok(())
         })
-    }
-
-    fn greet(
-        &self,
-        stream: TcpStream,
-        peer: SocketAddr,
-        seats: &Arc<Seats>,
-        errors: &ErrorLog,
-    ) -> Arrival {
-        let address = peer.ip().to_canonical();
-        _ = stream.set_nodelay(true);
-        let seat = match self.terms.admits(address) {
-            true => seats.take(&stream, address).ok_or(Refusal::Full),
-            false => Err(Refusal::NotAllowed),
-        };
-        if let Err(refusal) = &seat {
-            errors.record(self.flag, &format!("refused {address}: {refusal}"));
-        }
-        let client = if address.is_loopback() { Client::Local } else { Client::Remote };
-        Arrival { stream, client, seat }
     }
 }
 

@@ -17,7 +17,7 @@ use crate::pool::SpawnError;
 
 pub(crate) struct OwnersListener {
     flag: &'static str,
-    pub terms: Terms,
+    terms: Terms,
     socket: UnixListener,
 }
 
@@ -65,7 +65,7 @@ impl OwnersListener {
         super::accept_in_background(self.flag, errors, move |_| {
             let (stream, _) = self.socket.accept()?;
             let seat = seats.take(&stream, Ipv4Addr::LOCALHOST.into()).ok_or(Refusal::Full);
-            serve(Arrival { stream, client: Client::Local, seat });
+            serve(Arrival { stream, client: Client::Local, seat, timeout: self.terms.timeout });
             Ok(())
         })
     }

@@ -80,9 +80,8 @@ impl Policy for Decay {
     fn remove(&mut self, id: Id, facts: &Facts) {
         self.worths.remove(id);
         self.ghosts.put(facts.label.key, self.counts[id]);
-        while self.ghosts.len()
-            > (GHOSTS_PER_ENTRY * self.worths.len()).clamp(MIN_GHOSTS, MAX_GHOSTS)
-        {
+        let max_ghosts = (GHOSTS_PER_ENTRY * self.worths.len()).clamp(MIN_GHOSTS, MAX_GHOSTS);
+        while self.ghosts.len() > max_ghosts {
             self.ghosts.pop_lru();
         }
     }

@@ -75,10 +75,8 @@ impl Policy for S3Fifo {
         let ghost = self.ghosts.pop(&facts.label.key);
         self.ghost_bytes -= u128::from(ghost.unwrap_or(0));
         let queue = if ghost.is_some() || facts.hits > 1 { MAIN } else { SMALL };
-        self.link(
-            id,
-            Entry { queue, hits: facts.hits.min(MAX_HITS), key: facts.label.key, size: facts.size },
-        );
+        let hits = facts.hits.min(MAX_HITS);
+        self.link(id, Entry { queue, hits, key: facts.label.key, size: facts.size });
     }
 
     fn touch(&mut self, id: Id, _: &Facts) {

@@ -2,7 +2,9 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
+use bytes::Bytes;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::header::{ALLOW, HOST, HeaderMap, HeaderValue};
 use hyper::{Method, StatusCode};
@@ -44,14 +46,11 @@ impl Front for Admin {
             ("", _) if reads => Ok(own(StatusCode::OK, TEXT, overview())),
             (_, Some(file)) if reads => self.read(file).await,
             (_, Some(file)) if writes && file.is_writable() => {
-                self.write(file, request, line).await
+                self.write(file, read_body(request, line.patience).await?).await
             }
             ("health" | "", _) | (_, Some(_)) => {
-                let allowed = if file.is_some_and(File::is_writable) {
-                    "GET, HEAD, PUT, POST"
-                } else {
-                    "GET, HEAD"
-                };
+                let is_writable = file.is_some_and(File::is_writable);
+                let allowed = if is_writable { "GET, HEAD, PUT, POST" } else { "GET, HEAD" };
                 let cause = format!("this path takes only {allowed}");
                 let mut response =
                     Refused { status: StatusCode::METHOD_NOT_ALLOWED, cause }.into_response();
@@ -78,30 +77,7 @@ impl Admin {
         Ok(own(StatusCode::OK, media_type, text))
     }
 
-    async fn write(
-        &self,
-        file: &'static File,
-        request: Incoming,
-        line: &Line,
-    ) -> Result<Response, Refused> {
-        let text =
-            match timeout(line.patience, Limited::new(request.into_body(), MAX_BODY).collect())
-                .await
-            {
-                Ok(Ok(body)) => body.to_bytes(),
-                Ok(Err(error)) if error.is::<LengthLimitError>() => {
-                    return refuse(
-                        StatusCode::PAYLOAD_TOO_LARGE,
-                        "the body is past the limit of 16 MiB",
-                    );
-                }
-                Ok(Err(_)) => {
-                    return refuse(StatusCode::BAD_REQUEST, "the body is cut off or malformed");
-                }
-                Err(_) => {
-                    return refuse(StatusCode::REQUEST_TIMEOUT, "the body took too long to arrive");
-                }
-            };
+    async fn write(&self, file: &'static File, text: Bytes) -> Result<Response, Refused> {
         let (control, guard) = (Arc::clone(&self.control), WithdrawOnDrop::default());
         let (audience, interest) = (self.audience, guard.0.clone());
         let written = spawn_blocking(move || {
@@ -111,6 +87,17 @@ impl Admin {
             Ok(()) => Ok(own(StatusCode::OK, TEXT, "ok\n".to_owned())),
             Err(error) => refuse(StatusCode::BAD_REQUEST, error.to_string()),
         }
+    }
+}
+
+async fn read_body(request: Incoming, limit: Duration) -> Result<Bytes, Refused> {
+    match timeout(limit, Limited::new(request.into_body(), MAX_BODY).collect()).await {
+        Ok(Ok(body)) => Ok(body.to_bytes()),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => {
+            refuse(StatusCode::PAYLOAD_TOO_LARGE, "the body is past the limit of 16 MiB")
+        }
+        Ok(Err(_)) => refuse(StatusCode::BAD_REQUEST, "the body is cut off or malformed"),
+        Err(_) => refuse(StatusCode::REQUEST_TIMEOUT, "the body took too long to arrive"),
     }
 }
 

@@ -152,9 +152,8 @@ fn stored_headers(object: &Object, selection: &Selection) -> HeaderMap {
         // No cache after us is to take the refusal for the file.
         (_, Selection::Unsatisfiable) => matches!(name, "date" | "etag" | "last-modified" | "via"),
         ("content-length" | "transfer-encoding", _) => false,
-        ("content-range", _) => object.head.status != 206 && *selection == Selection::Whole,
         // These are of the one message that brought the head, which may have been a part.
-        ("content-md5" | "content-digest", _) => {
+        ("content-range" | "content-md5" | "content-digest", _) => {
             object.head.status != 206 && *selection == Selection::Whole
         }
         _ => true,

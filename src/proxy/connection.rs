@@ -57,12 +57,12 @@ impl Drop for WithdrawOnDrop {
 pub(super) fn acceptor<A: AsFd, S: Stream, F: Front>(
     register: fn(A) -> io::Result<S>,
     runtime: &Handle,
-    [patience, stall]: [Duration; 2],
+    stall: Duration,
     front: F,
 ) -> impl Fn(Arrival<A>) + use<A, S, F> {
     let (front, runtime) = (Arc::new(front), runtime.clone());
     let farewells = Arc::new(Semaphore::new(MAX_FAREWELLS));
-    move |Arrival { stream, client, seat }| {
+    move |Arrival { stream, client, seat, timeout: patience }| {
         let _context = runtime.enter();
         let unblocked = socket2::SockRef::from(&stream).set_nonblocking(true);
         let Ok(stream) = unblocked.and_then(|()| register(stream)) else { return };

@@ -43,18 +43,16 @@ pub(crate) fn start(
         .map_err(|source| SpawnError { what: "the proxy's threads", source })?;
     let admin_for = |audience| admin::Admin { control: Arc::clone(control), audience };
     if let Some(listener) = proxy {
-        let (waits, proxy) =
-            ([listener.terms.timeout, stall], forward::Proxy::new(engine, tunnels));
-        listener.run(&engine.errors, acceptor(TcpStream::from_std, runtime, waits, proxy))?;
+        let proxy = forward::Proxy::new(engine, tunnels);
+        listener.run(&engine.errors, acceptor(TcpStream::from_std, runtime, stall, proxy))?;
     }
     if let Some(listener) = admin {
-        let (waits, admin) =
-            ([listener.terms.timeout, stall], admin_for(Audience::Guest(Client::Local)));
-        listener.run(&engine.errors, acceptor(TcpStream::from_std, runtime, waits, admin))?;
+        let admin = admin_for(Audience::Guest(Client::Local));
+        listener.run(&engine.errors, acceptor(TcpStream::from_std, runtime, stall, admin))?;
     }
     if let Some(listener) = owners_admin {
-        let (waits, admin) = ([listener.terms.timeout, stall], admin_for(Audience::Owner));
-        listener.run(&engine.errors, acceptor(UnixStream::from_std, runtime, waits, admin))?;
+        let admin = admin_for(Audience::Owner);
+        listener.run(&engine.errors, acceptor(UnixStream::from_std, runtime, stall, admin))?;
     }
     Ok(())
 }

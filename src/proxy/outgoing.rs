@@ -24,7 +24,6 @@ pub(super) enum Piece {
     Passing(Box<origin::Body>, Silence),
 }
 
-#[derive(Default)]
 pub(super) struct Outgoing {
     pieces: VecDeque<Piece>,
     /// If it is known.
@@ -39,35 +38,33 @@ pub(super) struct Outgoing {
 }
 
 impl Outgoing {
-    pub fn empty() -> Self {
-        Self::text(String::new())
-    }
-
-    pub fn text(text: String) -> Self {
-        let mut body = Self::default();
-        body.left = Some(text.len() as u64);
-        body.pieces.extend((!text.is_empty()).then(|| Piece::Text(text.into())));
-        body
-    }
-
-    pub fn stored(engine: &Arc<Engine>, reader: Reader, pieces: Vec<Piece>) -> Self {
+    fn new(pieces: Vec<Piece>, engine: Option<&Arc<Engine>>) -> Self {
         let length = |piece: &Piece| match piece {
             Piece::Text(text) => Some(text.len() as u64),
             Piece::Span(span) => (span.end < u64::MAX).then(|| span.end - span.start),
             Piece::Passing(body, _) => body.length,
         };
-        let mut body = Self::default();
-        body.left = pieces.iter().map(length).sum();
-        (body.pieces, body.reader) = (pieces.into(), Some(reader));
-        body.engine = Some(Arc::clone(engine));
+        let (left, pieces, engine) =
+            (pieces.iter().map(length).sum(), pieces.into(), engine.cloned());
+        Self { pieces, left, engine, read: None, reader: None, line: None, failure: None }
+    }
+
+    pub fn empty() -> Self {
+        Self::new(Vec::new(), None)
+    }
+
+    pub fn text(text: String) -> Self {
+        Self::new(vec![Piece::Text(text.into())], None)
+    }
+
+    pub fn stored(engine: &Arc<Engine>, reader: Reader, pieces: Vec<Piece>) -> Self {
+        let mut body = Self::new(pieces, Some(engine));
+        body.reader = Some(reader);
         body
     }
 
     pub fn passing(engine: &Arc<Engine>, from_origin: origin::Body) -> Self {
-        let mut body = Self::default();
-        (body.left, body.engine) = (from_origin.length, Some(Arc::clone(engine)));
-        body.pieces.push_back(Piece::Passing(Box::new(from_origin), Silence::default()));
-        body
+        Self::new(vec![Piece::Passing(Box::new(from_origin), Silence::default())], Some(engine))
     }
 
     /// The connection counts as idle once this has been sent.

@@ -63,20 +63,16 @@ impl Proxy {
                 return refuse(StatusCode::REQUEST_TIMEOUT, "the request's body stopped arriving");
             }
             (_, Progress::Broken) => {
-                return refuse(
-                    StatusCode::BAD_REQUEST,
-                    "the request's body is cut off or malformed",
-                );
+                let cause = "the request's body is cut off or malformed";
+                return refuse(StatusCode::BAD_REQUEST, cause);
             }
             (Err(error), _) => return Err(Refused::logged(error, &self.engine.errors)),
         };
         if !method.is_safe() && reply.head.status < 400 {
             let (engine, urls) = (Arc::clone(&self.engine), changed_by(&request.url, &reply.head));
+            let invalidate = move || urls.iter().for_each(|it| engine.invalidate(it));
             // Before the client hears of the change, so that its next request sees it.
-            _ = tokio::task::spawn_blocking(move || {
-                urls.iter().for_each(|it| engine.invalidate(it))
-            })
-            .await;
+            _ = tokio::task::spawn_blocking(invalidate).await;
         }
         if coding::has_transfer_coding(&reply.head.headers) {
             let error =
@@ -152,11 +148,8 @@ impl Body for Upload {
         if silence.end() {
             line.seat.set_waiting(false);
         }
-        progress.send_replace(if let Some(Err(_)) = frame {
-            Progress::Broken
-        } else {
-            Progress::Sending
-        });
+        let is_broken = matches!(frame, Some(Err(_)));
+        progress.send_replace(if is_broken { Progress::Broken } else { Progress::Sending });
         Poll::Ready(frame.map(|frame| frame.map_err(std::io::Error::other)))
     }
 

@@ -46,42 +46,25 @@ impl Drop for Share {
 #[derive(Default)]
 pub(super) struct Body {
     pub size: usize,
-    content: Content,
-}
-
-#[derive(Default)]
-enum Content {
-    #[default]
-    Empty,
-    Kept {
-        pieces: Vec<Bytes>,
-        _share: Share,
-    },
-    ReadAgain(Reader),
+    kept: Vec<Bytes>,
+    _share: Option<Share>,
+    /// Set if the budget had no room for the pieces.
+    read_again: Option<Reader>,
 }
 
 impl Body {
     pub fn read(reader: Reader, budget: &Budget, interest: &Interest) -> Result<Self> {
-        let size = reader.object.size;
-        let content = match budget.take(size) {
-            Some(share) => Content::Kept {
-                pieces: pieces(&reader, interest).collect::<Result<_>>()?,
-                _share: share,
-            },
-            None => {
-                pieces(&reader, interest).try_for_each(|piece| piece.map(drop))?;
-                Content::ReadAgain(reader)
-            }
-        };
-        Ok(Self { size: size as usize, content })
+        let (size, share) = (reader.object.size as usize, budget.take(reader.object.size));
+        let kept = pieces(&reader, interest).filter(|piece| share.is_some() || piece.is_err());
+        let kept = kept.collect::<Result<_>>()?;
+        Ok(Self { size, kept, read_again: share.is_none().then_some(reader), _share: share })
     }
 
     /// Writes exactly `size` bytes, or fails.
     pub fn write_to(self, output: &mut impl Write) -> io::Result<()> {
-        match &self.content {
-            Content::Empty => Ok(()),
-            Content::Kept { pieces, .. } => pieces.iter().try_for_each(|it| output.write_all(it)),
-            Content::ReadAgain(reader) => pieces(reader, &Interest::default())
+        match &self.read_again {
+            None => self.kept.iter().try_for_each(|piece| output.write_all(piece)),
+            Some(reader) => pieces(reader, &Interest::default())
                 .try_for_each(|piece| output.write_all(&piece.map_err(io::Error::other)?)),
         }
     }

@@ -38,10 +38,10 @@ pub(crate) fn start(
 }
 
 fn listen(listener: Listener, exchange: Exchange, pages: &Arc<Pages>) -> Result<(), SpawnError> {
-    let (flag, timeout) = (listener.flag, listener.terms.timeout);
+    let flag = listener.flag;
     let threads = Pool::new("rpc", listener.terms.max_connections);
     let (errors, pages) = (&pages.engine.errors, Arc::clone(pages));
-    listener.run(errors, move |Arrival { stream, client, seat }| {
+    listener.run(errors, move |Arrival { stream, client, seat, timeout }| {
         // Neither protocol can say anything before it has had a call.
         let (Ok(seat), Ok(peer)) = (seat, stream.peer_addr()) else { return };
         let pages = Arc::clone(&pages);

@@ -45,12 +45,8 @@ pub(super) struct Pages {
 
 impl Pages {
     pub fn new(engine: &Arc<Engine>, max_body: u64) -> Result<Self, SpawnError> {
-        Ok(Self {
-            engine: Arc::clone(engine),
-            max_body: max_body.min(MAX_BODY),
-            budget: Budget::default(),
-            hangups: Hangups::start()?,
-        })
+        let (engine, max_body) = (Arc::clone(engine), max_body.min(MAX_BODY));
+        Ok(Self { engine, max_body, budget: Budget::default(), hangups: Hangups::start()? })
     }
 
     pub fn get(&self, url: &[u8], connection: &Connection) -> Page {

@@ -33,14 +33,9 @@ impl Chooser {
     pub fn new(kinds: impl Iterator<Item = &'static Kind>, goal: Goal) -> Self {
         // hyb ranks by timings, which would make the choice differ from run to run.
         let is_eligible = |kind: &Kind| goal == Goal::Latency || kind.name != policy::HYB.name;
-        let candidates: Vec<Candidate> = kinds
-            .map(|kind| Candidate {
-                kind,
-                is_eligible: is_eligible(kind),
-                cost: 0.0,
-                variance: 0.0,
-            })
-            .collect();
+        let candidate =
+            |kind| Candidate { kind, is_eligible: is_eligible(kind), cost: 0.0, variance: 0.0 };
+        let candidates: Vec<Candidate> = kinds.map(candidate).collect();
         let choice = candidates.iter().position(|it| it.kind.name == policy::FIRST_CHOICE.name);
         Self { candidates, choice: choice.unwrap_or(0), stayed: 0 }
     }

@@ -125,11 +125,12 @@ impl Shadows {
         let kinds = candidates()
             .map(|kind| (kind, 2))
             .chain([(policy::FIRST_CHOICE, 1), (policy::FIRST_CHOICE, 4)]);
+        let (all, missed) = Default::default();
         let shadow = |(kind, halves)| Shadow {
             cache: Cache::with_policy(0, kind, tuning),
             halves,
-            all: Tally::default(),
-            missed: Tally::default(),
+            all,
+            missed,
         };
         let mut shadows = Self {
             shadows: kinds.map(shadow).collect(),
@@ -200,10 +201,9 @@ impl Shadows {
         for (position, shadow) in self.shadows.iter_mut().enumerate() {
             let mut evicted = false;
             if shadow.cache.get(&label.key).is_none() {
+                let on_evict = |_, _| evicted = true;
                 evicted |=
-                    !shadow
-                        .cache
-                        .insert_labelled(label, label.key, is_large, room, |_, _| evicted = true);
+                    !shadow.cache.insert_labelled(label, label.key, is_large, room, on_evict);
                 shadow.missed.add(weight, size, seconds);
                 missed |= 1 << position;
             }
@@ -230,11 +230,8 @@ impl Shadows {
 
     /// The old policy's misses must not stand under the new one's name.
     fn set_policy_in_use(&mut self, kind: &'static Kind) {
-        for shadow in self
-            .shadows
-            .iter_mut()
-            .filter(|it| it.halves != 2 && it.cache.policy().name != kind.name)
-        {
+        let others = self.shadows.iter_mut().filter(|it| it.halves != 2);
+        for shadow in others.filter(|it| it.cache.policy().name != kind.name) {
             shadow.cache.switch_to(kind);
             shadow.reset();
         }

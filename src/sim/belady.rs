@@ -20,10 +20,9 @@ impl Future {
         let mut latest = vec![None::<u32>; recording.objects.len()];
         recording.play(&|_| (), |id, note, _| {
             if note != Note::Uncacheable {
-                let position = next.len() as u32;
-                latest[id as usize]
-                    .replace(position)
-                    .inspect(|&earlier| next[earlier as usize] = position);
+                if let Some(earlier) = latest[id as usize].replace(next.len() as u32) {
+                    next[earlier as usize] = next.len() as u32;
+                }
                 next.push(u32::MAX);
             }
         })?;

@@ -3,6 +3,7 @@
 use std::error::Error;
 
 use plotters::coord::Shift;
+use plotters::element::DashedPathElement;
 use plotters::prelude::*;
 
 use super::report::measure;
@@ -27,7 +28,7 @@ const COLOURS: [RGBColor; 7] = [
     RGBColor(213, 60, 0),
     RGBColor(110, 60, 160),
 ];
-const MARKERS: [&[(i32, i32)]; 5] = [
+const MARKERS: [&[Point]; 5] = [
     &[(-4, -4), (4, -4), (4, 4), (-4, 4)],
     &[(0, -6), (5, 4), (-5, 4)],
     &[(0, -6), (6, 0), (0, 6), (-6, 0)],
@@ -36,8 +37,9 @@ const MARKERS: [&[(i32, i32)]; 5] = [
 ];
 const MARKER_EVERY: usize = 4;
 
+type Point = (i32, i32);
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
-type Drawn = Result<(), Box<dyn Error>>;
+type Drawn<T = ()> = Result<T, Box<dyn Error>>;
 
 /// A policy looks the same in every plot.
 struct Look {
@@ -65,41 +67,24 @@ impl Look {
         }
     }
 
-    fn draw(
-        &self,
-        area: &Area<'_>,
-        points: &[(i32, i32)],
-        marked: impl Iterator<Item = (i32, i32)>,
-    ) -> Drawn {
+    fn draw(&self, area: &Area<'_>, points: &[Point], marked: &[Point]) -> Drawn {
         match self.is_dashed {
-            true => area.draw(&plotters::element::DashedPathElement::new(
-                points.to_vec(),
-                7,
-                4,
-                self.line,
-            ))?,
+            true => area.draw(&DashedPathElement::new(points.to_vec(), 7, 4, self.line))?,
             false => area.draw(&PathElement::new(points, self.line))?,
         }
         for (x, y) in marked {
-            let corners =
-                MARKERS[self.number % MARKERS.len()].iter().map(|(dx, dy)| (x + dx, y + dy));
-            let corners: Vec<(i32, i32)> = corners.collect();
-            area.draw(&Polygon::new(&corners[..], self.fill))?;
-            area.draw(&PathElement::new(
-                [&corners[..], &corners[..2]].concat(),
-                self.line.stroke_width(1),
-            ))?;
+            let marker = MARKERS[self.number % MARKERS.len()];
+            let corners: Vec<Point> = marker.iter().map(|(dx, dy)| (x + dx, y + dy)).collect();
+            let outline = [&corners[..], &corners[..2]].concat();
+            area.draw(&Polygon::new(corners, self.fill))?;
+            area.draw(&PathElement::new(outline, self.line.stroke_width(1)))?;
         }
         Ok(())
     }
 }
 
 /// `scores` is by policy and then by capacity. `notes` stand below the title.
-pub(crate) fn svg(
-    scores: &[Score],
-    title: &str,
-    notes: &[String],
-) -> Result<String, Box<dyn Error>> {
+pub(crate) fn svg(scores: &[Score], title: &str, notes: &[String]) -> Drawn<String> {
     let mut text = String::new();
     let root = SVGBackend::with_string(&mut text, (WIDTH, TITLE_HEIGHT + 3 * PANEL_HEIGHT))
         .into_drawing_area();
@@ -109,13 +94,12 @@ pub(crate) fn svg(
         root.draw(&Text::new(note.as_str(), (20, 40 + 18 * line), ("sans-serif", 16)))?;
     }
     let lines: Vec<&[Score]> = scores.chunk_by(|a, b| a.policy == b.policy).collect();
-    for (area, goal) in
-        root.split_vertically(TITLE_HEIGHT).1.split_evenly((3, 1)).iter().zip(Goal::ALL)
-    {
+    let panels = root.split_vertically(TITLE_HEIGHT).1.split_evenly((3, 1));
+    for (area, goal) in panels.iter().zip(Goal::ALL) {
         panel(&root, area, &lines, goal)?;
     }
     root.present()?;
-    drop(root);
+    drop((panels, root));
     Ok(text)
 }
 
@@ -151,14 +135,15 @@ fn panel(root: &Area<'_>, area: &Area<'_>, lines: &[&[Score]], goal: Goal) -> Dr
     lines.sort_by(|a, b| total(b).total_cmp(&total(a)));
     for (place, line) in (0..).zip(lines) {
         let look = Look::of(line[0].policy);
-        let points: Vec<(i32, i32)> =
+        let points: Vec<Point> =
             line.iter().map(|score| chart.backend_coord(&(x(score), y(score)))).collect();
         let every = if points.len() > 2 * MARKER_EVERY { MARKER_EVERY } else { 1 };
-        look.draw(root, &points, points.iter().copied().skip(look.number % every).step_by(every))?;
+        let marked = points.iter().copied().skip(look.number % every).step_by(every);
+        look.draw(root, &points, &Vec::from_iter(marked))?;
 
         let (x, y) =
             ((WIDTH - LEGEND_WIDTH) as i32 + 12, area.get_base_pixel().1 + 22 + 22 * place);
-        look.draw(root, &[(x, y), (x + 44, y)], [(x + 22, y)].into_iter())?;
+        look.draw(root, &[(x, y), (x + 44, y)], &[(x + 22, y)])?;
         root.draw(&Text::new(line[0].policy, (x + 52, y - 6), ("sans-serif", 17)))?;
     }
     Ok(())

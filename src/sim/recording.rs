@@ -165,10 +165,8 @@ impl Recording {
                     record.map(u32::from_le_bytes);
                 let own =
                     (to_last_byte != UNTIMED).then_some(Timing { to_first_byte, to_last_byte });
-                let (note, size) = (
-                    [Note::Plain, Note::Changed, Note::Uncacheable][note as usize],
-                    u64::from(size_high) << 32 | u64::from(size_low),
-                );
+                let note = [Note::Plain, Note::Changed, Note::Uncacheable][note as usize];
+                let size = u64::from(size_high) << 32 | u64::from(size_low);
                 each(id, note, self.sample(&self.objects[id as usize], size, own));
             }
             progress(count);

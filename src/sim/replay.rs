@@ -3,7 +3,7 @@
 use std::io;
 use std::str::FromStr;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
 use super::Recording;
@@ -53,23 +53,17 @@ pub(crate) fn replay_all(
 ) -> io::Result<Vec<Score>> {
     let needs_future = contenders.iter().any(|it| matches!(it, Contender::Belady));
     let future = if needs_future { Future::of(recording)? } else { Future::default() };
-    let runs = contenders
-        .iter()
-        .flat_map(|&it| capacities.iter().map(move |&capacity| (it, capacity, OnceLock::new())));
-    let runs: Vec<(Contender, u64, OnceLock<io::Result<Score>>)> = runs.collect();
+    let runs = contenders.iter().flat_map(|&it| capacities.iter().map(move |&size| (it, size)));
+    let runs: Vec<_> = runs.map(|run| (run, OnceLock::new())).collect();
     let next = AtomicUsize::new(0);
     let work = || {
-        while let Some((contender, capacity, result)) =
-            runs.get(next.fetch_add(1, Ordering::Relaxed))
-        {
-            _ = result.set(replay(recording, *contender, *capacity, tuning, &future, progress));
+        while let Some(((policy, size), result)) = runs.get(next.fetch_add(1, Relaxed)) {
+            _ = result.set(replay(recording, *policy, *size, tuning, &future, progress));
         }
     };
-    thread::scope(|scope| {
-        (0..thread::available_parallelism().map_or(1, usize::from))
-            .for_each(|_| _ = scope.spawn(work))
-    });
-    runs.into_iter().filter_map(|(.., result)| result.into_inner()).collect()
+    let threads = thread::available_parallelism().map_or(1, usize::from);
+    thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(work)));
+    runs.into_iter().filter_map(|(_, result)| result.into_inner()).collect()
 }
 
 /// The steps, and their order, are the engine's for one reader.

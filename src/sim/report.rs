@@ -22,13 +22,8 @@ pub(crate) fn basis(recording: &Recording) -> [String; 2] {
         true => "Access times come from the trace's timings; a hit takes none.".to_owned(),
         false => format!("Access times are a model: {MODEL}."),
     };
-    [
-        format!(
-            "{requests} requests for {objects} objects of {} in all.",
-            format_size(recording.distinct_bytes())
-        ),
-        timings,
-    ]
+    let size = format_size(recording.distinct_bytes());
+    [format!("{requests} requests for {objects} objects of {size} in all."), timings]
 }
 
 pub(super) fn measure(goal: Goal) -> &'static str {
@@ -41,10 +36,8 @@ pub(super) fn measure(goal: Goal) -> &'static str {
 
 pub(crate) fn json(scores: &[Score]) -> String {
     let object = |score: &Score| {
-        let members = Score::FIELDS
-            .iter()
-            .zip(score.figures())
-            .map(|(name, value)| format!(", \"{name}\": {value}"));
+        let fields = Score::FIELDS.iter().zip(score.figures());
+        let members = fields.map(|(name, value)| format!(", \"{name}\": {value}"));
         format!("  {{\"policy\": \"{}\"{}}}", score.policy, members.collect::<String>())
     };
     format!("[\n{}\n]\n", scores.iter().map(object).collect::<Vec<String>>().join(",\n"))
@@ -77,10 +70,8 @@ pub(crate) fn table(scores: &[Score], recording: &Recording, goal: Goal) -> Stri
 fn winner(scores: &[Score], goal: Goal) -> String {
     let mean =
         |runs: &[Score]| runs.iter().map(|score| score.by(goal)).sum::<f64>() / runs.len() as f64;
-    let mut means: Vec<(&str, f64)> = scores
-        .chunk_by(|a, b| a.policy == b.policy)
-        .map(|runs| (runs[0].policy, mean(runs)))
-        .collect();
+    let by_policy = scores.chunk_by(|a, b| a.policy == b.policy);
+    let mut means: Vec<(&str, f64)> = by_policy.map(|runs| (runs[0].policy, mean(runs))).collect();
     let is_real = |name: &str| ![belady::NAME, policy::NONE.name].contains(&name);
     if means.iter().any(|(name, _)| is_real(name)) {
         means.retain(|(name, _)| is_real(name));
@@ -88,9 +79,7 @@ fn winner(scores: &[Score], goal: Goal) -> String {
     let best = means.iter().map(|(_, mean)| *mean).fold(f64::INFINITY, f64::min);
     let names: Vec<&str> =
         means.iter().filter(|(_, mean)| *mean == best).map(|(name, _)| *name).collect();
-    let (tie, unit) = (
-        if names.len() > 1 { " (a tie)" } else { "" },
-        if goal == Goal::Latency { " ms" } else { "" },
-    );
+    let tie = if names.len() > 1 { " (a tie)" } else { "" };
+    let unit = if goal == Goal::Latency { " ms" } else { "" };
     format!("Winner: {}{tie}, with a mean {} of {best:.4}{unit}", names.join(", "), measure(goal))
 }

@@ -63,21 +63,16 @@ impl Workload {
     pub fn record(&self) -> io::Result<Recording> {
         let mut rng = Rng::with_seed(self.seed);
         let ranks = (1..=self.objects).take_while(|_| self.pattern == Pattern::Zipf);
-        let mut sum = 0.0;
-        let cumulative: Vec<f64> = ranks
-            .map(|rank| {
-                sum += 1.0 / f64::from(rank);
-                sum
-            })
-            .collect();
+        let (mut cumulative, mut sum) = (Vec::new(), 0.0);
+        for rank in ranks {
+            sum += 1.0 / f64::from(rank);
+            cumulative.push(sum);
+        }
         let mut recorder = Recorder::new()?;
         for step in 0..self.requests {
             let object = self.pick(step, &cumulative, &mut rng);
-            recorder.add(&Request {
-                key: &object.to_le_bytes(),
-                size: self.size(object),
-                ..Request::default()
-            })?;
+            let (key, size) = (&object.to_le_bytes(), self.size(object));
+            recorder.add(&Request { key, size, ..Request::default() })?;
         }
         recorder.finish()
     }

@@ -67,22 +67,19 @@ impl Filter {
         });
         match changes.filter(|changes| changes.len() < size_of_val(words)) {
             Some(changes) => (Update { entries, is_whole: false }, changes),
-            None => (
-                Update { entries, is_whole: true },
-                words.iter().flat_map(|it| it.to_be_bytes()).collect(),
-            ),
+            None => {
+                let all = words.iter().flat_map(|it| it.to_be_bytes()).collect();
+                (Update { entries, is_whole: true }, all)
+            }
         }
     }
 
     pub fn updated(last: Option<&Self>, update: &Update, payload: &[u8]) -> io::Result<Self> {
         let unsound = || invalid("its filter is unsound");
         let words = match (update.is_whole, last) {
-            (true, _) => match payload.as_chunks::<8>() {
-                (words @ [_, ..], []) => {
-                    words.iter().map(|word| u64::from_be_bytes(*word)).collect()
-                }
-                _ => return Err(unsound()),
-            },
+            (true, _) if let (words @ [_, ..], []) = payload.as_chunks::<8>() => {
+                words.iter().map(|word| u64::from_be_bytes(*word)).collect()
+            }
             (false, Some(last)) if let (changes, []) = payload.as_chunks::<12>() => {
                 let mut words = last.words().to_vec();
                 for &[a, b, c, d, word @ ..] in changes {
@@ -91,7 +88,7 @@ impl Filter {
                 }
                 words
             }
-            (false, _) => return Err(unsound()),
+            _ => return Err(unsound()),
         };
         Ok(Self::of_words(words, update.entries))
     }

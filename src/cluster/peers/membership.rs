@@ -3,10 +3,10 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::net::SocketAddr;
-use std::num::NonZeroU32;
+use std::num::{NonZeroU32, NonZeroUsize};
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use foca::{AccumulatingRuntime, Config, Foca, OwnedNotification, PostcardCodec, Timer};
@@ -14,13 +14,13 @@ use serde::{Deserialize, Serialize};
 
 use super::local::Common;
 use super::peer::{Errand, Peer};
-use crate::disk::Record;
+use crate::cluster::parcel::now_us;
 
 /// The size that the protocol's timings are set for. Larger clusters work, and gossip a little longer.
 const USUAL_SIZE: NonZeroU32 = NonZeroU32::new(16).unwrap();
 
 /// Over TCP, one packet can list all the members to a newcomer.
-const MAX_PACKET: std::num::NonZeroUsize = std::num::NonZeroUsize::new(32 << 10).unwrap();
+const MAX_PACKET: NonZeroUsize = NonZeroUsize::new(32 << 10).unwrap();
 
 pub(super) enum Event {
     Packet(Bytes),
@@ -38,7 +38,7 @@ struct Member {
 
 impl Member {
     fn new(address: SocketAddr) -> Self {
-        Self { address, since_us: Record::microseconds(SystemTime::now()) }
+        Self { address, since_us: now_us() }
     }
 }
 

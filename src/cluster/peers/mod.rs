@@ -23,7 +23,7 @@ use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 
 pub(crate) use key::Key;
-pub(crate) use peer::{Peer, Row};
+pub(crate) use peer::{Peer, Row, Traffic};
 
 use super::monitor::Monitor;
 use super::{Parcel, Piece};
@@ -121,10 +121,7 @@ impl Peers {
     }
 
     pub(super) fn reset_counts(&self) {
-        for peer in self.table.read().values() {
-            let mut state = peer.state.lock();
-            (state.hits, state.false_positives, state.bytes) = (0, 0, 0);
-        }
+        self.table.read().values().for_each(|peer| peer.state.lock().traffic = Traffic::default());
     }
 
     /// In an order that spreads the load. A filter is looked at only when its turn comes.
@@ -149,16 +146,12 @@ impl Peers {
         if !table.contains_key(&address) {
             if table.len() >= MAX_PEERS {
                 let gone = table.values().filter(|it| !it.state.lock().is_member);
-                let Some(longest) =
-                    gone.min_by_key(|it| it.state.lock().since).map(|it| it.address)
-                else {
-                    self.complain(
-                        "--peer-listen",
-                        "there are more than 512 peers; use --shared instead",
-                    );
+                let Some(longest) = gone.min_by_key(|it| it.state.lock().since).cloned() else {
+                    let cause = "there are more than 512 peers; use --shared instead";
+                    self.complain("--peer-listen", cause);
                     return None;
                 };
-                table.remove(&longest);
+                table.remove(&longest.address);
             }
             let (errands, queue) = mpsc::sync_channel(MAX_QUEUED);
             let peer = Arc::new(Peer::new(address, &self.common, errands));

@@ -25,6 +25,13 @@ pub(super) enum Errand {
     Look,
 }
 
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Traffic {
+    pub hits: u64,
+    pub false_positives: u64,
+    pub bytes: u64,
+}
+
 pub(super) struct State {
     pub is_member: bool,
     /// When `is_member` last changed.
@@ -32,9 +39,7 @@ pub(super) struct State {
     pub has_been_member: bool,
     /// With the number of the link that brought it, and when.
     pub filter: Option<(Arc<Filter>, u64, Instant)>,
-    pub hits: u64,
-    pub false_positives: u64,
-    pub bytes: u64,
+    pub traffic: Traffic,
 }
 
 pub(crate) struct Peer {
@@ -52,9 +57,7 @@ pub(crate) struct Row {
     pub state: &'static str,
     /// Its age, and how many entries it has.
     pub filter: Option<(Duration, u64)>,
-    pub hits: u64,
-    pub false_positives: u64,
-    pub bytes: u64,
+    pub traffic: Traffic,
 }
 
 impl Peer {
@@ -68,9 +71,7 @@ impl Peer {
             since: Instant::now(),
             has_been_member: false,
             filter: None,
-            hits: 0,
-            false_positives: 0,
-            bytes: 0,
+            traffic: Traffic::default(),
         });
         let (common, breaker, idle) = (Arc::clone(common), Breaker::default(), Mutex::default());
         Self { address, common, state, breaker, errands, idle }
@@ -90,8 +91,7 @@ impl Peer {
             (true, Some(_)) => "up",
         };
         let filter = it.filter.as_ref().map(|(filter, _, when)| (when.elapsed(), filter.entries));
-        let State { hits, false_positives, bytes, .. } = *it;
-        Some(Row { address: self.address, state, filter, hits, false_positives, bytes })
+        Some(Row { address: self.address, state, filter, traffic: it.traffic })
     }
 
     pub(super) fn set_member(&self, is_member: bool) {
@@ -168,14 +168,14 @@ impl Peer {
     }
 
     fn count_false_positive<T>(&self) -> Option<T> {
-        self.state.lock().false_positives += 1;
+        self.state.lock().traffic.false_positives += 1;
         self.common.monitor.counts.lock().peer_false_positives += 1;
         None
     }
 
     pub(in crate::cluster) fn count_hit(&self, bytes: u64) {
-        let mut state = self.state.lock();
-        (state.hits, state.bytes) = (state.hits + 1, state.bytes + bytes);
+        let traffic = &mut self.state.lock().traffic;
+        (traffic.hits, traffic.bytes) = (traffic.hits + 1, traffic.bytes + bytes);
         let mut counts = self.common.monitor.counts.lock();
         (counts.peer_hits, counts.peer_bytes) = (counts.peer_hits + 1, counts.peer_bytes + bytes);
     }

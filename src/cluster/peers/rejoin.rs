@@ -57,10 +57,8 @@ impl Peers {
                 if let Err(error) = &result
                     && self.rows().iter().all(|row| row.state == "down")
                 {
-                    self.complain(
-                        "--join",
-                        &format!("cannot join {name}, and will keep trying: {error}"),
-                    );
+                    let cause = format!("cannot join {name}, and will keep trying: {error}");
+                    self.complain("--join", &cause);
                 }
                 found = result.unwrap_or_default();
             }

@@ -70,18 +70,23 @@ impl Visit<'_> {
 
     fn answer(&mut self, ask: Ask, payload: Bytes) -> io::Result<(Answer, Bytes)> {
         let (shelf, is_here) = (&self.peers.shelf, self.is_on_this_machine);
-        let found = match ask {
-            Ask::Head { name, wants_body } => (shelf.offer(&name, wants_body, is_here))
-                .map(|(parcel, start)| (Answer::Head { parcel: Box::new(parcel) }, start)),
-            Ask::Piece { piece } => shelf.piece(&piece, is_here).map(|data| (Answer::Done, data)),
-            Ask::Unknown => None,
-            Ask::Hello { address } => {
-                Some((Answer::Hello { address: self.meet(address)? }, Bytes::new()))
+        let (done, nothing) = ((Answer::Done, Bytes::new()), (Answer::Nothing, Bytes::new()));
+        Ok(match ask {
+            Ask::Head { name, wants_body } => match shelf.offer(&name, wants_body, is_here) {
+                Some((parcel, start)) => (Answer::Head { parcel: Box::new(parcel) }, start),
+                None => nothing,
+            },
+            Ask::Piece { piece } => {
+                shelf.piece(&piece, is_here).map_or(nothing, |it| (Answer::Done, it))
             }
-            Ask::Ping => Some((Answer::Done, Bytes::new())),
+            Ask::Unknown => nothing,
+            Ask::Hello { address } => {
+                (Answer::Hello { address: self.meet(address)? }, Bytes::new())
+            }
+            Ask::Ping => done,
             Ask::Gossip => {
                 self.peers.tell(Event::Packet(payload));
-                Some((Answer::Done, Bytes::new()))
+                done
             }
             Ask::Filter { update } => {
                 let peer =
@@ -89,10 +94,9 @@ impl Visit<'_> {
                 let filter = Arc::new(Filter::updated(self.filter.as_deref(), &update, &payload)?);
                 peer.state.lock().filter = Some((Arc::clone(&filter), self.number, Instant::now()));
                 self.filter = Some(filter);
-                Some((Answer::Done, Bytes::new()))
+                done
             }
-        };
-        Ok(found.unwrap_or((Answer::Nothing, Bytes::new())))
+        })
     }
 
     /// Returns our own address.

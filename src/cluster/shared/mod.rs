@@ -20,9 +20,9 @@ pub(super) use settings::FLAG;
 pub(crate) use settings::Settings;
 
 use super::monitor::Monitor;
-use super::parcel::{self, VERSION, invalid};
+use super::parcel::{self, VERSION, invalid, now_us};
 use super::{Parcel, Piece};
-use crate::disk::{Holds, Name, Record};
+use crate::disk::{Holds, Name};
 use queue::Queue;
 use router::Router;
 
@@ -69,15 +69,11 @@ fn tombstone_key(head_key: &str) -> String {
     key_beside(head_key, "purged")
 }
 
-fn now_us() -> u64 {
-    Record::microseconds(SystemTime::now())
-}
-
 /// Moves a time to our clock from one that showed `their_now` at some moment of `lookup`. That is
 /// only as exact as a round trip, so a clock that agrees with ours is taken at its word.
 fn by_our_clock(time: u64, their_now: u64, lookup: &Range<u64>) -> u64 {
-    match (lookup.start.saturating_sub(MAX_SKEW_US)..lookup.end + MAX_SKEW_US).contains(&their_now)
-    {
+    let believable = lookup.start.saturating_sub(MAX_SKEW_US)..lookup.end + MAX_SKEW_US;
+    match believable.contains(&their_now) {
         true => time.min(lookup.end),
         false => lookup.start.saturating_sub(their_now.saturating_sub(time)),
     }
@@ -166,10 +162,8 @@ impl Shared {
     pub(super) fn offer(&self, name: &Name) -> Option<(Parcel, Bytes)> {
         let asked = SystemTime::now();
         let (parcel, start) = self.look_up(&head_key(name))?.response?;
-        let mut parcel = parcel
-            .unpack(name, asked)
-            .inspect_err(|it| self.router.complain(&it.to_string()))
-            .ok()?;
+        let parcel = parcel.unpack(name, asked);
+        let mut parcel = parcel.inspect_err(|it| self.router.complain(&it.to_string())).ok()?;
         if parcel.record.holds == Holds::Blocks {
             // Redis may have evicted any of them.
             let (edition, count) = (Parcel::edition(&parcel.record), parcel.piece_count());
@@ -179,8 +173,7 @@ impl Shared {
             parcel.is_complete =
                 count <= MAX_CHECKED_BLOCKS && self.router.has_all((0..count).map(key_of));
         }
-        let is_meant_here = self.router.is_on_this_machine() || !parcel.record.is_from_loopback();
-        is_meant_here.then_some((parcel, start))
+        self.router.may_share(&parcel.record).then_some((parcel, start))
     }
 
     pub(super) fn piece(&self, piece: &Piece) -> Option<Bytes> {

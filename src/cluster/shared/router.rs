@@ -9,11 +9,12 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use redis::{FromRedisValue, Pipeline, RedisError, RedisResult, Value};
+use redis::{ErrorKind, FromRedisValue, Pipeline, RedisError, RedisResult, Value};
 
 use super::node::Node;
 use super::settings::{Address, FLAG, Settings};
 use crate::cluster::monitor::Monitor;
+use crate::disk::Record;
 use crate::pool::Pool;
 
 const SLOTS: u16 = 16_384;
@@ -64,11 +65,13 @@ impl Router {
         self.settings.timeout
     }
 
-    pub fn is_on_this_machine(&self) -> bool {
+    /// A response from loopback means something only on this machine.
+    pub fn may_share(&self, record: &Record) -> bool {
         let is_here = |host: &str| {
             host == "localhost" || host.parse().is_ok_and(|it: IpAddr| it.is_loopback())
         };
-        self.map.lock().nodes.iter().all(|node| is_here(&node.address.0))
+        !record.is_from_loopback()
+            || self.map.lock().nodes.iter().all(|node| is_here(&node.address.0))
     }
 
     /// In doubt, it says no.
@@ -94,10 +97,8 @@ impl Router {
         let mut command = redis::pipe();
         command.cmd("CLUSTER").arg("SLOTS");
         let Some(asked) = self.node_for(fastrand::u16(..SLOTS)) else { return false };
-        let reply = self
-            .ask(&asked, &Arc::new(command))
-            .ok()
-            .and_then(|it| FromRedisValue::from_redis_value(it).ok());
+        let reply = self.ask(&asked, &Arc::new(command)).ok();
+        let reply = reply.and_then(|it| FromRedisValue::from_redis_value(it).ok());
         let Some::<(Vec<Vec<Value>>,)>((ranges,)) = reply else { return false };
         // Each is its first and last slot, its master, and its replicas.
         let read = |range: &[Value]| {
@@ -166,12 +167,8 @@ impl Router {
     /// If its owner is passed over, another node will say whether a replica has taken its place.
     fn node_for(&self, slot: u16) -> Option<Arc<Node>> {
         let map = self.map.lock();
-        map.slots
-            .get(&slot)
-            .into_iter()
-            .chain(&map.nodes)
-            .find(|it| !it.breaker.is_tripped())
-            .cloned()
+        let mut candidates = map.slots.get(&slot).into_iter().chain(&map.nodes);
+        candidates.find(|it| !it.breaker.is_tripped()).cloned()
     }
 
     fn node_at(&self, address: Address) -> Option<Arc<Node>> {
@@ -206,16 +203,11 @@ impl Router {
     fn fail(&self, node: &Node, error: &RedisError) {
         if node.breaker.trip(Instant::now()) {
             let (host, port) = &node.address;
-            let hint = match error.code() == Some("NOAUTH")
-                || error.kind() == redis::ErrorKind::AuthenticationFailed
-            {
-                true => "; set WEBCACHEFS_REDIS_PASSWORD",
-                false => "",
-            };
-            self.monitor.report(
-                FLAG,
-                &format!("{host}:{port} is passed over until it recovers: {error}{hint}"),
-            );
+            let needs_login =
+                error.code() == Some("NOAUTH") || error.kind() == ErrorKind::AuthenticationFailed;
+            let hint = if needs_login { "; set WEBCACHEFS_REDIS_PASSWORD" } else { "" };
+            let cause = format!("{host}:{port} is passed over until it recovers: {error}{hint}");
+            self.monitor.report(FLAG, &cause);
         }
     }
 

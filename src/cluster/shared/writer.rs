@@ -25,14 +25,14 @@ const FAR_FUTURE_MS: u64 = 1 << 43;
 
 impl Shared {
     pub fn put(&self, parcel: Parcel, body: Option<Body>, expiry: Duration) {
-        if self.router.is_on_this_machine() || !parcel.record.is_from_loopback() {
+        if self.router.may_share(&parcel.record) {
             let url = parcel.record.url.clone();
             self.enqueue(url, Change::Response { parcel: Box::new(parcel), body }, expiry);
         }
     }
 
     pub fn put_block(&self, head: &Record, piece: Piece, body: Body, expiry: Duration) {
-        if self.router.is_on_this_machine() || !head.is_from_loopback() {
+        if self.router.may_share(head) {
             self.enqueue(head.url.clone(), Change::Block { piece, body }, expiry);
         }
     }

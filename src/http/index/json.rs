@@ -73,8 +73,7 @@ impl<'de> Visitor<'de> for Children {
 
 pub(super) fn read(body: impl Read) -> io::Result<Page> {
     let mut json = serde_json::Deserializer::from_reader(BufReader::new(body));
-    let page = json.deserialize_seq(Children::default());
-    match page.and_then(|page| json.end().map(|()| page)) {
+    match json.deserialize_seq(Children::default()).and_then(|page| json.end().map(|()| page)) {
         Ok(page) => Ok(page),
         Err(error) if error.is_io() => Err(error.into()),
         Err(_) => Ok(Page::default()),

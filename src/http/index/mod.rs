@@ -46,9 +46,6 @@ impl Format {
 }
 
 pub(crate) fn too_large(url: &Url) -> Error {
-    Error::new(
-        Kind::TooLarge,
-        url,
-        "the index page is past the limit of 256 MiB or 1,000,000 names",
-    )
+    let cause = "the index page is past the limit of 256 MiB or 1,000,000 names";
+    Error::new(Kind::TooLarge, url, cause)
 }

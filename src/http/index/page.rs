@@ -45,17 +45,12 @@ impl Children {
             && !name.contains(&b'/')
             && !name.contains(&0)
             && name.len() <= MAX_NAME;
-        if !is_legal {
-            return;
-        }
-        if self.by_decoded_target.len() == MAX_ENTRIES
-            && !self.by_decoded_target.contains_key(&name)
-        {
+        let known = &mut self.by_decoded_target;
+        if is_legal && (known.len() < MAX_ENTRIES || known.contains_key(&name)) {
+            known.entry(name).or_insert_with(|| (target.into(), false)).1 |= is_directory;
+        } else if is_legal {
             self.overflowed = true;
-            return;
         }
-        let known = self.by_decoded_target.entry(name).or_insert_with(|| (target.into(), false));
-        known.1 |= is_directory;
     }
 
     pub fn into_page(self, is_index: bool, charset: &'static Encoding) -> Page {

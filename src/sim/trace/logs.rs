@@ -8,17 +8,10 @@ const UNSUCCESSFUL: Reason = "not a GET that was answered with 200";
 
 /// The scheme and host of a full URL.
 pub(super) fn server(url: &[u8]) -> Option<&[u8]> {
-    let host = url
-        .iter()
-        .position(|&byte| byte == b'/')
-        .filter(|&slash| slash > 0 && url[slash - 1..].starts_with(b"://"))?
-        + 2;
-    Some(
-        &url[..url[host..]
-            .iter()
-            .position(|byte| b"/?#".contains(byte))
-            .map_or(url.len(), |end| host + end)],
-    )
+    let slash = url.iter().position(|&byte| byte == b'/')?;
+    let rest = url[slash.checked_sub(1)?..].strip_prefix(b"://")?;
+    let host = rest.split(|byte| b"/?#".contains(byte)).next()?;
+    Some(&url[..slash + 2 + host.len()])
 }
 
 fn words(text: &[u8]) -> impl Iterator<Item = &[u8]> {

@@ -7,6 +7,9 @@ use super::text::Reason;
 use super::{logs, numbers};
 use crate::sim::recording::{Note, Request, Timing};
 
+/// What spreadsheets write for a missing value.
+const BLANKS: [&str; 5] = ["-", "na", "n/a", "nan", "null"];
+
 pub(super) struct Table {
     cells: Cells,
     header: Vec<u8>,
@@ -29,11 +32,8 @@ impl Table {
             return None;
         }
         b",;\t|".iter().find_map(|&delimiter| {
-            let mut cells = Cells {
-                reader: ReaderBuilder::new().delimiter(delimiter).build(),
-                text: vec![],
-                ends: vec![],
-            };
+            let reader = ReaderBuilder::new().delimiter(delimiter).build();
+            let mut cells = Cells { reader, text: vec![], ends: vec![] };
             cells.split(line);
             let name = |cell: &[u8]| {
                 String::from_utf8_lossy(cell)
@@ -76,16 +76,12 @@ impl Table {
         let key = cell(Some(self.key)).ok_or("it has no key")?;
         let size = cell(Some(self.size)).and_then(numbers::size);
         let size = size.ok_or("its size is not a whole number of bytes")?;
-        let time = |column: Option<usize>| {
-            let is_blank = |text: &&[u8]| {
-                [&b"-"[..], b"na", b"n/a", b"nan", b"null"]
-                    .iter()
-                    .any(|it| text.eq_ignore_ascii_case(it))
-            };
-            let time = cell(column)
-                .filter(|text| !is_blank(text))
-                .map(|text| numbers::milliseconds(text, self.decimal));
-            time.map(|time| time.ok_or("its time is not a number of milliseconds")).transpose()
+        let time = |column: Option<usize>| match cell(column) {
+            Some(text) if !BLANKS.iter().any(|it| text.eq_ignore_ascii_case(it.as_bytes())) => {
+                let time = numbers::milliseconds(text, self.decimal);
+                time.map(Some).ok_or("its time is not a number of milliseconds")
+            }
+            _ => Ok(None),
         };
         let first_byte = time(self.first_byte)?;
         let timing = time(self.elapsed)?
@@ -95,13 +91,8 @@ impl Table {
             Some(b"uncacheable") => Note::Uncacheable,
             _ => Note::Plain,
         };
-        Ok(Some(Request {
-            key,
-            server: logs::server(cell(self.url).unwrap_or(key)),
-            size,
-            timing,
-            note,
-        }))
+        let server = logs::server(cell(self.url).unwrap_or(key));
+        Ok(Some(Request { key, server, size, timing, note }))
     }
 }
 

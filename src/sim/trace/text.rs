@@ -33,21 +33,20 @@ impl<'a> Lines<'a> {
         if start.starts_with(b"\x1f\x8b") {
             (start, input) = peek(Box::new(MultiGzDecoder::new(input)))?;
         }
+        let refuse = |cause| Err(io::Error::other(cause));
         let unmarked = match start[..] {
             [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
-                return Err(io::Error::other(
+                return refuse(
                     "it is a spreadsheet or a zip archive; save it as CSV, or unpack it",
-                ));
+                );
             }
             [0xfd, b'7', b'z', b'X', ..]
             | [0x28, 0xb5, 0x2f, 0xfd, ..]
             | [b'B', b'Z', b'h', _, b'1', b'A'] => {
-                return Err(io::Error::other(
-                    "of compressed files only gzip is read; unpack it into `--trace -`",
-                ));
+                return refuse("of compressed files only gzip is read; unpack it into `--trace -`");
             }
             [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
-                return Err(io::Error::other("it is UTF-32; save it as UTF-8"));
+                return refuse("it is UTF-32; save it as UTF-8");
             }
             [1..=255, 0, 1..=255, 0, ..] => Some(UTF_16LE),
             [0, 1..=255, 0, 1..=255, ..] => Some(UTF_16BE),
@@ -55,18 +54,9 @@ impl<'a> Lines<'a> {
         };
         // Keys are only compared, so any other encoding can stay as it is.
         let mut decoder = DecodeReaderBytesBuilder::new();
-        let text = decoder
-            .encoding(unmarked)
-            .bom_override(true)
-            .utf8_passthru(true)
-            .strip_bom(true)
-            .build(input);
-        Ok(Self {
-            input: BufReader::with_capacity(1 << 16, Box::new(text)),
-            line: Vec::new(),
-            number: 0,
-            after_return: false,
-        })
+        decoder.encoding(unmarked).bom_override(true).utf8_passthru(true).strip_bom(true);
+        let input = BufReader::with_capacity(1 << 16, Box::new(decoder.build(input)) as Input<'a>);
+        Ok(Self { input, line: Vec::new(), number: 0, after_return: false })
     }
 
     /// The next line with its number. A line ends in LF, CRLF or CR.
@@ -95,10 +85,8 @@ impl<'a> Lines<'a> {
             self.input.consume(used);
             if end.is_some() {
                 // Files that were joined with `cat` have a byte-order mark in their middle.
-                return Ok(Some((
-                    self.number,
-                    self.line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&self.line),
-                )));
+                let line = self.line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&self.line);
+                return Ok(Some((self.number, line)));
             }
         }
     }
