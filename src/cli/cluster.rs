@@ -13,7 +13,7 @@ use super::remark;
 use super::settings::read_file;
 use crate::cluster::{peers, shared};
 use crate::engine::Engine;
-use crate::net::{self, Arrival, Listener, Terms};
+use crate::net::{self, Accepted, Limits, Listener};
 use crate::pool::Pool;
 
 /// A link from each peer, and the fetches of some of them.
@@ -98,8 +98,10 @@ impl PeerFlags {
         let key = peers::Key::of_file(path, &read_file(path)?).map_err(super::describe)?;
         // The key decides who gets in.
         let clients = vec![ipnet::Ipv4Net::default().into(), ipnet::Ipv6Net::default().into()];
-        let terms = Terms { clients, max_connections: MAX_CONNECTIONS, timeout: self.peer_timeout };
-        let listener = Listener::bind("--peer-listen", address, &terms).map_err(super::describe)?;
+        let limits =
+            Limits { clients, max_connections: MAX_CONNECTIONS, timeout: self.peer_timeout };
+        let listener =
+            Listener::bind("--peer-listen", address, &limits).map_err(super::describe)?;
         let address = self.peer_advertise.unwrap_or(listener.address);
         let (seeds, timeout) = (self.join.clone(), self.peer_timeout);
         Ok(Some(Node { listener, settings: peers::Settings { key, address, seeds, timeout } }))
@@ -111,12 +113,12 @@ impl Node {
         let peers = engine.become_peer(&self.settings).map_err(super::describe)?;
         let (threads, serving) = (Pool::new("peer", MAX_CONNECTIONS), Arc::clone(&peers));
         self.listener
-            .run(&engine.errors, move |Arrival { stream, seat, .. }| {
-                let (peers, Ok(seat)) = (Arc::clone(&serving), seat) else { return };
-                threads.run(move || peers.serve(stream, || seat.set_busy()));
+            .run(&engine.errors, move |Accepted { stream, slot, .. }| {
+                let (peers, Ok(slot)) = (Arc::clone(&serving), slot) else { return };
+                threads.run(move || peers.serve(stream, || slot.set_busy()));
             })
             .map_err(super::describe)?;
-        peers.seek(&self.settings.seeds).map_err(super::describe)
+        peers.join(&self.settings.seeds).map_err(super::describe)
     }
 }
 

@@ -12,7 +12,7 @@ use super::cluster::{Node, PeerFlags};
 use super::flags::positive_duration;
 use crate::control::Control;
 use crate::engine::Engine;
-use crate::net::{self, Listener, OwnersListener, SocketFile, Terms};
+use crate::net::{self, Limits, Listener, OwnersListener, SocketFile};
 use crate::units::parse_size;
 use crate::{proxy, rpc};
 
@@ -101,14 +101,14 @@ impl FrontFlags {
         if self.rpcbind && self.rpc.is_none() {
             return Err("--rpcbind needs --rpc ADDR".to_owned());
         }
-        let terms = Terms {
+        let limits = Limits {
             clients: self.allow_client.clone(),
             max_connections: self.max_connections as usize,
             timeout: self.client_timeout,
         };
         let bind = |flag: &'static str, address: Option<SocketAddr>| {
             address
-                .map(|address| Listener::bind(flag, address, &terms))
+                .map(|address| Listener::bind(flag, address, &limits))
                 .transpose()
                 .map_err(super::describe)
         };
@@ -116,7 +116,7 @@ impl FrontFlags {
             Some(AdminAddress::Tcp(address)) => (Some(*address), None),
             Some(AdminAddress::Unix(path)) => (
                 None,
-                Some(OwnersListener::bind("--admin", path, &terms).map_err(super::describe)?),
+                Some(OwnersListener::bind("--admin", path, &limits).map_err(super::describe)?),
             ),
             None => (None, None),
         };

@@ -15,7 +15,7 @@ use crate::shadow::Score;
 use crate::sim::capacities::{self, Capacities};
 use crate::sim::report::{self, Format};
 use crate::sim::workload::{Pattern, Workload};
-use crate::sim::{Contender, Recording, plot, replay_all, trace};
+use crate::sim::{Recording, SimPolicy, plot, replay_all, trace};
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("input").required(true))]
@@ -35,7 +35,7 @@ pub(super) struct Sim {
     requests: u64,
     /// Policies, with commas [default: all, with none and belady]
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
-    policy: Vec<Contender>,
+    policy: Vec<SimPolicy>,
     /// Sizes (64M), shares of the distinct bytes (10%), or ranges of 20 steps (1M..16M), with commas
     /// [default: 0.1%..100%]
     #[arg(long, value_name = "SIZES", value_delimiter = ',')]
@@ -70,7 +70,7 @@ impl Sim {
         let capacities = if self.capacity.is_empty() { &default[..] } else { &self.capacity };
         let capacities = capacities::in_bytes(capacities, recording.distinct_bytes());
         let mut contenders =
-            if self.policy.is_empty() { Contender::all() } else { self.policy.clone() };
+            if self.policy.is_empty() { SimPolicy::all() } else { self.policy.clone() };
         let mut seen = std::collections::HashSet::new();
         contenders.retain(|contender| seen.insert(contender.name()));
 

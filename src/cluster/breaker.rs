@@ -1,27 +1,27 @@
-//! Passing over a peer or a Redis node that has failed, so that it costs readers one wait and no more.
+//! A circuit breaker: skips a peer or a Redis node that has failed, so that readers wait for it once.
 
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-/// Doubles with each relapse, since one that answers a probe may still be too slow for real work.
-const FIRST_REST: Duration = Duration::from_secs(1);
-const LONGEST_REST: Duration = Duration::from_secs(64);
+/// Doubles with each new failure, since one that answers a probe may still be too slow for real work.
+const FIRST_COOLDOWN: Duration = Duration::from_secs(1);
+const MAX_COOLDOWN: Duration = Duration::from_secs(64);
 
 /// After this long in good health, its earlier failures are forgotten.
-const CLEAN_RECORD: Duration = Duration::from_secs(60);
+const FORGET_FAILURES_AFTER: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(super) struct Breaker {
     state: Mutex<Option<State>>,
     /// By how much its latest answers have been late, all told.
-    arrears: Mutex<Duration>,
+    lateness: Mutex<Duration>,
 }
 
 struct State {
     is_tripped: bool,
     since: Instant,
-    rest: Duration,
+    cooldown: Duration,
 }
 
 impl Breaker {
@@ -32,26 +32,28 @@ impl Breaker {
     /// Returns whether it was in good health until now.
     pub fn trip(&self, now: Instant) -> bool {
         let mut state = self.state.lock();
-        let rest = match &*state {
+        let cooldown = match &*state {
             Some(state) if state.is_tripped => return false,
-            Some(state) if now - state.since < CLEAN_RECORD => (state.rest * 2).min(LONGEST_REST),
-            _ => FIRST_REST,
+            Some(state) if now - state.since < FORGET_FAILURES_AFTER => {
+                (state.cooldown * 2).min(MAX_COOLDOWN)
+            }
+            _ => FIRST_COOLDOWN,
         };
-        *state = Some(State { is_tripped: true, since: now, rest });
+        *state = Some(State { is_tripped: true, since: now, cooldown });
         true
     }
 
-    /// Hears of each answer. One that comes just in time would cost as much with each piece, so what
+    /// Records each answer's time. One that comes just in time would cost as much with each piece, so what
     /// it takes past a quarter of the timeout adds up. Returns whether that has reached the timeout.
     pub fn is_too_slow(&self, took: Duration, timeout: Duration) -> bool {
-        let mut arrears = self.arrears.lock();
-        *arrears = (*arrears + took).saturating_sub(timeout / 4);
-        *arrears >= timeout && !std::mem::take(&mut *arrears).is_zero()
+        let mut lateness = self.lateness.lock();
+        *lateness = (*lateness + took).saturating_sub(timeout / 4);
+        *lateness >= timeout && !std::mem::take(&mut *lateness).is_zero()
     }
 
     /// Probes are made in the background, never by a reader.
     pub fn is_probe_due(&self, now: Instant) -> bool {
-        self.state.lock().as_ref().is_some_and(|it| it.is_tripped && now - it.since >= it.rest)
+        self.state.lock().as_ref().is_some_and(|it| it.is_tripped && now - it.since >= it.cooldown)
     }
 
     pub fn recover(&self, now: Instant) {
@@ -80,12 +82,12 @@ mod tests {
         let mut rest_after = |healthy_for: u64| {
             now += Duration::from_secs(healthy_for);
             assert!(breaker.trip(now) && !breaker.trip(now) && breaker.is_tripped());
-            let rest =
+            let cooldown =
                 (0..).find(|&it| breaker.is_probe_due(now + Duration::from_secs(it))).unwrap();
-            now += Duration::from_secs(rest);
+            now += Duration::from_secs(cooldown);
             breaker.recover(now);
             assert!(!breaker.is_tripped());
-            rest
+            cooldown
         };
         assert_eq!(
             [0, 1, 1, 1, 1, 1, 1, 1, 60].map(&mut rest_after),

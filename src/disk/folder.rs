@@ -152,7 +152,7 @@ impl Folder {
     }
 
     /// Leaves our process's number, so that a second daemon can say who is in its way.
-    pub(super) fn sign(&self) {
+    pub(super) fn write_pid(&self) {
         _ = self.replace(HOLDER, |file| writeln!(file, "{}", std::process::id()));
     }
 

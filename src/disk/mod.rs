@@ -124,7 +124,7 @@ impl Disk {
     /// Reads the index, and removes what is damaged or does not fit.
     fn load(settings: Settings, tuning: Tuning, report: Report) -> Self {
         let Settings { folder, capacity, policy, records } = settings;
-        folder.sign();
+        folder.write_pid();
         let loaded = index::load(&folder);
         let (catalogue, surplus) = Catalogue::new(capacity, policy, tuning, loaded.rows);
         surplus.iter().chain(&loaded.damaged).for_each(|key| _ = folder.remove(key));

@@ -13,7 +13,7 @@ use super::{Change, Content, Disk, Holds, Id, Key, Matcher, Record, Report, Sett
 use crate::policy::Tuning;
 
 /// A disk that is full fails every write. That is said this often.
-const COMPLAIN_EVERY: Duration = Duration::from_secs(60);
+const REPORT_EVERY: Duration = Duration::from_secs(60);
 
 const MAX_RENEWED: u64 = 9 << 20;
 
@@ -24,15 +24,15 @@ struct Writer {
     disk: Arc<Disk>,
     /// Open for appending, with how many lines it has.
     index: Option<(File, u64)>,
-    complained: Option<Instant>,
+    last_report: Option<Instant>,
 }
 
 impl Disk {
     /// Loads the folder, and starts its writer.
     pub fn start(settings: Settings, tuning: Tuning, report: Report) -> Arc<Self> {
         let disk = Arc::new(Self::load(settings, tuning, report));
-        let complained = disk.folder.fault.as_ref().map(|_| Instant::now());
-        let writer = Writer { disk: Arc::clone(&disk), index: None, complained };
+        let last_report = disk.folder.fault.as_ref().map(|_| Instant::now());
+        let writer = Writer { disk: Arc::clone(&disk), index: None, last_report };
         std::thread::spawn(move || writer.run());
         disk.enqueue(Change::SaveIndex, None, 0);
         disk
@@ -45,20 +45,20 @@ impl Writer {
         loop {
             disk.take_job(|change| {
                 if let Err(error) = self.apply(change) {
-                    self.complain(&error);
+                    self.report_failed_write(&error);
                 }
             });
         }
     }
 
-    fn complain(&mut self, error: &io::Error) {
+    fn report_failed_write(&mut self, error: &io::Error) {
         // A download that failed at its very end has been reported as such.
         if error.get_ref().is_some_and(|inner| inner.is::<crate::error::Error>()) {
             return;
         }
         self.disk.catalogue.lock().failed_writes += 1;
-        if self.complained.is_none_or(|when| when.elapsed() > COMPLAIN_EVERY) {
-            self.complained = Some(Instant::now());
+        if self.last_report.is_none_or(|when| when.elapsed() > REPORT_EVERY) {
+            self.last_report = Some(Instant::now());
             let folder = self.disk.folder.path.display();
             (self.disk.report)(&format!(
                 "cannot write to {folder}, so new data stays in memory alone: {error}"

@@ -1,6 +1,6 @@
 //! What every network front shares: where it listens, who gets in, and how many at once.
 
-mod seats;
+mod slots;
 mod unix;
 
 use std::io::{self, ErrorKind};
@@ -10,12 +10,12 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-pub(crate) use seats::Seat;
+pub(crate) use slots::ConnectionSlot;
 pub(crate) use unix::{OwnersListener, SocketFile};
 
 use crate::engine::{Client, ErrorLog};
 use crate::pool::{self, SpawnError};
-use seats::Seats;
+use slots::ConnectionSlots;
 
 /// Connections that the kernel holds for us. The usual 128 drops some of a burst.
 const BACKLOG: i32 = 4096;
@@ -40,9 +40,9 @@ pub(crate) fn parse_network(text: &str) -> Result<IpNet, &'static str> {
     network.map_err(|_| "write a network such as 10.0.0.0/8 or fd00::/8, or one address")
 }
 
-/// Who may connect, and on what terms.
+/// Who may connect, how many at once, and how slowly.
 #[derive(Clone)]
-pub(crate) struct Terms {
+pub(crate) struct Limits {
     /// Besides loopback.
     pub clients: Vec<IpNet>,
     pub max_connections: usize,
@@ -50,7 +50,7 @@ pub(crate) struct Terms {
     pub timeout: Duration,
 }
 
-impl Terms {
+impl Limits {
     fn admits(&self, address: IpAddr) -> bool {
         address.is_loopback() || self.clients.iter().any(|network| network.contains(&address))
     }
@@ -65,11 +65,11 @@ pub(crate) enum Refusal {
 }
 
 /// A new connection. One with a refusal is told so, if its protocol can, and closed.
-pub(crate) struct Arrival<S = TcpStream> {
+pub(crate) struct Accepted<S = TcpStream> {
     pub stream: S,
     pub client: Client,
-    pub seat: Result<Seat, Refusal>,
-    /// That of the listener's `Terms`.
+    pub slot: Result<ConnectionSlot, Refusal>,
+    /// That of the listener's `Limits`.
     pub timeout: Duration,
 }
 
@@ -88,18 +88,22 @@ pub(crate) struct Listener {
     /// The flag that asked for it.
     pub flag: &'static str,
     pub address: SocketAddr,
-    pub terms: Terms,
+    pub limits: Limits,
     socket: TcpListener,
 }
 
 impl Listener {
-    pub fn bind(flag: &'static str, address: SocketAddr, terms: &Terms) -> Result<Self, BindError> {
-        if !address.ip().to_canonical().is_loopback() && terms.clients.is_empty() {
+    pub fn bind(
+        flag: &'static str,
+        address: SocketAddr,
+        limits: &Limits,
+    ) -> Result<Self, BindError> {
+        if !address.ip().to_canonical().is_loopback() && limits.clients.is_empty() {
             return Err(BindError::Exposed { flag, address });
         }
         let bound = TcpListener::bind(address).and_then(|socket| {
             socket2::SockRef::from(&socket).listen(BACKLOG)?;
-            Ok(Self { flag, address: socket.local_addr()?, terms: terms.clone(), socket })
+            Ok(Self { flag, address: socket.local_addr()?, limits: limits.clone(), socket })
         });
         bound.map_err(|cause| {
             let advice = match cause.kind() {
@@ -115,22 +119,22 @@ impl Listener {
     pub fn run(
         self,
         errors: &Arc<ErrorLog>,
-        serve: impl Fn(Arrival) + Send + 'static,
+        serve: impl Fn(Accepted) + Send + 'static,
     ) -> Result<(), SpawnError> {
-        let seats = Seats::new(self.terms.max_connections);
+        let slots = ConnectionSlots::new(self.limits.max_connections);
         accept_in_background(self.flag, errors, move |errors| {
             let (stream, peer) = self.socket.accept()?;
             let address = peer.ip().to_canonical();
             _ = stream.set_nodelay(true);
-            let seat = match self.terms.admits(address) {
-                true => seats.take(&stream, address).ok_or(Refusal::Full),
+            let slot = match self.limits.admits(address) {
+                true => slots.take(&stream, address).ok_or(Refusal::Full),
                 false => Err(Refusal::NotAllowed),
             };
-            if let Err(refusal) = &seat {
+            if let Err(refusal) = &slot {
                 errors.record(self.flag, &format!("refused {address}: {refusal}"));
             }
             let client = if address.is_loopback() { Client::Local } else { Client::Remote };
-            serve(Arrival { stream, client, seat, timeout: self.terms.timeout });
+            serve(Accepted { stream, client, slot, timeout: self.limits.timeout });
             Ok(())
         })
     }
@@ -176,7 +180,7 @@ mod tests {
     #[test]
     fn only_loopback_and_the_named_networks_get_in() {
         let clients = ["10.1.0.0/16", "fd00::7"].map(|it| parse_network(it).unwrap()).to_vec();
-        let terms = Terms { clients, max_connections: 1, timeout: Duration::ZERO };
+        let limits = Limits { clients, max_connections: 1, timeout: Duration::ZERO };
         for (address, admitted) in [
             ("127.0.0.9", true),
             ("::1", true),
@@ -185,7 +189,7 @@ mod tests {
             ("fd00::7", true),
             ("fd00::8", false),
         ] {
-            assert_eq!(terms.admits(address.parse().unwrap()), admitted, "{address}");
+            assert_eq!(limits.admits(address.parse().unwrap()), admitted, "{address}");
         }
     }
 }

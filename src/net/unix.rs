@@ -11,13 +11,13 @@ use std::sync::Arc;
 use rustix::fs::Mode;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::{Arrival, BACKLOG, BindError, Refusal, Seats, Terms};
+use super::{Accepted, BACKLOG, BindError, ConnectionSlots, Limits, Refusal};
 use crate::engine::{Client, ErrorLog};
 use crate::pool::SpawnError;
 
 pub(crate) struct OwnersListener {
     flag: &'static str,
-    terms: Terms,
+    limits: Limits,
     socket: UnixListener,
 }
 
@@ -39,12 +39,12 @@ impl OwnersListener {
     pub fn bind(
         flag: &'static str,
         path: &Path,
-        terms: &Terms,
+        limits: &Limits,
     ) -> Result<(Self, SocketFile), BindError> {
         let bind = || {
             let socket = listen(path)?;
             let (path, inode) = (std::path::absolute(path)?, fs::symlink_metadata(path)?.ino());
-            Ok((Self { flag, terms: terms.clone(), socket }, SocketFile { path, inode }))
+            Ok((Self { flag, limits: limits.clone(), socket }, SocketFile { path, inode }))
         };
         bind().map_err(|cause: io::Error| {
             let advice = match cause.kind() {
@@ -59,13 +59,13 @@ impl OwnersListener {
     pub fn run(
         self,
         errors: &Arc<ErrorLog>,
-        serve: impl Fn(Arrival<UnixStream>) + Send + 'static,
+        serve: impl Fn(Accepted<UnixStream>) + Send + 'static,
     ) -> Result<(), SpawnError> {
-        let seats = Seats::new(self.terms.max_connections);
+        let slots = ConnectionSlots::new(self.limits.max_connections);
         super::accept_in_background(self.flag, errors, move |_| {
             let (stream, _) = self.socket.accept()?;
-            let seat = seats.take(&stream, Ipv4Addr::LOCALHOST.into()).ok_or(Refusal::Full);
-            serve(Arrival { stream, client: Client::Local, seat, timeout: self.terms.timeout });
+            let slot = slots.take(&stream, Ipv4Addr::LOCALHOST.into()).ok_or(Refusal::Full);
+            serve(Accepted { stream, client: Client::Local, slot, timeout: self.limits.timeout });
             Ok(())
         })
     }

@@ -13,8 +13,8 @@ use tokio::time::timeout;
 
 use super::connection::{Front, Incoming, WithdrawOnDrop};
 use super::outgoing::Response;
-use super::refusal::{Refused, own, refuse};
-use super::socket::Line;
+use super::refusal::{Refused, own_response, refuse};
+use super::socket::ClientConnection;
 use crate::control::{Control, FILES, File, Writer};
 use crate::engine::{Audience, Client};
 use crate::http::headers::lines_of;
@@ -32,21 +32,25 @@ pub(super) struct Admin {
 }
 
 impl Front for Admin {
-    async fn answer(&self, request: Incoming, line: &Arc<Line>) -> Result<Response, Refused> {
+    async fn answer(
+        &self,
+        request: Incoming,
+        client: &Arc<ClientConnection>,
+    ) -> Result<Response, Refused> {
         let path = request.uri().path();
         let name = path.strip_prefix("/.ctl").unwrap_or(path).trim_start_matches('/');
         let file = FILES.iter().find(|file| file.name == name);
         let reads = matches!(*request.method(), Method::GET | Method::HEAD);
         let writes = matches!(*request.method(), Method::PUT | Method::POST);
         if self.audience != Audience::Owner && (!reads || file.is_some_and(|file| file.private)) {
-            check_is_operator(&request, line.client)?;
+            check_is_operator(&request, client.location)?;
         }
         match (name, file) {
-            ("health", _) if reads => Ok(own(StatusCode::OK, TEXT, "ok\n".to_owned())),
-            ("", _) if reads => Ok(own(StatusCode::OK, TEXT, overview())),
+            ("health", _) if reads => Ok(own_response(StatusCode::OK, TEXT, "ok\n".to_owned())),
+            ("", _) if reads => Ok(own_response(StatusCode::OK, TEXT, overview())),
             (_, Some(file)) if reads => self.read(file).await,
             (_, Some(file)) if writes && file.is_writable() => {
-                self.write(file, read_body(request, line.patience).await?).await
+                self.write(file, read_body(request, client.timeout).await?).await
             }
             ("health" | "", _) | (_, Some(_)) => {
                 let is_writable = file.is_some_and(File::is_writable);
@@ -74,7 +78,7 @@ impl Admin {
             "stats.json" => "application/json",
             _ => TEXT,
         };
-        Ok(own(StatusCode::OK, media_type, text))
+        Ok(own_response(StatusCode::OK, media_type, text))
     }
 
     async fn write(&self, file: &'static File, text: Bytes) -> Result<Response, Refused> {
@@ -84,7 +88,7 @@ impl Admin {
             control.write(file, Ok(&text), Writer { audience, interest: &interest })
         });
         match written.await.or_else(|_| broken())? {
-            Ok(()) => Ok(own(StatusCode::OK, TEXT, "ok\n".to_owned())),
+            Ok(()) => Ok(own_response(StatusCode::OK, TEXT, "ok\n".to_owned())),
             Err(error) => refuse(StatusCode::BAD_REQUEST, error.to_string()),
         }
     }

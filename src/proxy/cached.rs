@@ -14,7 +14,7 @@ use super::connection::WithdrawOnDrop;
 use super::forward::Proxy;
 use super::outgoing::{Outgoing, Piece, Response};
 use super::refusal::Refused;
-use super::socket::Line;
+use super::socket::ClientConnection;
 use crate::engine::{self, Answer, Forwarded, Need, Object, Relayed, Request, Stop, Wait};
 use crate::error::{Error, Kind, Result};
 use crate::http::freshness::Freshness;
@@ -36,14 +36,14 @@ impl Proxy {
     pub(super) async fn through_cache(
         &self,
         mut request: Request,
-        line: &Arc<Line>,
+        client: &Arc<ClientConnection>,
     ) -> Result<Response, Refused> {
         request.headers.remove(CONTENT_LENGTH);
         let started = Instant::now();
-        let mut result = self.respond(&request, line, started).await;
+        let mut result = self.respond(&request, client, started).await;
         // A large file was still fresh, but is no longer at the origin. Nothing has been sent yet.
         if result.as_ref().is_err_and(|error| error.kind == Kind::Changed) {
-            result = self.respond(&request, line, started).await;
+            result = self.respond(&request, client, started).await;
         }
         result.map_err(|error| Refused::logged(error.about(&request.url), &self.engine.errors))
     }
@@ -51,10 +51,10 @@ impl Proxy {
     async fn respond(
         &self,
         request: &Request,
-        line: &Arc<Line>,
+        client: &Arc<ClientConnection>,
         started: Instant,
     ) -> Result<Response> {
-        let relayed = self.ask_engine(request, line).await;
+        let relayed = self.ask_engine(request, client).await;
         let is_stored = matches!(relayed, Ok(Relayed { answer: Answer::Stored(..), .. }));
         if !is_stored && request.need == Need::Bytes {
             self.engine.count_failed_open(&request.url, started.elapsed());
@@ -70,10 +70,10 @@ impl Proxy {
         let (now, is_ranged) = (SystemTime::now(), stored.object.is_ranged());
         let mut response = self.replay(request, stored, started);
         if is_ranged {
-            response.body_mut().prime().await?;
+            response.body_mut().await_first_bytes().await?;
         }
         response.headers_mut().insert(AGE, freshness.age(now).as_secs().into());
-        self.stamp(&mut response, &outcome(forwarded.as_ref(), &freshness, now));
+        self.add_cache_headers(&mut response, &outcome(forwarded.as_ref(), &freshness, now));
         for cookie in forwarded.into_iter().flat_map(|it| it.cookies) {
             response.headers_mut().append(SET_COOKIE, cookie);
         }
@@ -81,16 +81,20 @@ impl Proxy {
     }
 
     /// A hit is answered on this thread.
-    async fn ask_engine(&self, request: &Request, line: &Arc<Line>) -> Result<Relayed> {
+    async fn ask_engine(
+        &self,
+        request: &Request,
+        client: &Arc<ClientConnection>,
+    ) -> Result<Relayed> {
         let mut result = self.engine.relay(request, Wait::Never);
         if let Err(Stop::WouldWait) = result {
             let guard = WithdrawOnDrop::default();
             let (engine, asked, interest) =
                 (Arc::clone(&self.engine), request.clone(), guard.0.clone());
-            // The seat stays taken while the thread is, so that hanging up gains a client no threads.
-            let line = Arc::clone(line);
+            // The slot stays taken while the thread is, so that hanging up gains a client no threads.
+            let client = Arc::clone(client);
             let waited = tokio::task::spawn_blocking(move || {
-                let _line = line;
+                let _client = client;
                 engine.relay(&asked, Wait::While(&interest))
             });
             result = waited.await.unwrap_or(Err(Stop::WouldWait));

@@ -1,4 +1,4 @@
-//! One client's connection, from its arrival to its close.
+//! One client's connection, from its accept to its close.
 
 use std::convert::Infallible;
 use std::io;
@@ -19,9 +19,9 @@ use tokio::time::timeout;
 
 use super::outgoing::Response;
 use super::refusal::{self, Refused};
-use super::socket::{Line, Socket, Stream};
+use super::socket::{ClientConnection, Socket, Stream};
 use crate::engine::Interest;
-use crate::net::{Arrival, Refusal};
+use crate::net::{Accepted, Refusal};
 
 /// For the request line and the headers. hyper also limits them to 100 lines.
 const MAX_HEAD_BYTES: usize = 64 << 10;
@@ -30,7 +30,7 @@ const MAX_HEAD_BYTES: usize = 64 << 10;
 const LINGER: Duration = Duration::from_secs(2);
 
 /// Past this many at once, a client that is turned away is not told why.
-const MAX_FAREWELLS: usize = 256;
+const MAX_REFUSALS: usize = 256;
 
 pub(super) type Incoming = hyper::Request<hyper::body::Incoming>;
 
@@ -39,7 +39,7 @@ pub(super) trait Front: Send + Sync + 'static {
     fn answer(
         &self,
         request: Incoming,
-        line: &Arc<Line>,
+        client: &Arc<ClientConnection>,
     ) -> impl Future<Output = Result<Response, Refused>> + Send;
 }
 
@@ -59,27 +59,34 @@ pub(super) fn acceptor<A: AsFd, S: Stream, F: Front>(
     runtime: &Handle,
     stall: Duration,
     front: F,
-) -> impl Fn(Arrival<A>) + use<A, S, F> {
+) -> impl Fn(Accepted<A>) + use<A, S, F> {
     let (front, runtime) = (Arc::new(front), runtime.clone());
-    let farewells = Arc::new(Semaphore::new(MAX_FAREWELLS));
-    move |Arrival { stream, client, seat, timeout: patience }| {
+    let refusals = Arc::new(Semaphore::new(MAX_REFUSALS));
+    move |Accepted { stream, client: location, slot, timeout }| {
         let _context = runtime.enter();
         let unblocked = socket2::SockRef::from(&stream).set_nonblocking(true);
         let Ok(stream) = unblocked.and_then(|()| register(stream)) else { return };
-        match seat {
-            Ok(seat) => {
-                let (moves, is_unframed) = (0.into(), false.into());
-                let line = Arc::new(Line { client, seat, patience, stall, moves, is_unframed });
-                runtime.spawn(converse(stream, line, Arc::clone(&front)));
+        match slot {
+            Ok(slot) => {
+                let (io_count, is_unframed) = (0.into(), false.into());
+                let client = Arc::new(ClientConnection {
+                    location,
+                    slot,
+                    timeout,
+                    stall,
+                    io_count,
+                    is_unframed,
+                });
+                runtime.spawn(serve_connection(stream, client, Arc::clone(&front)));
             }
             Err(refusal) => {
-                let Ok(permit) = Arc::clone(&farewells).try_acquire_owned() else { return };
+                let Ok(permit) = Arc::clone(&refusals).try_acquire_owned() else { return };
                 let status = match refusal {
                     Refusal::NotAllowed => StatusCode::FORBIDDEN,
                     Refusal::Full => StatusCode::SERVICE_UNAVAILABLE,
                 };
                 runtime.spawn(async move {
-                    bid_farewell(stream, &refusal::raw(status, &refusal.to_string())).await;
+                    close_gracefully(stream, &refusal::raw(status, &refusal.to_string())).await;
                     drop(permit);
                 });
             }
@@ -87,46 +94,51 @@ pub(super) fn acceptor<A: AsFd, S: Stream, F: Front>(
     }
 }
 
-async fn converse(stream: impl Stream, line: Arc<Line>, front: Arc<impl Front>) {
+async fn serve_connection(
+    stream: impl Stream,
+    client: Arc<ClientConnection>,
+    front: Arc<impl Front>,
+) {
     let service = service_fn(|request: Incoming| {
-        let (line, front) = (Arc::clone(&line), Arc::clone(&front));
+        let (client, front) = (Arc::clone(&client), Arc::clone(&front));
         Box::pin(async move {
-            line.seat.set_busy();
+            client.slot.set_busy();
             let is_old = request.version() == Version::HTTP_10;
-            let answer = front.answer(request, &line).await;
+            let answer = front.answer(request, &client).await;
             let mut response = answer.unwrap_or_else(Refused::into_response);
-            line.is_unframed
+            client
+                .is_unframed
                 .store(is_old && response.body().size_hint().exact().is_none(), Relaxed);
-            response.body_mut().free_at_end(line);
+            response.body_mut().set_idle_at_end(client);
             Ok::<Response, Infallible>(response)
         })
     });
-    let mut connection = http1::Builder::new()
+    let mut http = http1::Builder::new()
         .timer(TokioTimer::new())
-        .header_read_timeout(line.patience)
+        .header_read_timeout(client.timeout)
         .max_header_size(MAX_HEAD_BYTES)
         .title_case_headers(true)
-        .serve_connection(TokioIo::new(Socket::new(stream, &line)), service)
+        .serve_connection(TokioIo::new(Socket::new(stream, &client)), service)
         .with_upgrades();
-    let result = (&mut connection).await;
+    let result = (&mut http).await;
     // A tunnel has taken the socket.
-    let Some(http1::Parts { io, read_buf, .. }) = connection.into_parts() else { return };
+    let Some(http1::Parts { io, read_buf, .. }) = http.into_parts() else { return };
     let stream = io.into_inner().into_stream();
-    line.seat.set_idle();
+    client.slot.set_idle();
     match result {
         Err(error) if error.is_timeout() && !read_buf.trim_ascii().is_empty() => {
             let cause = "the request took too long to arrive; --client-timeout sets the limit";
-            bid_farewell(stream, &refusal::raw(StatusCode::REQUEST_TIMEOUT, cause)).await;
+            close_gracefully(stream, &refusal::raw(StatusCode::REQUEST_TIMEOUT, cause)).await;
         }
         // The socket has seen to it that this close is a reset.
-        Err(_) if line.is_unframed.load(Relaxed) => {}
-        _ => bid_farewell(stream, "").await,
+        Err(_) if client.is_unframed.load(Relaxed) => {}
+        _ => close_gracefully(stream, "").await,
     }
 }
 
-async fn bid_farewell(mut stream: impl Stream, last_words: &str) {
+async fn close_gracefully(mut stream: impl Stream, message: &str) {
     let close = async {
-        stream.write_all(last_words.as_bytes()).await?;
+        stream.write_all(message.as_bytes()).await?;
         _ = stream.shutdown().await;
         tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
     };

@@ -1,4 +1,4 @@
-//! The forward proxy's front door: checks a request, and sends it one of three ways.
+//! The forward proxy: checks a request, and routes it to the cache, the origin or a tunnel.
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use url::Url;
 use super::connection::{Front, Incoming};
 use super::outgoing::{Outgoing, Response};
 use super::refusal::{Refused, refuse};
-use super::socket::Line;
+use super::socket::ClientConnection;
 use super::tunnel::Tunnels;
 use crate::engine::{Audience, Engine, Need, Request};
 use crate::http::address::MAX_URL;
@@ -47,7 +47,7 @@ impl Proxy {
     }
 
     /// `outcome` is the parameters of our member of `Cache-Status`.
-    pub fn stamp(&self, response: &mut Response, outcome: &str) {
+    pub fn add_cache_headers(&self, response: &mut Response, outcome: &str) {
         self.add_via(response.headers_mut(), Version::HTTP_11);
         if let Ok(value) = HeaderValue::try_from(format!("webcachefs; {outcome}")) {
             response.headers_mut().append(CACHE_STATUS, value);
@@ -56,12 +56,16 @@ impl Proxy {
 
     fn empty_success(&self, outcome: &str) -> Response {
         let mut response = Response::new(Outgoing::empty());
-        self.stamp(&mut response, outcome);
+        self.add_cache_headers(&mut response, outcome);
         response
     }
 
-    async fn route(&self, mut incoming: Incoming, line: &Arc<Line>) -> Result<Response, Refused> {
-        let passed = || lines_of(incoming.headers(), &VIA).flat_map(|line| line.split(','));
+    async fn route(
+        &self,
+        mut incoming: Incoming,
+        client: &Arc<ClientConnection>,
+    ) -> Result<Response, Refused> {
+        let passed = || lines_of(incoming.headers(), &VIA).flat_map(|it| it.split(','));
         if passed().any(|proxy| proxy.contains(&self.name)) || passed().count() >= MAX_PROXIES {
             let cause =
                 "the request has come back to this proxy; does its own http_proxy lead here?";
@@ -93,23 +97,27 @@ impl Proxy {
             // Only the origin may judge these (RFC 9111, section 4.3.2).
             && ![IF_MATCH, IF_UNMODIFIED_SINCE].iter().any(|name| headers.contains_key(name));
         let need = if method == Method::HEAD { Need::Size } else { Need::Bytes };
-        let request = Request::by(Audience::Proxied(line.client), url, need, headers);
+        let request = Request::by(Audience::Proxied(client.location), url, need, headers);
         match method {
             Method::CONNECT => {
-                self.tunnels.open(&self.engine, incoming, &request, line).await?;
+                self.tunnels.open(&self.engine, incoming, &request, client).await?;
                 Ok(self.empty_success("fwd=method"))
             }
-            _ if is_for_cache => self.through_cache(request, line).await,
-            _ => self.pass(method, &request, incoming.into_body(), line).await,
+            _ if is_for_cache => self.through_cache(request, client).await,
+            _ => self.pass(method, &request, incoming.into_body(), client).await,
         }
     }
 }
 
 impl Front for Proxy {
-    async fn answer(&self, request: Incoming, line: &Arc<Line>) -> Result<Response, Refused> {
-        Ok(self.route(request, line).await.unwrap_or_else(|refused| {
+    async fn answer(
+        &self,
+        request: Incoming,
+        client: &Arc<ClientConnection>,
+    ) -> Result<Response, Refused> {
+        Ok(self.route(request, client).await.unwrap_or_else(|refused| {
             let mut response = refused.into_response();
-            self.stamp(&mut response, "detail=error");
+            self.add_cache_headers(&mut response, "detail=error");
             response
         }))
     }

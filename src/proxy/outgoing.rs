@@ -9,7 +9,7 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use hyper::body::{Body, Frame, SizeHint};
 
-use super::socket::{Line, Silence};
+use super::socket::{ClientConnection, IdleTimer};
 use crate::engine::{BLOCK, Engine, Read, Reader};
 use crate::error::{Error, Result};
 use crate::origin;
@@ -21,7 +21,7 @@ pub(super) enum Piece {
     /// Of the stored object. For one of unknown length it ends at `u64::MAX`.
     Span(Range<u64>),
     /// Straight from the origin.
-    Passing(Box<origin::Body>, Silence),
+    Passing(Box<origin::Body>, IdleTimer),
 }
 
 pub(super) struct Outgoing {
@@ -32,7 +32,7 @@ pub(super) struct Outgoing {
     read: Option<Read>,
     reader: Option<Reader>,
     engine: Option<Arc<Engine>>,
-    line: Option<Arc<Line>>,
+    client: Option<Arc<ClientConnection>>,
     /// Held back for one poll, because hyper drops what it has not yet written when a body fails.
     failure: Option<Error>,
 }
@@ -46,7 +46,7 @@ impl Outgoing {
         };
         let (left, pieces, engine) =
             (pieces.iter().map(length).sum(), pieces.into(), engine.cloned());
-        Self { pieces, left, engine, read: None, reader: None, line: None, failure: None }
+        Self { pieces, left, engine, read: None, reader: None, client: None, failure: None }
     }
 
     pub fn empty() -> Self {
@@ -64,16 +64,16 @@ impl Outgoing {
     }
 
     pub fn passing(engine: &Arc<Engine>, from_origin: origin::Body) -> Self {
-        Self::new(vec![Piece::Passing(Box::new(from_origin), Silence::default())], Some(engine))
+        Self::new(vec![Piece::Passing(Box::new(from_origin), IdleTimer::default())], Some(engine))
     }
 
     /// The connection counts as idle once this has been sent.
-    pub fn free_at_end(&mut self, line: Arc<Line>) {
-        self.line = Some(line);
+    pub fn set_idle_at_end(&mut self, client: Arc<ClientConnection>) {
+        self.client = Some(client);
     }
 
     /// Waits for the first of the stored bytes, so that a failure can still change the status.
-    pub async fn prime(&mut self) -> Result<()> {
+    pub async fn await_first_bytes(&mut self) -> Result<()> {
         let mut ready = Vec::new();
         while matches!(self.pieces.front(), Some(Piece::Text(_))) {
             ready.extend(self.pieces.pop_front());
@@ -97,19 +97,19 @@ impl Outgoing {
                     self.read.take_if(|_| data.is_empty() || data.len() as u64 == length);
                     if data.is_empty() {
                         let rest = reader.take_rest()?.map(Box::new);
-                        self.pieces.extend(rest.map(|it| Piece::Passing(it, Silence::default())));
+                        self.pieces.extend(rest.map(|it| Piece::Passing(it, IdleTimer::default())));
                         // Its temporary file can go.
                         self.reader = None;
                     }
                     data
                 }
                 (Piece::Span(_), _) => Bytes::new(),
-                (Piece::Passing(body, silence), _) => {
+                (Piece::Passing(body, idle), _) => {
                     let Poll::Ready(data) = body.poll_chunk(context, usize::MAX)? else {
-                        ready!(silence.poll_outlasts(body.timeout, context));
+                        ready!(idle.poll_expired(body.timeout, context));
                         return Poll::Ready(Err(Error::silent(&body.url, body.timeout)));
                     };
-                    silence.end();
+                    idle.end();
                     self.engine.as_ref().inspect(|it| it.count_passed(data.len() as u64));
                     data
                 }
@@ -160,6 +160,6 @@ impl Body for Outgoing {
 
 impl Drop for Outgoing {
     fn drop(&mut self) {
-        self.line.as_ref().inspect(|line| line.seat.set_idle());
+        self.client.as_ref().inspect(|client| client.slot.set_idle());
     }
 }

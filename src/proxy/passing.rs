@@ -15,7 +15,7 @@ use url::Url;
 use super::forward::Proxy;
 use super::outgoing::{Outgoing, Response};
 use super::refusal::{Refused, refuse};
-use super::socket::{Line, Silence};
+use super::socket::{ClientConnection, IdleTimer};
 use crate::engine::{Need, Request};
 use crate::error::{Error, Kind};
 use crate::http::coding;
@@ -27,7 +27,7 @@ impl Proxy {
         method: Method,
         request: &Request,
         body: Incoming,
-        line: &Arc<Line>,
+        client: &Arc<ClientConnection>,
     ) -> Result<Response, Refused> {
         let (progress, mut watched) = watch::channel(Progress::Sending);
         let mut request = request.clone();
@@ -36,8 +36,8 @@ impl Proxy {
             request.headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
         }
         let upload = (!body.is_end_stream()).then(|| {
-            let (line, progress) = (Arc::clone(line), progress.clone());
-            reqwest::Body::wrap(Upload { body, line, progress, silence: Silence::default() })
+            let (client, progress) = (Arc::clone(client), progress.clone());
+            reqwest::Body::wrap(Upload { body, client, progress, idle: IdleTimer::default() })
         });
         let mut reply = pin!(self.engine.pass(&request, method.clone(), upload));
         // The origin's time runs only while we are not waiting for the client.
@@ -94,7 +94,7 @@ impl Proxy {
         let status = StatusCode::from_u16(head.status).ok().filter(|it| !it.is_informational());
         *response.status_mut() = status.unwrap_or(StatusCode::BAD_GATEWAY);
         *response.headers_mut() = fields;
-        self.stamp(&mut response, &format!("fwd={reason}; fwd-status={}", head.status));
+        self.add_cache_headers(&mut response, &format!("fwd={reason}; fwd-status={}", head.status));
         response
     }
 }
@@ -122,9 +122,9 @@ enum Progress {
 /// A request's body, which fails if its client pauses for too long.
 struct Upload {
     body: Incoming,
-    line: Arc<Line>,
+    client: Arc<ClientConnection>,
     progress: watch::Sender<Progress>,
-    silence: Silence,
+    idle: IdleTimer,
 }
 
 impl Body for Upload {
@@ -135,18 +135,18 @@ impl Body for Upload {
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<std::io::Result<Frame<Bytes>>>> {
-        let Self { body, line, progress, silence } = self.get_mut();
+        let Self { body, client, progress, idle } = self.get_mut();
         let Poll::Ready(frame) = Pin::new(body).poll_frame(context) else {
-            if !silence.has_begun() {
-                line.seat.set_waiting(true);
+            if !idle.is_running() {
+                client.slot.set_waiting(true);
                 progress.send_replace(Progress::Waiting);
             }
-            ready!(silence.poll_outlasts(line.patience, context));
+            ready!(idle.poll_expired(client.timeout, context));
             progress.send_replace(Progress::TimedOut);
             return Poll::Ready(Some(Err(std::io::ErrorKind::TimedOut.into())));
         };
-        if silence.end() {
-            line.seat.set_waiting(false);
+        if idle.end() {
+            client.slot.set_waiting(false);
         }
         let is_broken = matches!(frame, Some(Err(_)));
         progress.send_replace(if is_broken { Progress::Broken } else { Progress::Sending });

@@ -34,12 +34,12 @@ impl Refused {
 
     pub fn into_response(self) -> Response {
         let text = format!("webcachefs: {}\n", redact::one_line(&self.cause, MAX_CAUSE));
-        own(self.status, "text/plain; charset=utf-8", text)
+        own_response(self.status, "text/plain; charset=utf-8", text)
     }
 }
 
 /// It may quote a client's text, so no browser is to take it for a page, and no cache to keep it.
-pub(super) fn own(status: StatusCode, media_type: &'static str, text: String) -> Response {
+pub(super) fn own_response(status: StatusCode, media_type: &'static str, text: String) -> Response {
     let mut response = Response::new(Outgoing::text(text));
     *response.status_mut() = status;
     let fields = [

@@ -1,4 +1,4 @@
-//! A client's socket, which gives up on a client that has stopped reading.
+//! A client's connection, and its socket, which gives up on a client that has stopped reading.
 
 use std::io::{self, IoSlice};
 use std::os::fd::AsFd;
@@ -14,33 +14,33 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{Sleep, sleep};
 
 use crate::engine::Client;
-use crate::net::Seat;
+use crate::net::ConnectionSlot;
 
 /// What the requests on one connection share.
-pub(super) struct Line {
-    pub client: Client,
-    pub seat: Seat,
+pub(super) struct ClientConnection {
+    pub location: Client,
+    pub slot: ConnectionSlot,
     /// How long the client may take over a request's head, or pause in its body.
-    pub patience: Duration,
+    pub timeout: Duration,
     /// How long a transfer may stand still.
     pub stall: Duration,
     /// Grows with each read and write.
-    pub moves: AtomicU64,
+    pub io_count: AtomicU64,
     /// Whether only the close tells where the response ends.
     pub is_unframed: AtomicBool,
 }
 
 /// Times one wait after another.
 #[derive(Default)]
-pub(super) struct Silence(Option<Pin<Box<Sleep>>>);
+pub(super) struct IdleTimer(Option<Pin<Box<Sleep>>>);
 
-impl Silence {
+impl IdleTimer {
     /// For a poll that was pending. It is ready once the wait has lasted for `limit`.
-    pub fn poll_outlasts(&mut self, limit: Duration, context: &mut Context<'_>) -> Poll<()> {
+    pub fn poll_expired(&mut self, limit: Duration, context: &mut Context<'_>) -> Poll<()> {
         self.0.get_or_insert_with(|| Box::pin(sleep(limit))).as_mut().poll(context)
     }
 
-    pub fn has_begun(&self) -> bool {
+    pub fn is_running(&self) -> bool {
         self.0.is_some()
     }
 
@@ -58,16 +58,21 @@ impl Stream for UnixStream {}
 
 pub(super) struct Socket<S> {
     stream: S,
-    line: Arc<Line>,
-    unread: Silence,
+    client: Arc<ClientConnection>,
+    unread: IdleTimer,
     /// Set during a body that only the close ends. A plain close would pass a part of it for the
     /// whole, and the kernel closes for us if the process dies.
     resets_on_close: bool,
 }
 
 impl<S> Socket<S> {
-    pub fn new(stream: S, line: &Arc<Line>) -> Self {
-        Self { stream, line: Arc::clone(line), unread: Silence::default(), resets_on_close: false }
+    pub fn new(stream: S, client: &Arc<ClientConnection>) -> Self {
+        Self {
+            stream,
+            client: Arc::clone(client),
+            unread: IdleTimer::default(),
+            resets_on_close: false,
+        }
     }
 
     pub fn into_stream(self) -> S {
@@ -82,7 +87,7 @@ impl<S: Stream> AsyncRead for Socket<S> {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let result = ready!(Pin::new(&mut self.stream).poll_read(context, buffer));
-        self.line.moves.fetch_add(1, Relaxed);
+        self.client.io_count.fetch_add(1, Relaxed);
         Poll::Ready(result)
     }
 }
@@ -101,21 +106,21 @@ impl<S: Stream> AsyncWrite for Socket<S> {
         context: &mut Context<'_>,
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let Self { stream, line, unread, resets_on_close } = self.get_mut();
-        if line.is_unframed.load(Relaxed) && !std::mem::replace(resets_on_close, true) {
+        let Self { stream, client, unread, resets_on_close } = self.get_mut();
+        if client.is_unframed.load(Relaxed) && !std::mem::replace(resets_on_close, true) {
             socket2::SockRef::from(&*stream).set_linger(Some(Duration::ZERO))?;
         }
         if let Poll::Ready(result) = Pin::new(stream).poll_write_vectored(context, data) {
-            line.moves.fetch_add(1, Relaxed);
+            client.io_count.fetch_add(1, Relaxed);
             if unread.end() {
-                line.seat.set_waiting(false);
+                client.slot.set_waiting(false);
             }
             return Poll::Ready(result);
         }
-        if !unread.has_begun() {
-            line.seat.set_waiting(true);
+        if !unread.is_running() {
+            client.slot.set_waiting(true);
         }
-        unread.poll_outlasts(line.stall, context).map(|()| Err(io::ErrorKind::TimedOut.into()))
+        unread.poll_expired(client.stall, context).map(|()| Err(io::ErrorKind::TimedOut.into()))
     }
 
     fn is_write_vectored(&self) -> bool {

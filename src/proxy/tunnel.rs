@@ -19,7 +19,7 @@ use tower_service::Service;
 
 use super::connection::Incoming;
 use super::refusal::{Refused, refuse};
-use super::socket::Line;
+use super::socket::ClientConnection;
 use crate::engine::{Engine, Request};
 use crate::error::{Error, Kind, Result};
 use crate::origin::Way;
@@ -28,7 +28,7 @@ use crate::origin::Way;
 const HEAD_START: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES: usize = 8;
 const BUFFER: usize = 32 << 10;
-const LOOK_EVERY: Duration = Duration::from_secs(1);
+const CHECK_EVERY: Duration = Duration::from_secs(1);
 
 pub(crate) struct Tunnels {
     pub ports: Vec<u16>,
@@ -52,7 +52,7 @@ impl Tunnels {
         engine: &Engine,
         incoming: Incoming,
         request: &Request,
-        line: &Arc<Line>,
+        client: &Arc<ClientConnection>,
     ) -> Result<(), Refused> {
         let (url, limit) = (&request.url, engine.timeout());
         let port = url.port_or_known_default().unwrap_or_default();
@@ -66,13 +66,13 @@ impl Tunnels {
         let mut server = connected.map_err(|error| Refused::logged(error, &engine.errors))?;
         _ = server.set_nodelay(true);
 
-        let line = Arc::clone(line);
+        let client = Arc::clone(client);
         tokio::spawn(async move {
-            let Ok(client) = hyper::upgrade::on(incoming).await else { return };
-            let mut client = TokioIo::new(client);
+            let Ok(upgraded) = hyper::upgrade::on(incoming).await else { return };
+            let mut upgraded = TokioIo::new(upgraded);
             tokio::select! {
-                _ = tokio::io::copy_bidirectional_with_sizes(&mut client, &mut server, BUFFER, BUFFER) => {}
-                () = until_stalled(&line) => {}
+                _ = tokio::io::copy_bidirectional_with_sizes(&mut upgraded, &mut server, BUFFER, BUFFER) => {}
+                () = until_stalled(&client) => {}
             }
         });
         Ok(())
@@ -99,8 +99,8 @@ async fn connect_to_any(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
     let (mut attempts, mut failure) = (JoinSet::new(), io::Error::other("it has no address"));
     loop {
         attempts.extend(untried.next().map(TcpStream::connect));
-        let patience = if untried.peek().is_some() { HEAD_START } else { Duration::MAX };
-        match timeout(patience, attempts.join_next()).await {
+        let delay = if untried.peek().is_some() { HEAD_START } else { Duration::MAX };
+        match timeout(delay, attempts.join_next()).await {
             Ok(Some(Ok(Ok(stream)))) => return Ok(stream),
             Ok(Some(Ok(Err(error)))) => failure = error,
             Ok(None) => return Err(failure),
@@ -131,14 +131,14 @@ async fn connect_through(
 }
 
 /// Meanwhile, a tunnel counts as idle whenever it is quiet.
-async fn until_stalled(line: &Line) {
-    let (mut moves, mut quiet_since) = (line.moves.load(Relaxed), Instant::now());
-    // To the copying, a lost seat is only a half-close, which the server need not answer.
-    while quiet_since.elapsed() < line.stall && !line.seat.is_lost() {
-        sleep(LOOK_EVERY.min(line.stall / 4)).await;
-        if std::mem::replace(&mut moves, line.moves.load(Relaxed)) != moves {
+async fn until_stalled(client: &ClientConnection) {
+    let (mut io_count, mut quiet_since) = (client.io_count.load(Relaxed), Instant::now());
+    // To the copying, a lost slot is only a half-close, which the server need not answer.
+    while quiet_since.elapsed() < client.stall && !client.slot.is_lost() {
+        sleep(CHECK_EVERY.min(client.stall / 4)).await;
+        if std::mem::replace(&mut io_count, client.io_count.load(Relaxed)) != io_count {
             quiet_since = Instant::now();
-            line.seat.set_idle();
+            client.slot.set_idle();
         }
     }
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::body::Body;
 use crate::engine::Client;
-use crate::net::Seat;
+use crate::net::ConnectionSlot;
 
 /// The most bytes in one call. It has room for the longest URL that is taken, twice over.
 pub(super) const MAX_CALL: usize = 64 << 10;
@@ -15,7 +15,7 @@ pub(super) const MAX_CALL: usize = 64 << 10;
 /// A client must take this much of a reply within each timeout.
 const PORTION: usize = 64 << 10;
 
-/// A client that takes nothing for this long counts as idle, so a newcomer may have its seat.
+/// A client that takes nothing for this long counts as idle, so a new connection may have its slot.
 const STALL: Duration = Duration::from_secs(1);
 
 /// How long a refused client's input is still taken.
@@ -25,20 +25,20 @@ pub(super) struct Connection {
     pub client: Client,
     pub stream: Arc<TcpStream>,
     input: BufReader<Input>,
-    seat: Seat,
+    slot: ConnectionSlot,
     timeout: Duration,
 }
 
 impl Connection {
-    pub fn new(stream: TcpStream, client: Client, seat: Seat, timeout: Duration) -> Self {
+    pub fn new(stream: TcpStream, client: Client, slot: ConnectionSlot, timeout: Duration) -> Self {
         let stream = Arc::new(stream);
         let input = BufReader::new(Input { stream: Arc::clone(&stream), deadline: Instant::now() });
-        Self { client, stream, input, seat, timeout }
+        Self { client, stream, input, slot, timeout }
     }
 
     /// Whether a call has begun. If so, all of it is due within the timeout.
     pub fn await_call(&mut self) -> bool {
-        self.seat.set_idle();
+        self.slot.set_idle();
         self.allow(self.timeout);
         let has_begun = self.input.fill_buf().is_ok_and(|bytes| !bytes.is_empty());
         self.allow(self.timeout);
@@ -54,7 +54,7 @@ impl Connection {
             ErrorKind::UnexpectedEof => io::Error::other("its call was cut off"),
             _ => error,
         })?;
-        self.seat.set_busy();
+        self.slot.set_busy();
         Ok(call)
     }
 
@@ -77,7 +77,7 @@ impl Connection {
 
     /// Closing with input unread would reset the connection, and the client could lose a reply.
     pub fn close(mut self) {
-        self.seat.set_idle();
+        self.slot.set_idle();
         _ = self.stream.shutdown(Shutdown::Write);
         self.allow(LINGER);
         _ = io::copy(&mut self.input, &mut io::sink());
@@ -125,24 +125,24 @@ struct Output<'a>(&'a Connection);
 
 impl Write for Output<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let Connection { stream, seat, timeout, .. } = self.0;
+        let Connection { stream, slot, timeout, .. } = self.0;
         let portion = &bytes[..bytes.len().min(PORTION)];
         let deadline = Instant::now() + *timeout;
         let (mut sent, mut has_stalled) = (0, false);
         while sent < portion.len() {
             // The kernel wakes a writer only for much room. A new attempt takes what there is.
-            let patience = time_left(deadline, "read on")?.min(STALL);
-            stream.set_write_timeout(Some(patience))?;
+            let wait = time_left(deadline, "read on")?.min(STALL);
+            stream.set_write_timeout(Some(wait))?;
             match (&**stream).write(&portion[sent..]) {
                 Ok(count) => sent += count,
                 Err(error) if is_no_progress(&error) => {}
                 Err(error) => return Err(error),
             }
             if sent < portion.len() && !std::mem::replace(&mut has_stalled, true) {
-                seat.set_idle();
+                slot.set_idle();
             }
         }
-        seat.set_busy();
+        slot.set_busy();
         Ok(sent)
     }
 

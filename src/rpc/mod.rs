@@ -15,7 +15,7 @@ use std::sync::Arc;
 pub(crate) use onc::Registration;
 
 use crate::engine::Engine;
-use crate::net::{Arrival, Listener};
+use crate::net::{Accepted, Listener};
 use crate::pool::{Pool, SpawnError};
 use connection::Connection;
 use page::Pages;
@@ -39,14 +39,14 @@ pub(crate) fn start(
 
 fn listen(listener: Listener, exchange: Exchange, pages: &Arc<Pages>) -> Result<(), SpawnError> {
     let flag = listener.flag;
-    let threads = Pool::new("rpc", listener.terms.max_connections);
+    let threads = Pool::new("rpc", listener.limits.max_connections);
     let (errors, pages) = (&pages.engine.errors, Arc::clone(pages));
-    listener.run(errors, move |Arrival { stream, client, seat, timeout }| {
+    listener.run(errors, move |Accepted { stream, client, slot, timeout }| {
         // Neither protocol can say anything before it has had a call.
-        let (Ok(seat), Ok(peer)) = (seat, stream.peer_addr()) else { return };
+        let (Ok(slot), Ok(peer)) = (slot, stream.peer_addr()) else { return };
         let pages = Arc::clone(&pages);
         threads.run(move || {
-            let mut connection = Connection::new(stream, client, seat, timeout);
+            let mut connection = Connection::new(stream, client, slot, timeout);
             while connection.await_call() {
                 if let Err(error) = exchange(&mut connection, &pages) {
                     pages.engine.errors.record(flag, &format!("dropped {}: {error}", peer.ip()));

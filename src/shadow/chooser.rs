@@ -1,4 +1,4 @@
-//! When `auto` changes its mind: only for a lead that is both large and more than luck.
+//! When `auto` switches policy: only for a lead that is both large and more than luck.
 
 use crate::policy::{self, Goal, Kind};
 

@@ -12,9 +12,9 @@ pub(super) const NAME: &str = "belady";
 
 /// For each request that reaches the cache, the position of the next one for its object.
 #[derive(Clone, Default)]
-pub(super) struct Future(Arc<Vec<u32>>);
+pub(super) struct NextUses(Arc<Vec<u32>>);
 
-impl Future {
+impl NextUses {
     pub fn of(recording: &Recording) -> io::Result<Self> {
         let mut next = Vec::with_capacity(recording.requests as usize);
         let mut latest = vec![None::<u32>; recording.objects.len()];
@@ -30,19 +30,19 @@ impl Future {
     }
 
     pub fn policy(&self) -> Box<dyn Policy> {
-        Box::new(Belady { future: self.clone(), ranking: Ranking::default() })
+        Box::new(Belady { next_uses: self.clone(), ranking: Ranking::default() })
     }
 }
 
 struct Belady {
-    future: Future,
+    next_uses: NextUses,
     ranking: Ranking,
 }
 
 impl Policy for Belady {
     fn insert(&mut self, id: Id, facts: &Facts) {
         // The cache's ticks count its requests, from 1.
-        let next = self.future.0[facts.used_at as usize - 1];
+        let next = self.next_uses.0[facts.used_at as usize - 1];
         self.ranking.insert(id, -f64::from(next), facts.used_at);
     }
 

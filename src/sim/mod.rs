@@ -12,4 +12,4 @@ pub(crate) mod trace;
 pub(crate) mod workload;
 
 pub(crate) use recording::Recording;
-pub(crate) use replay::{Contender, replay_all};
+pub(crate) use replay::{SimPolicy, replay_all};

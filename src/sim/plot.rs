@@ -7,7 +7,7 @@ use plotters::element::DashedPathElement;
 use plotters::prelude::*;
 
 use super::report::measure;
-use super::{Contender, belady};
+use super::{SimPolicy, belady};
 use crate::policy::{self, Goal};
 use crate::shadow::Score;
 use crate::units::format_size;
@@ -42,16 +42,16 @@ type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 type Drawn<T = ()> = Result<T, Box<dyn Error>>;
 
 /// A policy looks the same in every plot.
-struct Look {
+struct Style {
     number: usize,
     line: ShapeStyle,
     is_dashed: bool,
     fill: RGBColor,
 }
 
-impl Look {
+impl Style {
     fn of(name: &str) -> Self {
-        let number = Contender::all().iter().position(|it| it.name() == name).unwrap_or(0);
+        let number = SimPolicy::all().iter().position(|it| it.name() == name).unwrap_or(0);
         let is_reference = [policy::NONE.name, belady::NAME].contains(&name);
         let colour = match name {
             _ if is_reference => RGBColor(130, 130, 130),
@@ -134,16 +134,16 @@ fn panel(root: &Area<'_>, area: &Area<'_>, lines: &[&[Score]], goal: Goal) -> Dr
     let total = |line: &[Score]| line.iter().map(y).sum::<f64>();
     lines.sort_by(|a, b| total(b).total_cmp(&total(a)));
     for (place, line) in (0..).zip(lines) {
-        let look = Look::of(line[0].policy);
+        let style = Style::of(line[0].policy);
         let points: Vec<Point> =
             line.iter().map(|score| chart.backend_coord(&(x(score), y(score)))).collect();
         let every = if points.len() > 2 * MARKER_EVERY { MARKER_EVERY } else { 1 };
-        let marked = points.iter().copied().skip(look.number % every).step_by(every);
-        look.draw(root, &points, &Vec::from_iter(marked))?;
+        let marked = points.iter().copied().skip(style.number % every).step_by(every);
+        style.draw(root, &points, &Vec::from_iter(marked))?;
 
         let (x, y) =
             ((WIDTH - LEGEND_WIDTH) as i32 + 12, area.get_base_pixel().1 + 22 + 22 * place);
-        look.draw(root, &[(x, y), (x + 44, y)], &[(x + 22, y)])?;
+        style.draw(root, &[(x, y), (x + 44, y)], &[(x + 22, y)])?;
         root.draw(&Text::new(line[0].policy, (x + 52, y - 6), ("sans-serif", 17)))?;
     }
     Ok(())

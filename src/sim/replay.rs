@@ -7,19 +7,20 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
 use super::Recording;
-use super::belady::{self, Future};
+use super::belady::{self, NextUses};
 use super::recording::Note;
 use crate::cache::Cache;
 use crate::policy::{self, Kind, Tuning, UnknownPolicy};
 use crate::shadow::{Event, Score, Shadows, Tally};
 
+/// A policy that the simulator can run.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Contender {
+pub(crate) enum SimPolicy {
     Live(&'static Kind),
     Belady,
 }
 
-impl Contender {
+impl SimPolicy {
     pub fn all() -> Vec<Self> {
         policy::ALL.iter().map(|kind| Self::Live(kind)).chain([Self::Belady]).collect()
     }
@@ -32,7 +33,7 @@ impl Contender {
     }
 }
 
-impl FromStr for Contender {
+impl FromStr for SimPolicy {
     type Err = UnknownPolicy;
 
     fn from_str(name: &str) -> Result<Self, UnknownPolicy> {
@@ -46,19 +47,19 @@ impl FromStr for Contender {
 /// Returns the scores by policy and then by capacity. `progress` hears of each batch of requests.
 pub(crate) fn replay_all(
     recording: &Recording,
-    contenders: &[Contender],
+    policies: &[SimPolicy],
     capacities: &[u64],
     tuning: Tuning,
     progress: &(dyn Fn(u64) + Sync),
 ) -> io::Result<Vec<Score>> {
-    let needs_future = contenders.iter().any(|it| matches!(it, Contender::Belady));
-    let future = if needs_future { Future::of(recording)? } else { Future::default() };
-    let runs = contenders.iter().flat_map(|&it| capacities.iter().map(move |&size| (it, size)));
+    let needs_next_uses = policies.iter().any(|it| matches!(it, SimPolicy::Belady));
+    let next_uses = if needs_next_uses { NextUses::of(recording)? } else { NextUses::default() };
+    let runs = policies.iter().flat_map(|&it| capacities.iter().map(move |&size| (it, size)));
     let runs: Vec<_> = runs.map(|run| (run, OnceLock::new())).collect();
     let next = AtomicUsize::new(0);
     let work = || {
         while let Some(((policy, size), result)) = runs.get(next.fetch_add(1, Relaxed)) {
-            _ = result.set(replay(recording, *policy, *size, tuning, &future, progress));
+            _ = result.set(replay(recording, *policy, *size, tuning, &next_uses, progress));
         }
     };
     let threads = thread::available_parallelism().map_or(1, usize::from);
@@ -69,19 +70,19 @@ pub(crate) fn replay_all(
 /// The steps, and their order, are the engine's for one reader.
 fn replay(
     recording: &Recording,
-    contender: Contender,
+    policy: SimPolicy,
     capacity: u64,
     tuning: Tuning,
-    future: &Future,
+    next_uses: &NextUses,
     progress: &dyn Fn(u64),
 ) -> io::Result<Score> {
-    let (mut cache, mut shadows) = match contender {
-        Contender::Live(kind) => (
+    let (mut cache, mut shadows) = match policy {
+        SimPolicy::Live(kind) => (
             Cache::with_policy(capacity, kind, tuning),
             kind.is_auto().then(|| Shadows::new(capacity, kind, tuning)),
         ),
-        Contender::Belady => {
-            (Cache::with_policy(capacity, policy::LRU, tuning).run_by(future.policy()), None)
+        SimPolicy::Belady => {
+            (Cache::with_policy(capacity, policy::LRU, tuning).run_by(next_uses.policy()), None)
         }
     };
     let (mut all, mut missed) = (Tally::default(), Tally::default());
@@ -113,5 +114,5 @@ fn replay(
             tell(&mut shadows, Event::Request { label, size });
         }
     })?;
-    Ok(Score { policy: contender.name(), capacity, all, missed })
+    Ok(Score { policy: policy.name(), capacity, all, missed })
 }

@@ -42,16 +42,16 @@ pub(crate) struct Workload {
 
 impl Pattern {
     /// Whether it is made to reverse a ranking, with 100 objects at 1 to 16 MiB.
-    fn is_duel(self) -> bool {
+    fn is_comparison(self) -> bool {
         !matches!(self, Self::Uniform | Self::Normal | Self::Zipf | Self::Scan | Self::Loop)
     }
 
     pub fn default_objects(self) -> u32 {
-        if self.is_duel() { 100 } else { 1000 }
+        if self.is_comparison() { 100 } else { 1000 }
     }
 
     pub fn default_capacities(self) -> Capacities {
-        if self.is_duel() {
+        if self.is_comparison() {
             Capacities::Range(Amount::Bytes(MIB), Amount::Bytes(16 * MIB))
         } else {
             capacities::DEFAULT

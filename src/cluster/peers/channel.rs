@@ -1,4 +1,4 @@
-//! A connection between two peers, sealed by the Noise protocol under the cluster key.
+//! A connection between two peers, encrypted by the Noise protocol under the cluster key.
 
 use std::io::{self, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -18,19 +18,19 @@ const PROLOGUE: &[u8] = b"webcachefs peers";
 const MAX_FRAME: usize = u16::MAX as usize;
 const TAG: usize = 16;
 
-/// An ephemeral key and a tag. A stranger cannot make us read more.
+/// An ephemeral key and a tag. Somebody without the key cannot make us read more.
 const HANDSHAKE: usize = 32 + TAG;
 
 /// It has room for the filter of 50 million entries.
 const MAX_MESSAGE: usize = 64 << 20;
 
 /// A socket on which all of an exchange must be over by a deadline, however it trickles.
-struct Timed {
+struct DeadlineStream {
     stream: TcpStream,
     deadline: Instant,
 }
 
-impl Timed {
+impl DeadlineStream {
     fn left(&self) -> io::Result<Option<Duration>> {
         let left = self.deadline.saturating_duration_since(Instant::now());
         if left.is_zero() { Err(io::ErrorKind::TimedOut.into()) } else { Ok(Some(left)) }
@@ -41,14 +41,14 @@ fn as_timeout(error: io::Error) -> io::Error {
     if error.kind() == io::ErrorKind::WouldBlock { io::ErrorKind::TimedOut.into() } else { error }
 }
 
-impl Read for Timed {
+impl Read for DeadlineStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.stream.set_read_timeout(self.left()?)?;
         self.stream.read(buffer).map_err(as_timeout)
     }
 }
 
-impl Write for Timed {
+impl Write for DeadlineStream {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
         self.stream.set_write_timeout(self.left()?)?;
         self.stream.write(data).map_err(as_timeout)
@@ -60,7 +60,7 @@ impl Write for Timed {
 }
 
 pub(super) struct Channel {
-    socket: BufReader<Timed>,
+    socket: BufReader<DeadlineStream>,
     noise: TransportState,
 }
 
@@ -78,20 +78,22 @@ fn other_key() -> io::Error {
 
 impl Channel {
     pub fn connect(address: SocketAddr, key: &Key, deadline: Instant) -> io::Result<Self> {
-        let patience = deadline.saturating_duration_since(Instant::now());
-        let stream = TcpStream::connect_timeout(&address, patience.max(Duration::from_millis(1)))?;
+        let timeout = deadline.saturating_duration_since(Instant::now());
+        let stream = TcpStream::connect_timeout(&address, timeout.max(Duration::from_millis(1)))?;
         stream.set_nodelay(true)?;
-        Self::shake_hands(Timed { stream, deadline }, handshake(key, true)?).map_err(|error| {
-            // That is all that a node says to one with the wrong key.
-            if error.kind() == io::ErrorKind::UnexpectedEof { other_key() } else { error }
-        })
+        Self::run_handshake(DeadlineStream { stream, deadline }, handshake(key, true)?).map_err(
+            |error| {
+                // That is all that a node says to one with the wrong key.
+                if error.kind() == io::ErrorKind::UnexpectedEof { other_key() } else { error }
+            },
+        )
     }
 
     pub fn accept(stream: TcpStream, key: &Key, deadline: Instant) -> io::Result<Self> {
-        Self::shake_hands(Timed { stream, deadline }, handshake(key, false)?)
+        Self::run_handshake(DeadlineStream { stream, deadline }, handshake(key, false)?)
     }
 
-    fn shake_hands(mut socket: Timed, mut noise: HandshakeState) -> io::Result<Self> {
+    fn run_handshake(mut socket: DeadlineStream, mut noise: HandshakeState) -> io::Result<Self> {
         let mut message = [0; HANDSHAKE];
         while !noise.is_handshake_finished() {
             if noise.is_my_turn() {

@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 
 use super::channel::Channel;
 use super::filter::Filter;
-use super::local::Common;
+use super::local::LocalNode;
 use super::message::{Answer, Ask};
-use super::peer::{Errand, Peer};
+use super::peer::{LinkTask, Peer};
 use crate::cluster::parcel::invalid;
 
 /// For one exchange, which may be a large filter.
-const PATIENCE: Duration = Duration::from_secs(10);
+const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// By this the other side knows that our filter still stands, and we that it still has it.
 const HEARTBEAT: Duration = Duration::from_secs(5);
@@ -29,9 +29,9 @@ struct Link {
 }
 
 /// Connects and says who we are. Returns the address that the other side goes by.
-pub(super) fn greet(common: &Common, address: SocketAddr) -> io::Result<(Channel, SocketAddr)> {
-    let mut channel = Channel::connect(address, &common.key, Instant::now() + 2 * common.timeout)?;
-    let own = common.own_address_for(channel.local_address()?.ip());
+pub(super) fn connect(node: &LocalNode, address: SocketAddr) -> io::Result<(Channel, SocketAddr)> {
+    let mut channel = Channel::connect(address, &node.key, Instant::now() + 2 * node.timeout)?;
+    let own = node.own_address_for(channel.local_address()?.ip());
     match channel.exchange(&Ask::Hello { address: own }, &[])? {
         (Answer::Hello { address }, _) => Ok((channel, address)),
         _ => Err(invalid("it does not say who it is")),
@@ -39,12 +39,12 @@ pub(super) fn greet(common: &Common, address: SocketAddr) -> io::Result<(Channel
 }
 
 /// Runs until the peer is forgotten.
-pub(super) fn run(peer: &Weak<Peer>, errands: &Receiver<Errand>) {
+pub(super) fn run(peer: &Weak<Peer>, link_tasks: &Receiver<LinkTask>) {
     let (mut link, mut failed) = (None::<Link>, None::<Instant>);
     loop {
-        let packet = match errands.recv_timeout(RETRY) {
-            Ok(Errand::Gossip(packet)) => Some(packet),
-            Ok(Errand::Look) | Err(RecvTimeoutError::Timeout) => None,
+        let packet = match link_tasks.recv_timeout(RETRY) {
+            Ok(LinkTask::Gossip(packet)) => Some(packet),
+            Ok(LinkTask::Wake) | Err(RecvTimeoutError::Timeout) => None,
             Err(RecvTimeoutError::Disconnected) => return,
         };
         let Some(peer) = peer.upgrade() else { return };
@@ -54,33 +54,39 @@ pub(super) fn run(peer: &Weak<Peer>, errands: &Receiver<Errand>) {
             continue;
         }
         // The peer may have restarted since the link was last used, so one failure says nothing.
-        let reused = link.take().and_then(|it| it.tend(&peer, packet.as_deref(), is_member).ok());
+        let reused =
+            link.take().and_then(|it| it.send_updates(&peer, packet.as_deref(), is_member).ok());
         link = reused.or_else(|| {
-            let channel = greet(&peer.common, peer.address).ok()?.0;
+            let channel = connect(&peer.node, peer.address).ok()?.0;
             let new = Link { channel, sent: None, last_used: Instant::now() };
-            new.tend(&peer, packet.as_deref(), is_member).ok()
+            new.send_updates(&peer, packet.as_deref(), is_member).ok()
         });
         failed = link.is_none().then(Instant::now);
     }
 }
 
 impl Link {
-    fn tend(mut self, peer: &Peer, packet: Option<&[u8]>, is_member: bool) -> io::Result<Self> {
+    fn send_updates(
+        mut self,
+        peer: &Peer,
+        packet: Option<&[u8]>,
+        is_member: bool,
+    ) -> io::Result<Self> {
         if let Some(packet) = packet {
             self.tell(&Ask::Gossip, packet)?;
         }
-        let filter = Arc::clone(&peer.common.filter.lock());
+        let filter = Arc::clone(&peer.node.filter.lock());
         if is_member && !self.sent.as_ref().is_some_and(|sent| Arc::ptr_eq(sent, &filter)) {
             let (update, payload) = filter.update_from(self.sent.as_deref());
             self.tell(&Ask::Filter { update }, &payload)?;
-            peer.common.monitor.counts.lock().peer_filter_bytes += payload.len() as u64;
+            peer.node.monitor.counts.lock().peer_filter_bytes += payload.len() as u64;
             self.sent = Some(filter);
         }
         let is_probe = peer.breaker.is_probe_due(Instant::now());
         if is_probe || self.last_used.elapsed() > HEARTBEAT {
             let started = Instant::now();
             self.tell(&Ask::Ping, &[])?;
-            if is_probe && started.elapsed() < peer.common.timeout {
+            if is_probe && started.elapsed() < peer.node.timeout {
                 peer.breaker.recover(Instant::now());
                 log::info!("{} has recovered", peer.subject());
             }
@@ -89,7 +95,7 @@ impl Link {
     }
 
     fn tell(&mut self, ask: &Ask, payload: &[u8]) -> io::Result<()> {
-        self.channel.set_deadline(Instant::now() + PATIENCE);
+        self.channel.set_deadline(Instant::now() + EXCHANGE_TIMEOUT);
         self.channel.exchange(ask, payload)?;
         self.last_used = Instant::now();
         Ok(())

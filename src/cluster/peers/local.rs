@@ -10,7 +10,7 @@ use super::Key;
 use super::filter::Filter;
 use crate::cluster::monitor::Monitor;
 
-pub(super) struct Common {
+pub(super) struct LocalNode {
     pub key: Key,
     pub timeout: Duration,
     pub own_address: Mutex<SocketAddr>,
@@ -19,7 +19,7 @@ pub(super) struct Common {
     pub monitor: Arc<Monitor>,
 }
 
-impl Common {
+impl LocalNode {
     /// `local` is our end of a connection with a peer. The first that is not on loopback stays.
     pub fn own_address_for(&self, local: IpAddr) -> SocketAddr {
         let (mut own, local) = (self.own_address.lock(), local.to_canonical());

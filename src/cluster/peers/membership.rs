@@ -1,4 +1,4 @@
-//! Who is in the cluster: SWIM, by the foca library, whose packets go through our sealed links.
+//! Who is in the cluster: SWIM, by the foca library, whose packets go through our encrypted links.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -12,8 +12,8 @@ use bytes::Bytes;
 use foca::{AccumulatingRuntime, Config, Foca, OwnedNotification, PostcardCodec, Timer};
 use serde::{Deserialize, Serialize};
 
-use super::local::Common;
-use super::peer::{Errand, Peer};
+use super::local::LocalNode;
+use super::peer::{LinkTask, Peer};
 use crate::cluster::parcel::now_us;
 
 /// The size that the protocol's timings are set for. Larger clusters work, and gossip a little longer.
@@ -61,7 +61,7 @@ impl foca::Identity for Member {
 
 /// Runs for as long as the process lives.
 pub(super) fn run(
-    common: &Common,
+    node: &LocalNode,
     events: &Receiver<Event>,
     peer_at: impl Fn(SocketAddr) -> Option<Arc<Peer>>,
 ) {
@@ -72,7 +72,7 @@ pub(super) fn run(
         periodic_announce_to_down_members: None,
         ..Config::new_lan(USUAL_SIZE)
     };
-    let own_address = || *common.own_address.lock();
+    let own_address = || *node.own_address.lock();
     let mut foca = Foca::new(Member::new(own_address()), config, rand::rng(), PostcardCodec);
     let mut runtime = AccumulatingRuntime::new();
     let mut timers = BinaryHeap::<Reverse<(Instant, Timer<Member>)>>::new();
@@ -106,7 +106,8 @@ pub(super) fn run(
             peer_at(member.address).inspect(|peer| peer.set_member(is_up));
         }
         while let Some((member, packet)) = runtime.to_send() {
-            peer_at(member.address).inspect(|it| _ = it.errands.try_send(Errand::Gossip(packet)));
+            peer_at(member.address)
+                .inspect(|it| _ = it.link_tasks.try_send(LinkTask::Gossip(packet)));
         }
     }
 }

@@ -30,9 +30,9 @@ use super::{Parcel, Piece};
 use crate::disk::{Mark, Name};
 use crate::pool::{SpawnError, spawn};
 use filter::Filter;
-use local::Common;
+use local::LocalNode;
 use membership::Event;
-use peer::Errand;
+use peer::LinkTask;
 
 /// Each takes two threads and two connections.
 const MAX_PEERS: usize = 512;
@@ -42,9 +42,9 @@ const MAX_QUEUED: usize = 256;
 const REFILTER: std::ops::RangeInclusive<Duration> =
     Duration::from_millis(500)..=Duration::from_millis(1500);
 
-/// A node with the wrong key knocks every second.
-const COMPLAIN_EVERY: Duration = Duration::from_secs(300);
-const MAX_COMPLAINTS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+/// A node with the wrong key tries to join every second.
+const REPORT_EVERY: Duration = Duration::from_secs(300);
+const MAX_REPORTS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 pub(crate) struct Settings {
     pub key: Key,
@@ -70,22 +70,22 @@ pub(crate) trait Shelf: Send + Sync {
 }
 
 pub(crate) struct Peers {
-    common: Arc<Common>,
+    node: Arc<LocalNode>,
     shelf: Box<dyn Shelf>,
     table: RwLock<BTreeMap<SocketAddr, Arc<Peer>>>,
     events: SyncSender<Event>,
-    complaints: Mutex<LruCache<String, Instant>>,
+    last_reports: Mutex<LruCache<String, Instant>>,
 }
 
 impl Peers {
-    /// It calls on nobody until `seek`.
+    /// It contacts no peer until `join`.
     pub(super) fn start(
         Settings { key, address, timeout, .. }: &Settings,
         shelf: Box<dyn Shelf>,
         monitor: &Arc<Monitor>,
     ) -> Result<Arc<Self>, SpawnError> {
         let changes = shelf.changes();
-        let common = Arc::new(Common {
+        let node = Arc::new(LocalNode {
             key: key.clone(),
             timeout: *timeout,
             own_address: Mutex::new(*address),
@@ -94,19 +94,19 @@ impl Peers {
             monitor: Arc::clone(monitor),
         });
         let (events, inbox) = mpsc::sync_channel(MAX_QUEUED);
-        let complaints = Mutex::new(LruCache::new(MAX_COMPLAINTS));
-        let peers = Arc::new(Self { common, shelf, table: RwLock::default(), events, complaints });
+        let last_reports = Mutex::new(LruCache::new(MAX_REPORTS));
+        let peers = Arc::new(Self { node, shelf, table: RwLock::default(), events, last_reports });
         let [for_members, for_filter, for_lost] = [(); 3].map(|()| Arc::clone(&peers));
         spawn("membership", move || {
-            membership::run(&for_members.common, &inbox, |at| for_members.peer_at(at))
+            membership::run(&for_members.node, &inbox, |at| for_members.peer_at(at))
         })?;
         spawn("filter", move || for_filter.keep_filter_current(changes))?;
-        spawn("rejoin", move || for_lost.look_for_the_lost())?;
+        spawn("rejoin", move || for_lost.retry_lost_members())?;
         Ok(peers)
     }
 
     /// Returns once the filters of the others are here, or after a short wait.
-    pub fn seek(self: &Arc<Self>, seeds: &[String]) -> Result<(), SpawnError> {
+    pub fn join(self: &Arc<Self>, seeds: &[String]) -> Result<(), SpawnError> {
         let (first_try, tries) = mpsc::channel();
         for seed in seeds {
             let (peers, seed, first_try) = (Arc::clone(self), seed.clone(), first_try.clone());
@@ -130,7 +130,7 @@ impl Peers {
         fastrand::shuffle(&mut peers);
         peers.into_iter().filter(move |peer| {
             let may_have = peer.may_have(mark);
-            peer.common.monitor.counts.lock().peer_filter_misses +=
+            peer.node.monitor.counts.lock().peer_filter_misses +=
                 u64::from(may_have == Some(false));
             may_have == Some(true)
         })
@@ -148,13 +148,13 @@ impl Peers {
                 let gone = table.values().filter(|it| !it.state.lock().is_member);
                 let Some(longest) = gone.min_by_key(|it| it.state.lock().since).cloned() else {
                     let cause = "there are more than 512 peers; use --shared instead";
-                    self.complain("--peer-listen", cause);
+                    self.report_throttled("--peer-listen", cause);
                     return None;
                 };
                 table.remove(&longest.address);
             }
-            let (errands, queue) = mpsc::sync_channel(MAX_QUEUED);
-            let peer = Arc::new(Peer::new(address, &self.common, errands));
+            let (link_tasks, queue) = mpsc::sync_channel(MAX_QUEUED);
+            let peer = Arc::new(Peer::new(address, &self.node, link_tasks));
             let weak = Arc::downgrade(&peer);
             spawn("link", move || link::run(&weak, &queue)).ok()?;
             table.insert(address, peer);
@@ -167,11 +167,11 @@ impl Peers {
         _ = self.events.try_send(event);
     }
 
-    fn complain(&self, subject: &str, cause: &str) {
-        let mut complaints = self.complaints.lock();
-        if complaints.get(cause).is_none_or(|when| when.elapsed() > COMPLAIN_EVERY) {
-            complaints.put(cause.to_owned(), Instant::now());
-            self.common.monitor.report(subject, cause);
+    fn report_throttled(&self, subject: &str, cause: &str) {
+        let mut last_reports = self.last_reports.lock();
+        if last_reports.get(cause).is_none_or(|when| when.elapsed() > REPORT_EVERY) {
+            last_reports.put(cause.to_owned(), Instant::now());
+            self.node.monitor.report(subject, cause);
         }
     }
 
@@ -184,11 +184,14 @@ impl Peers {
             if std::mem::replace(&mut changes, now) == now {
                 continue;
             }
-            let last = Arc::clone(&self.common.filter.lock());
+            let last = Arc::clone(&self.node.filter.lock());
             let filter = Filter::new(&self.shelf.marks(), Some(&last));
             if filter.words() != last.words() {
-                *self.common.filter.lock() = Arc::new(filter);
-                self.table.read().values().for_each(|it| _ = it.errands.try_send(Errand::Look));
+                *self.node.filter.lock() = Arc::new(filter);
+                self.table
+                    .read()
+                    .values()
+                    .for_each(|it| _ = it.link_tasks.try_send(LinkTask::Wake));
             }
             took = started.elapsed();
         }

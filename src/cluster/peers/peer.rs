@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::channel::Channel;
 use super::filter::Filter;
-use super::local::Common;
+use super::local::LocalNode;
 use super::message::{Answer, Ask};
 use crate::cluster::breaker::Breaker;
 use crate::cluster::{Parcel, Piece};
@@ -19,10 +19,10 @@ use crate::disk::{Mark, Name};
 
 const MAX_IDLE_CHANNELS: usize = 16;
 
-pub(super) enum Errand {
+pub(super) enum LinkTask {
     Gossip(Bytes),
     /// Something has changed.
-    Look,
+    Wake,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -44,10 +44,10 @@ pub(super) struct State {
 
 pub(crate) struct Peer {
     pub(super) address: SocketAddr,
-    pub(super) common: Arc<Common>,
+    pub(super) node: Arc<LocalNode>,
     pub(super) state: Mutex<State>,
     pub(super) breaker: Breaker,
-    pub(super) errands: SyncSender<Errand>,
+    pub(super) link_tasks: SyncSender<LinkTask>,
     idle: Mutex<Vec<Channel>>,
 }
 
@@ -63,8 +63,8 @@ pub(crate) struct Row {
 impl Peer {
     pub(super) fn new(
         address: SocketAddr,
-        common: &Arc<Common>,
-        errands: SyncSender<Errand>,
+        node: &Arc<LocalNode>,
+        link_tasks: SyncSender<LinkTask>,
     ) -> Self {
         let state = Mutex::new(State {
             is_member: false,
@@ -73,8 +73,8 @@ impl Peer {
             filter: None,
             traffic: Traffic::default(),
         });
-        let (common, breaker, idle) = (Arc::clone(common), Breaker::default(), Mutex::default());
-        Self { address, common, state, breaker, errands, idle }
+        let (node, breaker, idle) = (Arc::clone(node), Breaker::default(), Mutex::default());
+        Self { address, node, state, breaker, link_tasks, idle }
     }
 
     pub(in crate::cluster) fn subject(&self) -> String {
@@ -102,7 +102,7 @@ impl Peer {
         }
         drop(state);
         self.idle.lock().clear();
-        _ = self.errands.try_send(Errand::Look);
+        _ = self.link_tasks.try_send(LinkTask::Wake);
     }
 
     /// `None` if it is not to be asked at all.
@@ -137,7 +137,7 @@ impl Peer {
         if self.breaker.is_tripped() {
             return None;
         }
-        let (started, timeout) = (Instant::now(), self.common.timeout);
+        let (started, timeout) = (Instant::now(), self.node.timeout);
         let deadline = started + timeout;
         let on = |mut channel: Channel| {
             channel.set_deadline(deadline);
@@ -151,7 +151,7 @@ impl Peer {
         let used = self.idle.lock().pop();
         // The peer may have closed a channel that was idle.
         let answer = used.and_then(|channel| on(channel).ok()).map(Ok).unwrap_or_else(|| {
-            Channel::connect(self.address, &self.common.key, deadline).and_then(on)
+            Channel::connect(self.address, &self.node.key, deadline).and_then(on)
         });
         if answer.is_ok() && self.breaker.is_too_slow(started.elapsed(), timeout) {
             self.fail(&io::Error::other("it is too slow"));
@@ -163,20 +163,20 @@ impl Peer {
         self.idle.lock().clear();
         if self.breaker.trip(Instant::now()) {
             let cause = format!("passed over until it recovers: {error}");
-            self.common.monitor.report(&self.subject(), &cause);
+            self.node.monitor.report(&self.subject(), &cause);
         }
     }
 
     fn count_false_positive<T>(&self) -> Option<T> {
         self.state.lock().traffic.false_positives += 1;
-        self.common.monitor.counts.lock().peer_false_positives += 1;
+        self.node.monitor.counts.lock().peer_false_positives += 1;
         None
     }
 
     pub(in crate::cluster) fn count_hit(&self, bytes: u64) {
         let traffic = &mut self.state.lock().traffic;
         (traffic.hits, traffic.bytes) = (traffic.hits + 1, traffic.bytes + bytes);
-        let mut counts = self.common.monitor.counts.lock();
+        let mut counts = self.node.monitor.counts.lock();
         (counts.peer_hits, counts.peer_bytes) = (counts.peer_hits + 1, counts.peer_bytes + bytes);
     }
 }

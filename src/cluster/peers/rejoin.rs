@@ -22,10 +22,10 @@ const START: Duration = Duration::from_secs(2);
 
 impl Peers {
     /// Tries every address of a name, since one name may stand for all the nodes. Returns who is there.
-    fn knock(&self, name: &str) -> io::Result<Vec<SocketAddr>> {
+    fn try_join(&self, name: &str) -> io::Result<Vec<SocketAddr>> {
         let (mut found, mut failure) = (Vec::new(), io::Error::other("it has no address"));
         for address in name.to_socket_addrs()? {
-            match link::greet(&self.common, address) {
+            match link::connect(&self.node, address) {
                 Ok((_, address)) => found.push(address),
                 Err(error) => failure = error,
             }
@@ -33,7 +33,7 @@ impl Peers {
         if found.is_empty() {
             return Err(failure);
         }
-        found.retain(|address| *address != *self.common.own_address.lock());
+        found.retain(|address| *address != *self.node.own_address.lock());
         found.iter().for_each(|&address| self.tell(Event::Met(address)));
         Ok(found)
     }
@@ -42,7 +42,7 @@ impl Peers {
         self.table.read().get(address).is_some_and(|peer| peer.state.lock().is_member)
     }
 
-    /// Keeps knocking at one `--join` address whenever nobody behind it is a member.
+    /// Keeps trying one `--join` address whenever nobody behind it is a member.
     pub(super) fn follow_seed(&self, name: &str, first_try: Sender<bool>) {
         let (mut found, mut first_try) = (Vec::new(), Some(first_try));
         let mut missed_since = Instant::now();
@@ -50,7 +50,7 @@ impl Peers {
             if found.iter().any(|address| self.is_member(address)) {
                 missed_since = Instant::now();
             } else {
-                let result = self.knock(name);
+                let result = self.try_join(name);
                 let has_found = result.as_ref().is_ok_and(|found| !found.is_empty());
                 first_try.take().map(|it| it.send(has_found));
                 // Once we are in, the node that let us in may leave.
@@ -58,7 +58,7 @@ impl Peers {
                     && self.rows().iter().all(|row| row.state == "down")
                 {
                     let cause = format!("cannot join {name}, and will keep trying: {error}");
-                    self.complain("--join", &cause);
+                    self.report_throttled("--join", &cause);
                 }
                 found = result.unwrap_or_default();
             }
@@ -66,7 +66,7 @@ impl Peers {
         }
     }
 
-    /// `tries` tells of each of `count` first knocks whether it found a node.
+    /// `tries` tells of each of `count` first attempts whether it found a node.
     pub(super) fn wait_for_filters(&self, tries: &Receiver<bool>, count: usize) {
         let deadline = Instant::now() + START;
         let is_settled = || {
@@ -81,7 +81,7 @@ impl Peers {
     }
 
     /// A former member may come back knowing nobody, as the first node does.
-    pub(super) fn look_for_the_lost(self: &Arc<Self>) {
+    pub(super) fn retry_lost_members(self: &Arc<Self>) {
         let (threads, mut last_tried) =
             (Pool::new("rejoin", 8), HashMap::<SocketAddr, Instant>::new());
         loop {
@@ -101,7 +101,7 @@ impl Peers {
                 if last_tried.get(&address).is_none_or(|it| it.elapsed() >= pause_after(gone_for)) {
                     last_tried.insert(address, Instant::now());
                     let peers = Arc::clone(self);
-                    threads.run(move || _ = peers.knock(&address.to_string()));
+                    threads.run(move || _ = peers.try_join(&address.to_string()));
                 }
             }
         }

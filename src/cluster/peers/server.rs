@@ -1,4 +1,4 @@
-//! Answering peers. It is only ever from the cache, so no request can go round.
+//! Answering peers. It is only ever from the cache, so no request can loop between peers.
 
 use std::io;
 use std::net::{SocketAddr, TcpStream};
@@ -14,13 +14,13 @@ use super::message::{Answer, Ask};
 use super::{Peer, Peers};
 use crate::cluster::parcel::{self, invalid};
 
-/// For a stranger to prove that it has the key.
+/// For a new connection to prove that it has the key.
 const HANDSHAKE: Duration = Duration::from_secs(5);
 
 /// Several heartbeats of a link.
 const IDLE: Duration = Duration::from_secs(30);
 
-struct Visit<'a> {
+struct Session<'a> {
     peers: &'a Peers,
     channel: Channel,
     is_on_this_machine: bool,
@@ -31,32 +31,32 @@ struct Visit<'a> {
 }
 
 impl Peers {
-    /// Serves one connection to its end. `on_proof` hears when the other side has shown the key.
-    pub fn serve(&self, stream: TcpStream, on_proof: impl Fn()) {
+    /// Serves one connection to its end. `on_authenticated` is called when the other side has shown the key.
+    pub fn serve(&self, stream: TcpStream, on_authenticated: impl Fn()) {
         let Ok(from) = stream.peer_addr().map(|address| address.ip().to_canonical()) else {
             return;
         };
-        let visit = || {
-            let channel = Channel::accept(stream, &self.common.key, Instant::now() + HANDSHAKE)?;
+        let session = || {
+            let channel = Channel::accept(stream, &self.node.key, Instant::now() + HANDSHAKE)?;
             let (is_on_this_machine, number) = (from.is_loopback(), fastrand::u64(..));
-            Visit { peers: self, channel, is_on_this_machine, number, peer: None, filter: None }
-                .run(on_proof)
+            Session { peers: self, channel, is_on_this_machine, number, peer: None, filter: None }
+                .run(on_authenticated)
         };
-        let is_telling = |error: &io::Error| {
+        let is_worth_reporting = |error: &io::Error| {
             matches!(error.kind(), io::ErrorKind::PermissionDenied | io::ErrorKind::InvalidData)
         };
-        if let Some(error) = visit().err().filter(is_telling) {
-            self.complain("--peer-listen", &format!("refused {from}: {error}"));
+        if let Some(error) = session().err().filter(is_worth_reporting) {
+            self.report_throttled("--peer-listen", &format!("refused {from}: {error}"));
         }
     }
 }
 
-impl Visit<'_> {
-    fn run(mut self, on_proof: impl Fn()) -> io::Result<()> {
+impl Session<'_> {
+    fn run(mut self, on_authenticated: impl Fn()) -> io::Result<()> {
         loop {
             // A handshake can be replayed. Only the message after it proves anything.
             let message = self.channel.receive()?;
-            on_proof();
+            on_authenticated();
             let answer =
                 parcel::decode(message).and_then(|(ask, payload)| self.answer(ask, payload));
             self.channel.set_deadline(Instant::now() + IDLE);
@@ -81,7 +81,7 @@ impl Visit<'_> {
             }
             Ask::Unknown => nothing,
             Ask::Hello { address } => {
-                (Answer::Hello { address: self.meet(address)? }, Bytes::new())
+                (Answer::Hello { address: self.register(address)? }, Bytes::new())
             }
             Ask::Ping => done,
             Ask::Gossip => {
@@ -100,8 +100,8 @@ impl Visit<'_> {
     }
 
     /// Returns our own address.
-    fn meet(&mut self, address: SocketAddr) -> io::Result<SocketAddr> {
-        let own = self.peers.common.own_address_for(self.channel.local_address()?.ip());
+    fn register(&mut self, address: SocketAddr) -> io::Result<SocketAddr> {
+        let own = self.peers.node.own_address_for(self.channel.local_address()?.ip());
         if address != own {
             self.peer = self.peers.peer_at(address);
             self.peers.tell(Event::Met(address));
@@ -111,7 +111,7 @@ impl Visit<'_> {
 }
 
 /// A filter goes with its link, so a peer that has died is not asked even once.
-impl Drop for Visit<'_> {
+impl Drop for Session<'_> {
     fn drop(&mut self) {
         if let Some(peer) = &self.peer {
             peer.state.lock().filter.take_if(|(_, link, _)| *link == self.number);

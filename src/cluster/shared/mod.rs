@@ -97,13 +97,13 @@ fn checksum(key: &str, value: &[u8]) -> [u8; 4] {
     checksum.finalize().to_be_bytes()
 }
 
-fn seal(key: &str, header: &impl Serialize, payload: &[u8]) -> io::Result<Vec<u8>> {
+fn encode_checked(key: &str, header: &impl Serialize, payload: &[u8]) -> io::Result<Vec<u8>> {
     let mut value = parcel::encode(header, payload)?;
     value.extend(checksum(key, &value));
     Ok(value)
 }
 
-fn unseal<T: DeserializeOwned>(key: &str, value: Vec<u8>) -> io::Result<(T, Bytes)> {
+fn decode_checked<T: DeserializeOwned>(key: &str, value: Vec<u8>) -> io::Result<(T, Bytes)> {
     match value.split_last_chunk() {
         Some((content, sum)) if *sum == checksum(key, content) => {
             let length = content.len();
@@ -129,9 +129,10 @@ impl Shared {
 
     fn open<T: DeserializeOwned>(&self, key: &str, value: Option<Vec<u8>>) -> Option<(T, Bytes)> {
         let damaged = |error: &io::Error| {
-            self.router.complain(&format!("a value is damaged, and counts as a miss: {error}"));
+            self.router
+                .report_throttled(&format!("a value is damaged, and counts as a miss: {error}"));
         };
-        unseal(key, value?).inspect_err(damaged).ok()
+        decode_checked(key, value?).inspect_err(damaged).ok()
     }
 
     /// The outer `None` means that Redis could not be asked.
@@ -163,7 +164,8 @@ impl Shared {
         let asked = SystemTime::now();
         let (parcel, start) = self.look_up(&head_key(name))?.response?;
         let parcel = parcel.unpack(name, asked);
-        let mut parcel = parcel.inspect_err(|it| self.router.complain(&it.to_string())).ok()?;
+        let mut parcel =
+            parcel.inspect_err(|it| self.router.report_throttled(&it.to_string())).ok()?;
         if parcel.record.holds == Holds::Blocks {
             // Redis may have evicted any of them.
             let (edition, count) = (Parcel::edition(&parcel.record), parcel.piece_count());
@@ -205,12 +207,12 @@ mod tests {
             payload in any::<Vec<u8>>(),
             (place, flipped) in (any::<prop::sample::Index>(), 1..=255u8),
         ) {
-            let mut value = seal("a", &(), &payload).unwrap();
-            prop_assert_eq!(&unseal::<()>("a", value.clone()).unwrap().1, &payload);
-            prop_assert!(unseal::<()>("b", value.clone()).is_err());
-            prop_assert!(unseal::<()>("a", value[..place.index(value.len())].to_vec()).is_err());
+            let mut value = encode_checked("a", &(), &payload).unwrap();
+            prop_assert_eq!(&decode_checked::<()>("a", value.clone()).unwrap().1, &payload);
+            prop_assert!(decode_checked::<()>("b", value.clone()).is_err());
+            prop_assert!(decode_checked::<()>("a", value[..place.index(value.len())].to_vec()).is_err());
             *place.get_mut(&mut value) ^= flipped;
-            prop_assert!(unseal::<()>("a", value).is_err());
+            prop_assert!(decode_checked::<()>("a", value).is_err());
         }
     }
 }

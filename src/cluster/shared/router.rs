@@ -24,7 +24,7 @@ const PROBE_EVERY: Duration = Duration::from_millis(500);
 const LEARN_EVERY: Duration = Duration::from_secs(10);
 
 /// A Redis that is full refuses every write. That is said this often.
-const COMPLAIN_EVERY: Duration = Duration::from_secs(60);
+const REPORT_EVERY: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 struct Map {
@@ -38,7 +38,7 @@ pub(super) struct Router {
     map: Mutex<Map>,
     queries: Arc<Pool>,
     pub monitor: Arc<Monitor>,
-    complained: Mutex<Option<Instant>>,
+    last_report: Mutex<Option<Instant>>,
 }
 
 /// For a key with no hash tag. One that has a tag is sent along with the key that the tag names.
@@ -53,7 +53,7 @@ impl Router {
             map: Mutex::default(),
             queries: Pool::new("redis", MAX_QUERIES),
             monitor: Arc::clone(monitor),
-            complained: Mutex::default(),
+            last_report: Mutex::default(),
         });
         router.settings.seeds.iter().for_each(|seed| _ = router.node_at(seed.clone()));
         let prober = Arc::clone(&router);
@@ -147,12 +147,12 @@ impl Router {
                 (Some("ASK" | "TRYAGAIN"), _) => return None,
                 // It can still be read from, but another of the `--shared` nodes may be the primary now.
                 (Some("READONLY" | "NOREPLICAS"), _) => {
-                    self.complain(&format!("a command was refused: {error}"));
+                    self.report_throttled(&format!("a command was refused: {error}"));
                     self.map.lock().nodes.sort_by_key(|it| Arc::ptr_eq(it, &node));
                     node = self.node_for(slot).filter(|next| !Arc::ptr_eq(next, &node))?;
                 }
                 (Some("OOM" | "MISCONF" | "WRONGTYPE" | "NOPERM" | "CLUSTERDOWN"), _) => {
-                    self.complain(&format!("a command was refused: {error}"));
+                    self.report_throttled(&format!("a command was refused: {error}"));
                     return None;
                 }
                 _ => {
@@ -211,10 +211,10 @@ impl Router {
         }
     }
 
-    pub fn complain(&self, cause: &str) {
-        let mut complained = self.complained.lock();
-        if complained.is_none_or(|when| when.elapsed() > COMPLAIN_EVERY) {
-            *complained = Some(Instant::now());
+    pub fn report_throttled(&self, cause: &str) {
+        let mut last_report = self.last_report.lock();
+        if last_report.is_none_or(|when| when.elapsed() > REPORT_EVERY) {
+            *last_report = Some(Instant::now());
             self.monitor.report(FLAG, cause);
         }
     }

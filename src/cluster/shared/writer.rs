@@ -8,7 +8,8 @@ use url::Url;
 
 use super::queue::{Body, Change, Work};
 use super::{
-    FLAG, Head, Shared, TOMBSTONE_MS, head_key, key_beside, now_us, piece_key, seal, tombstone_key,
+    FLAG, Head, Shared, TOMBSTONE_MS, encode_checked, head_key, key_beside, now_us, piece_key,
+    tombstone_key,
 };
 use crate::cluster::{PIECE, Parcel, Piece};
 use crate::disk::{Name, Record};
@@ -52,14 +53,16 @@ impl Shared {
         // A URL with a secret is never stored, and not even its hash is to be left there.
         if redact::url(url.as_str()) == url.as_str() && !self.queue.push_removal(url.to_string()) {
             self.count_dropped();
-            self.router.complain("too many purges are waiting for Redis, so some are dropped");
+            self.router
+                .report_throttled("too many purges are waiting for Redis, so some are dropped");
         }
     }
 
     pub(in crate::cluster) fn remove_and_wait(&self, urls: &[Url]) {
         urls.iter().for_each(|url| self.remove(url));
         if !urls.is_empty() && !self.queue.wait_for_removals(2 * self.router.timeout()) {
-            self.router.complain("the purge has not reached Redis yet, and will when it can");
+            self.router
+                .report_throttled("the purge has not reached Redis yet, and will when it can");
         }
     }
 
@@ -121,7 +124,7 @@ impl Shared {
         let expiry_ms = expiry.as_millis() as u64;
         let end_ms = self.clock_ms(&key)? + expiry_ms;
         parcel.now_us = now_us();
-        let value = seal(&key, &Head { parcel, expiry_ms }, &start).ok()?;
+        let value = encode_checked(&key, &Head { parcel, expiry_ms }, &start).ok()?;
         // The old value is expired first, or it would be given that end if the new one were refused.
         let mut commands = redis::pipe();
         commands.pexpire_at(&key, 1).pset_ex(&key, value, expiry_ms);
@@ -141,7 +144,7 @@ impl Shared {
 
     fn set(&self, piece: &Piece, data: &[u8], expiry: Duration) -> Option<()> {
         let key = piece_key(piece);
-        let value = seal(&key, &(), data).ok()?;
+        let value = encode_checked(&key, &(), data).ok()?;
         self.router.query(&key, redis::pipe().pset_ex(&key, value, expiry.as_millis() as u64))
     }
 
@@ -151,7 +154,7 @@ impl Shared {
 
     fn set_tombstone(&self, key: &str) -> Option<()> {
         let tombstone = tombstone_key(key);
-        let value = seal(&tombstone, &now_us(), &[]).ok()?;
+        let value = encode_checked(&tombstone, &now_us(), &[]).ok()?;
         self.router.query(key, redis::pipe().pset_ex(tombstone, value, TOMBSTONE_MS))
     }
 
