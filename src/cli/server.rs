@@ -11,7 +11,7 @@ use super::settings::{AdminAddress, FrontFlags, PeerFlags, read_file};
 use crate::cluster::peers;
 use crate::control::Control;
 use crate::engine::{self, Engine};
-use crate::net::{Arrival, Listener, OwnersListener, SocketFile, Terms};
+use crate::net::{Accepted, Limits, Listener, OwnersListener, SocketFile};
 use crate::pool::Pool;
 use crate::{origin, proxy, rpc};
 
@@ -36,18 +36,18 @@ pub(super) struct Server {
 impl Listeners {
     pub fn bind(flags: FrontFlags) -> Result<Self> {
         ensure!(!flags.rpcbind || flags.rpc.is_some(), "--rpcbind needs --rpc ADDR");
-        let terms = Terms {
+        let limits = Limits {
             clients: flags.allow_client.clone(),
             max_connections: flags.max_connections as usize,
             timeout: flags.client_timeout,
         };
         let bind = |flag: &'static str, address: Option<SocketAddr>| {
-            address.map(|address| Listener::bind(flag, address, &terms)).transpose()
+            address.map(|address| Listener::bind(flag, address, &limits)).transpose()
         };
         let (admin, admin_socket) = match &flags.admin {
             Some(AdminAddress::Tcp(address)) => (Some(*address), None),
             Some(AdminAddress::Unix(path)) => {
-                (None, Some(OwnersListener::bind("--admin", path, &terms)?))
+                (None, Some(OwnersListener::bind("--admin", path, &limits)?))
             }
             None => (None, None),
         };
@@ -116,8 +116,8 @@ fn bind_peer(flags: &PeerFlags) -> Result<Option<(Listener, peers::Settings)>> {
     let key = peers::Key::of_file(path, &read_file(path)?)?;
     // The key decides who gets in.
     let clients = vec![ipnet::Ipv4Net::default().into(), ipnet::Ipv6Net::default().into()];
-    let terms = Terms { clients, max_connections: MAX_PEER_CONNECTIONS, timeout };
-    let listener = Listener::bind("--peer-listen", address, &terms)?;
+    let limits = Limits { clients, max_connections: MAX_PEER_CONNECTIONS, timeout };
+    let listener = Listener::bind("--peer-listen", address, &limits)?;
     let address = flags.peer_advertise.unwrap_or(listener.address);
     Ok(Some((listener, peers::Settings { key, address, seeds, timeout })))
 }
@@ -125,9 +125,9 @@ fn bind_peer(flags: &PeerFlags) -> Result<Option<(Listener, peers::Settings)>> {
 fn start_peer(listener: Listener, settings: &peers::Settings, engine: &Arc<Engine>) -> Result<()> {
     let peers = engine.become_peer(settings)?;
     let (threads, serving) = (Pool::new("peer", MAX_PEER_CONNECTIONS), Arc::clone(&peers));
-    listener.run(&engine.errors, move |Arrival { stream, seat, .. }| {
-        let (peers, Ok(seat)) = (Arc::clone(&serving), seat) else { return };
-        threads.run(move || peers.serve(stream, || seat.set_busy()));
+    listener.run(&engine.errors, move |Accepted { stream, slot, .. }| {
+        let (peers, Ok(slot)) = (Arc::clone(&serving), slot) else { return };
+        threads.run(move || peers.serve(stream, || slot.set_busy()));
     })?;
-    Ok(peers.seek(&settings.seeds)?)
+    Ok(peers.join(&settings.seeds)?)
 }

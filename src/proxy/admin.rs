@@ -2,7 +2,9 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
+use bytes::Bytes;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::header::{ALLOW, HOST, HeaderMap, HeaderValue};
 use hyper::{Method, StatusCode};
@@ -11,8 +13,8 @@ use tokio::time::timeout;
 
 use super::connection::{Front, Incoming, WithdrawOnDrop};
 use super::outgoing::Response;
-use super::refusal::{Refused, own, refuse};
-use super::socket::Line;
+use super::refusal::{Refused, own_response, refuse};
+use super::socket::ClientConnection;
 use crate::control::{Control, FILES, File, Writer};
 use crate::engine::{Audience, Client};
 use crate::http::headers::lines_of;
@@ -30,28 +32,29 @@ pub(super) struct Admin {
 }
 
 impl Front for Admin {
-    async fn answer(&self, request: Incoming, line: &Arc<Line>) -> Result<Response, Refused> {
+    async fn answer(
+        &self,
+        request: Incoming,
+        client: &Arc<ClientConnection>,
+    ) -> Result<Response, Refused> {
         let path = request.uri().path();
         let name = path.strip_prefix("/.ctl").unwrap_or(path).trim_start_matches('/');
         let file = FILES.iter().find(|file| file.name == name);
         let reads = matches!(*request.method(), Method::GET | Method::HEAD);
         let writes = matches!(*request.method(), Method::PUT | Method::POST);
         if self.audience != Audience::Owner && (!reads || file.is_some_and(|file| file.private)) {
-            check_is_operator(&request, line.client)?;
+            check_is_operator(&request, client.location)?;
         }
         match (name, file) {
-            ("health", _) if reads => Ok(own(StatusCode::OK, TEXT, "ok\n".to_owned())),
-            ("", _) if reads => Ok(own(StatusCode::OK, TEXT, overview())),
+            ("health", _) if reads => Ok(own_response(StatusCode::OK, TEXT, "ok\n".to_owned())),
+            ("", _) if reads => Ok(own_response(StatusCode::OK, TEXT, overview())),
             (_, Some(file)) if reads => self.read(file).await,
             (_, Some(file)) if writes && file.is_writable() => {
-                self.write(file, request, line).await
+                self.write(file, read_body(request, client.timeout).await?).await
             }
             ("health" | "", _) | (_, Some(_)) => {
-                let allowed = if file.is_some_and(File::is_writable) {
-                    "GET, HEAD, PUT, POST"
-                } else {
-                    "GET, HEAD"
-                };
+                let is_writable = file.is_some_and(File::is_writable);
+                let allowed = if is_writable { "GET, HEAD, PUT, POST" } else { "GET, HEAD" };
                 let cause = format!("this path takes only {allowed}");
                 let mut response =
                     Refused { status: StatusCode::METHOD_NOT_ALLOWED, cause }.into_response();
@@ -75,42 +78,30 @@ impl Admin {
             "stats.json" => "application/json",
             _ => TEXT,
         };
-        Ok(own(StatusCode::OK, media_type, text))
+        Ok(own_response(StatusCode::OK, media_type, text))
     }
 
-    async fn write(
-        &self,
-        file: &'static File,
-        request: Incoming,
-        line: &Line,
-    ) -> Result<Response, Refused> {
-        let text =
-            match timeout(line.patience, Limited::new(request.into_body(), MAX_BODY).collect())
-                .await
-            {
-                Ok(Ok(body)) => body.to_bytes(),
-                Ok(Err(error)) if error.is::<LengthLimitError>() => {
-                    return refuse(
-                        StatusCode::PAYLOAD_TOO_LARGE,
-                        "the body is past the limit of 16 MiB",
-                    );
-                }
-                Ok(Err(_)) => {
-                    return refuse(StatusCode::BAD_REQUEST, "the body is cut off or malformed");
-                }
-                Err(_) => {
-                    return refuse(StatusCode::REQUEST_TIMEOUT, "the body took too long to arrive");
-                }
-            };
+    async fn write(&self, file: &'static File, text: Bytes) -> Result<Response, Refused> {
         let (control, guard) = (Arc::clone(&self.control), WithdrawOnDrop::default());
         let (audience, interest) = (self.audience, guard.0.clone());
         let written = spawn_blocking(move || {
             control.write(file, Ok(&text), Writer { audience, interest: &interest })
         });
         match written.await.or_else(|_| broken())? {
-            Ok(()) => Ok(own(StatusCode::OK, TEXT, "ok\n".to_owned())),
+            Ok(()) => Ok(own_response(StatusCode::OK, TEXT, "ok\n".to_owned())),
             Err(error) => refuse(StatusCode::BAD_REQUEST, error.to_string()),
         }
+    }
+}
+
+async fn read_body(request: Incoming, limit: Duration) -> Result<Bytes, Refused> {
+    match timeout(limit, Limited::new(request.into_body(), MAX_BODY).collect()).await {
+        Ok(Ok(body)) => Ok(body.to_bytes()),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => {
+            refuse(StatusCode::PAYLOAD_TOO_LARGE, "the body is past the limit of 16 MiB")
+        }
+        Ok(Err(_)) => refuse(StatusCode::BAD_REQUEST, "the body is cut off or malformed"),
+        Err(_) => refuse(StatusCode::REQUEST_TIMEOUT, "the body took too long to arrive"),
     }
 }
 

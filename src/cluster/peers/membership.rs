@@ -1,26 +1,26 @@
-//! Who is in the cluster: SWIM, by the foca library, whose packets go through our sealed links.
+//! Who is in the cluster: SWIM, by the foca library, whose packets go through our encrypted links.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::net::SocketAddr;
-use std::num::NonZeroU32;
+use std::num::{NonZeroU32, NonZeroUsize};
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use foca::{AccumulatingRuntime, Config, Foca, OwnedNotification, PostcardCodec, Timer};
 use serde::{Deserialize, Serialize};
 
-use super::local::Common;
-use super::peer::{Errand, Peer};
-use crate::disk::Record;
+use super::local::LocalNode;
+use super::peer::{LinkTask, Peer};
+use crate::cluster::parcel::now_us;
 
 /// The size that the protocol's timings are set for. Larger clusters work, and gossip a little longer.
 const USUAL_SIZE: NonZeroU32 = NonZeroU32::new(16).unwrap();
 
 /// Over TCP, one packet can list all the members to a newcomer.
-const MAX_PACKET: std::num::NonZeroUsize = std::num::NonZeroUsize::new(32 << 10).unwrap();
+const MAX_PACKET: NonZeroUsize = NonZeroUsize::new(32 << 10).unwrap();
 
 pub(super) enum Event {
     Packet(Bytes),
@@ -38,7 +38,7 @@ struct Member {
 
 impl Member {
     fn new(address: SocketAddr) -> Self {
-        Self { address, since_us: Record::microseconds(SystemTime::now()) }
+        Self { address, since_us: now_us() }
     }
 }
 
@@ -61,7 +61,7 @@ impl foca::Identity for Member {
 
 /// Runs for as long as the process lives.
 pub(super) fn run(
-    common: &Common,
+    node: &LocalNode,
     events: &Receiver<Event>,
     peer_at: impl Fn(SocketAddr) -> Option<Arc<Peer>>,
 ) {
@@ -72,7 +72,7 @@ pub(super) fn run(
         periodic_announce_to_down_members: None,
         ..Config::new_lan(USUAL_SIZE)
     };
-    let own_address = || *common.own_address.lock();
+    let own_address = || *node.own_address.lock();
     let mut foca = Foca::new(Member::new(own_address()), config, rand::rng(), PostcardCodec);
     let mut runtime = AccumulatingRuntime::new();
     let mut timers = BinaryHeap::<Reverse<(Instant, Timer<Member>)>>::new();
@@ -106,7 +106,8 @@ pub(super) fn run(
             peer_at(member.address).inspect(|peer| peer.set_member(is_up));
         }
         while let Some((member, packet)) = runtime.to_send() {
-            peer_at(member.address).inspect(|it| _ = it.errands.try_send(Errand::Gossip(packet)));
+            peer_at(member.address)
+                .inspect(|it| _ = it.link_tasks.try_send(LinkTask::Gossip(packet)));
         }
     }
 }

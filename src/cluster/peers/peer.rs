@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::channel::Channel;
 use super::filter::Filter;
-use super::local::Common;
+use super::local::LocalNode;
 use super::message::{Answer, Ask};
 use crate::cluster::breaker::Breaker;
 use crate::cluster::{Parcel, Piece};
@@ -19,10 +19,17 @@ use crate::disk::{Mark, Name};
 
 const MAX_IDLE_CHANNELS: usize = 16;
 
-pub(super) enum Errand {
+pub(super) enum LinkTask {
     Gossip(Bytes),
     /// Something has changed.
-    Look,
+    Wake,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Traffic {
+    pub hits: u64,
+    pub false_positives: u64,
+    pub bytes: u64,
 }
 
 pub(super) struct State {
@@ -32,17 +39,15 @@ pub(super) struct State {
     pub has_been_member: bool,
     /// With the number of the link that brought it, and when.
     pub filter: Option<(Arc<Filter>, u64, Instant)>,
-    pub hits: u64,
-    pub false_positives: u64,
-    pub bytes: u64,
+    pub traffic: Traffic,
 }
 
 pub(crate) struct Peer {
     pub(super) address: SocketAddr,
-    pub(super) common: Arc<Common>,
+    pub(super) node: Arc<LocalNode>,
     pub(super) state: Mutex<State>,
     pub(super) breaker: Breaker,
-    pub(super) errands: SyncSender<Errand>,
+    pub(super) link_tasks: SyncSender<LinkTask>,
     idle: Mutex<Vec<Channel>>,
 }
 
@@ -52,28 +57,24 @@ pub(crate) struct Row {
     pub state: &'static str,
     /// Its age, and how many entries it has.
     pub filter: Option<(Duration, u64)>,
-    pub hits: u64,
-    pub false_positives: u64,
-    pub bytes: u64,
+    pub traffic: Traffic,
 }
 
 impl Peer {
     pub(super) fn new(
         address: SocketAddr,
-        common: &Arc<Common>,
-        errands: SyncSender<Errand>,
+        node: &Arc<LocalNode>,
+        link_tasks: SyncSender<LinkTask>,
     ) -> Self {
         let state = Mutex::new(State {
             is_member: false,
             since: Instant::now(),
             has_been_member: false,
             filter: None,
-            hits: 0,
-            false_positives: 0,
-            bytes: 0,
+            traffic: Traffic::default(),
         });
-        let (common, breaker, idle) = (Arc::clone(common), Breaker::default(), Mutex::default());
-        Self { address, common, state, breaker, errands, idle }
+        let (node, breaker, idle) = (Arc::clone(node), Breaker::default(), Mutex::default());
+        Self { address, node, state, breaker, link_tasks, idle }
     }
 
     pub(in crate::cluster) fn subject(&self) -> String {
@@ -90,8 +91,7 @@ impl Peer {
             (true, Some(_)) => "up",
         };
         let filter = it.filter.as_ref().map(|(filter, _, when)| (when.elapsed(), filter.entries));
-        let State { hits, false_positives, bytes, .. } = *it;
-        Some(Row { address: self.address, state, filter, hits, false_positives, bytes })
+        Some(Row { address: self.address, state, filter, traffic: it.traffic })
     }
 
     pub(super) fn set_member(&self, is_member: bool) {
@@ -102,7 +102,7 @@ impl Peer {
         }
         drop(state);
         self.idle.lock().clear();
-        _ = self.errands.try_send(Errand::Look);
+        _ = self.link_tasks.try_send(LinkTask::Wake);
     }
 
     /// `None` if it is not to be asked at all.
@@ -137,7 +137,7 @@ impl Peer {
         if self.breaker.is_tripped() {
             return None;
         }
-        let (started, timeout) = (Instant::now(), self.common.timeout);
+        let (started, timeout) = (Instant::now(), self.node.timeout);
         let deadline = started + timeout;
         let on = |mut channel: Channel| {
             channel.set_deadline(deadline);
@@ -151,7 +151,7 @@ impl Peer {
         let used = self.idle.lock().pop();
         // The peer may have closed a channel that was idle.
         let answer = used.and_then(|channel| on(channel).ok()).map(Ok).unwrap_or_else(|| {
-            Channel::connect(self.address, &self.common.key, deadline).and_then(on)
+            Channel::connect(self.address, &self.node.key, deadline).and_then(on)
         });
         if answer.is_ok() && self.breaker.is_too_slow(started.elapsed(), timeout) {
             self.fail(&io::Error::other("it is too slow"));
@@ -163,20 +163,20 @@ impl Peer {
         self.idle.lock().clear();
         if self.breaker.trip(Instant::now()) {
             let cause = format!("passed over until it recovers: {error}");
-            self.common.monitor.report(&self.subject(), &cause);
+            self.node.monitor.report(&self.subject(), &cause);
         }
     }
 
     fn count_false_positive<T>(&self) -> Option<T> {
-        self.state.lock().false_positives += 1;
-        self.common.monitor.counts.lock().peer_false_positives += 1;
+        self.state.lock().traffic.false_positives += 1;
+        self.node.monitor.counts.lock().peer_false_positives += 1;
         None
     }
 
     pub(in crate::cluster) fn count_hit(&self, bytes: u64) {
-        let mut state = self.state.lock();
-        (state.hits, state.bytes) = (state.hits + 1, state.bytes + bytes);
-        let mut counts = self.common.monitor.counts.lock();
+        let traffic = &mut self.state.lock().traffic;
+        (traffic.hits, traffic.bytes) = (traffic.hits + 1, traffic.bytes + bytes);
+        let mut counts = self.node.monitor.counts.lock();
         (counts.peer_hits, counts.peer_bytes) = (counts.peer_hits + 1, counts.peer_bytes + bytes);
     }
 }

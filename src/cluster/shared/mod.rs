@@ -20,9 +20,9 @@ pub(super) use settings::FLAG;
 pub(crate) use settings::Settings;
 
 use super::monitor::Monitor;
-use super::parcel::{self, VERSION, invalid};
+use super::parcel::{self, VERSION, invalid, now_us};
 use super::{Parcel, Piece};
-use crate::disk::{Holds, Name, Record};
+use crate::disk::{Holds, Name};
 use queue::Queue;
 use router::Router;
 
@@ -69,15 +69,11 @@ fn tombstone_key(head_key: &str) -> String {
     key_beside(head_key, "purged")
 }
 
-fn now_us() -> u64 {
-    Record::microseconds(SystemTime::now())
-}
-
 /// Moves a time to our clock from one that showed `their_now` at some moment of `lookup`. That is
 /// only as exact as a round trip, so a clock that agrees with ours is taken at its word.
 fn by_our_clock(time: u64, their_now: u64, lookup: &Range<u64>) -> u64 {
-    match (lookup.start.saturating_sub(MAX_SKEW_US)..lookup.end + MAX_SKEW_US).contains(&their_now)
-    {
+    let believable = lookup.start.saturating_sub(MAX_SKEW_US)..lookup.end + MAX_SKEW_US;
+    match believable.contains(&their_now) {
         true => time.min(lookup.end),
         false => lookup.start.saturating_sub(their_now.saturating_sub(time)),
     }
@@ -101,13 +97,13 @@ fn checksum(key: &str, value: &[u8]) -> [u8; 4] {
     checksum.finalize().to_be_bytes()
 }
 
-fn seal(key: &str, header: &impl Serialize, payload: &[u8]) -> io::Result<Vec<u8>> {
+fn encode_checked(key: &str, header: &impl Serialize, payload: &[u8]) -> io::Result<Vec<u8>> {
     let mut value = parcel::encode(header, payload)?;
     value.extend(checksum(key, &value));
     Ok(value)
 }
 
-fn unseal<T: DeserializeOwned>(key: &str, value: Vec<u8>) -> io::Result<(T, Bytes)> {
+fn decode_checked<T: DeserializeOwned>(key: &str, value: Vec<u8>) -> io::Result<(T, Bytes)> {
     match value.split_last_chunk() {
         Some((content, sum)) if *sum == checksum(key, content) => {
             let length = content.len();
@@ -133,9 +129,10 @@ impl Shared {
 
     fn open<T: DeserializeOwned>(&self, key: &str, value: Option<Vec<u8>>) -> Option<(T, Bytes)> {
         let damaged = |error: &io::Error| {
-            self.router.complain(&format!("a value is damaged, and counts as a miss: {error}"));
+            self.router
+                .report_throttled(&format!("a value is damaged, and counts as a miss: {error}"));
         };
-        unseal(key, value?).inspect_err(damaged).ok()
+        decode_checked(key, value?).inspect_err(damaged).ok()
     }
 
     /// The outer `None` means that Redis could not be asked.
@@ -166,10 +163,9 @@ impl Shared {
     pub(super) fn offer(&self, name: &Name) -> Option<(Parcel, Bytes)> {
         let asked = SystemTime::now();
         let (parcel, start) = self.look_up(&head_key(name))?.response?;
-        let mut parcel = parcel
-            .unpack(name, asked)
-            .inspect_err(|it| self.router.complain(&it.to_string()))
-            .ok()?;
+        let parcel = parcel.unpack(name, asked);
+        let mut parcel =
+            parcel.inspect_err(|it| self.router.report_throttled(&it.to_string())).ok()?;
         if parcel.record.holds == Holds::Blocks {
             // Redis may have evicted any of them.
             let (edition, count) = (Parcel::edition(&parcel.record), parcel.piece_count());
@@ -179,8 +175,7 @@ impl Shared {
             parcel.is_complete =
                 count <= MAX_CHECKED_BLOCKS && self.router.has_all((0..count).map(key_of));
         }
-        let is_meant_here = self.router.is_on_this_machine() || !parcel.record.is_from_loopback();
-        is_meant_here.then_some((parcel, start))
+        self.router.may_share(&parcel.record).then_some((parcel, start))
     }
 
     pub(super) fn piece(&self, piece: &Piece) -> Option<Bytes> {
@@ -212,12 +207,12 @@ mod tests {
             payload in any::<Vec<u8>>(),
             (place, flipped) in (any::<prop::sample::Index>(), 1..=255u8),
         ) {
-            let mut value = seal("a", &(), &payload).unwrap();
-            prop_assert_eq!(&unseal::<()>("a", value.clone()).unwrap().1, &payload);
-            prop_assert!(unseal::<()>("b", value.clone()).is_err());
-            prop_assert!(unseal::<()>("a", value[..place.index(value.len())].to_vec()).is_err());
+            let mut value = encode_checked("a", &(), &payload).unwrap();
+            prop_assert_eq!(&decode_checked::<()>("a", value.clone()).unwrap().1, &payload);
+            prop_assert!(decode_checked::<()>("b", value.clone()).is_err());
+            prop_assert!(decode_checked::<()>("a", value[..place.index(value.len())].to_vec()).is_err());
             *place.get_mut(&mut value) ^= flipped;
-            prop_assert!(unseal::<()>("a", value).is_err());
+            prop_assert!(decode_checked::<()>("a", value).is_err());
         }
     }
 }
