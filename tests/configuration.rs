@@ -25,10 +25,12 @@ fn the_sample_works_as_it_is_and_with_its_examples_switched_on() {
         r#"sed -E 's/^# ([a-z-]+ = |\[hosts)/\1/; s/company-ca/ca/' {SAMPLE} >config.toml; grep -c '^\[hosts' config.toml"#
     );
     assert_eq!(stdout_of(bash(&script).current_dir(certificates.file(""))), "2\n");
+    // A kill could come before the first line of the log.
     Mount::with_env(
         &["--config", &certificates.file("config.toml")],
         &[("EXAMPLE_TOKEN", "t"), ("HOME", &certificates.file(""))],
-    );
+    )
+    .stop();
     assert!(
         std::fs::read_to_string(certificates.file("webcachefs.log")).unwrap().starts_with("20")
     );

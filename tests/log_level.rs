@@ -25,6 +25,7 @@ fn the_flag_wins_over_the_option_and_the_option_over_the_key() {
 
 #[test]
 fn a_bad_level_is_blamed_on_where_it_stands() {
+    let directory = scratch();
     let script = r#"printf "\nlog-level = 'loud'" >file
         for words in '--log-level loud' '-o log_level=loud' '--config file'; do
           $BIN mount /dev/null/web $words 2>error || echo $? $(head -1 error)
@@ -35,7 +36,7 @@ fn a_bad_level_is_blamed_on_where_it_stands() {
          1 webcachefs: the mount option log-level: {cause}\n\
          1 webcachefs: file, line 2: \"log-level\": {cause}\n"
     );
-    assert_eq!(sh_in(scratch(), script), expected);
+    assert_eq!(sh_in(&directory, script), expected);
 }
 
 #[test]

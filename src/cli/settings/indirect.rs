@@ -22,11 +22,6 @@ impl IndirectFlag<'_> {
         argument
     }
 
-    /// Its value, if it is the flag of that name.
-    pub fn value_of(&self, name: &str) -> Option<&OsStr> {
-        self.value.as_deref().filter(|_| self.definition.get_long() == Some(name))
-    }
-
     /// Whether it is valid by itself. clap's own message is left out, since it quotes the whole value.
     pub fn check(&self) -> Result<()> {
         let alone = Command::new("alone").no_binary_name(true).arg(self.definition);

@@ -21,6 +21,7 @@ use clap::{Arg, ArgMatches, Command, value_parser};
 pub(crate) use file::fuzz;
 pub(super) use flags::{FrontFlags, Host, PeerFlags, Settings, TuningFlags};
 pub(super) use fstab::MountOptions;
+use indirect::IndirectFlag;
 pub(super) use text_files::{decoded, read_file};
 pub(super) use values::{AdminAddress, svg_path};
 
@@ -35,19 +36,20 @@ pub(super) fn parse(commands: Command) -> Result<(ArgMatches, MountOptions, Vec<
         let values = |id| typed.try_get_raw(id).ok().flatten().into_iter().flatten();
         let lists = values("options").filter_map(|list| list.to_str());
         (options, flags) = fstab::parse_options(&commands, lists)?;
-        let in_options = flags.iter().filter_map(|flag| flag.value_of("config"));
+        let in_options = flags.iter().filter(|flag| flag.definition.get_id() == "config");
+        let in_options = in_options.filter_map(|flag| flag.value.as_deref());
         if let Some(path) = in_options.chain(values("config")).last() {
             let file = file::read(Path::new(path), &commands, command)?;
             flags.splice(0..0, file.flags);
             hosts = file.hosts;
         }
-        arguments.splice(2..2, flags.iter().map(indirect::IndirectFlag::argument));
+        arguments.splice(2..2, flags.iter().map(IndirectFlag::argument));
     }
     match commands.clone().try_get_matches_from(arguments) {
         Ok(matches) => Ok((matches, options, hosts)),
         Err(error) => {
             // clap would blame the command line for a bad option or key.
-            flags.iter().try_for_each(indirect::IndirectFlag::check)?;
+            flags.iter().try_for_each(IndirectFlag::check)?;
             error.exit()
         }
     }
