@@ -61,7 +61,6 @@ impl Settings {
                 allow_private_redirects: limits.allow_private_redirects,
                 allow_http_redirects: limits.allow_http_redirects,
                 targets: targets.into(),
-                ..Guard::default()
             },
         };
         Ok((engine, origin))
