@@ -5,65 +5,19 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::index::Row;
-use super::{Holds, Id, Key, Mark, Record, Usage};
+use super::index::{OVERHEAD, Row, Summary};
+use super::{Id, Key, Mark};
 use crate::cache::Cache;
-use crate::digest::digest;
-use crate::origin::server_id_of_text;
-use crate::policy::{self, Facts, Label, Link, ServerId, Tuning};
+use crate::policy::{self, Link, ServerId, Tuning};
 
-/// An entry's share of its folder, and of the index without its URL.
-const OVERHEAD: u64 = 512;
-
-/// The index may have two lines for each entry, and a third while it is being replaced.
-const INDEX_LINES: u64 = 3;
-
-/// Roughly what an entry takes in memory, without its URL.
-const MEMORY_PER_ENTRY: u64 = 500;
-
-/// What is known of an entry without opening it.
-#[derive(Clone, Debug, PartialEq)]
-pub(super) struct Summary {
-    pub url: Arc<str>,
-    pub version: u64,
-    pub status: u16,
-    pub has_content: bool,
-    pub redirects_to: Option<Id>,
-    pub file_length: u64,
-    /// If other machines may be given it. For a block, that of its head counts.
-    pub mark: Option<Mark>,
-}
-
-impl Summary {
-    pub fn of(record: &Record, file_length: u64) -> Self {
-        let Record { version, status, redirects_to, .. } = *record;
-        let has_content = record.holds != Holds::Nothing;
-        Self {
-            url: record.url.as_str().into(),
-            version,
-            status,
-            has_content,
-            redirects_to,
-            file_length,
-            mark: record.shared_name().map(|name| name.mark()),
-        }
-    }
-
-    /// All the disk that it takes, in whole blocks.
-    pub fn charge(&self, block_size: u64) -> u64 {
-        self.file_length.next_multiple_of(block_size)
-            + OVERHEAD
-            + INDEX_LINES * self.url.len() as u64
-    }
-
-    /// The allocator rounds a size up by as much as a quarter.
-    fn memory(&self) -> u64 {
-        MEMORY_PER_ENTRY + self.url.len() as u64 * 5 / 4
-    }
-
-    fn label(&self, key: &Key) -> Label {
-        Label { server: server_id_of_text(&self.url), key: digest(key) }
-    }
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Usage {
+    pub capacity: u64,
+    pub used_bytes: u64,
+    pub entries: u64,
+    pub failed_writes: u64,
+    /// Entries that were stored or used in this run, and that did not fit or have been evicted since.
+    pub lost_new_entries: u64,
 }
 
 pub(super) struct Catalogue {
@@ -73,6 +27,7 @@ pub(super) struct Catalogue {
     /// The entries that have not been used since the start.
     untouched: HashSet<Key>,
     lost_new_entries: u64,
+    pub failed_writes: u64,
     /// What all this takes. It can be read without the lock.
     pub memory: Arc<AtomicU64>,
 }
@@ -85,37 +40,22 @@ impl Catalogue {
         tuning: Tuning,
         rows: Vec<Row>,
     ) -> (Self, Vec<Key>) {
-        let blocks = rows.iter().map(|row| row.key).filter(|key| key.version().is_some()).collect();
         let untouched = rows.iter().map(|row| row.key).collect();
-        let entries =
-            rows.into_iter().map(|Row { key, summary, charge, stored_at, used_at, hits }| {
-                let facts =
-                    Facts { size: charge, label: summary.label(&key), stored_at, used_at, hits };
-                (key, summary, facts)
-            });
+        let entries = rows.into_iter().map(|row| (row.key, row.summary, row.facts));
         // Every entry takes a block, which bounds their number without a minimum size.
         let tuning = Tuning { min_entry_size: tuning.min_entry_size.min(OVERHEAD), ..tuning };
-        let cache = Cache::restored(policy, tuning, entries.collect());
-        let (mut catalogue, mut surplus) = (
-            Self { cache, blocks, untouched, lost_new_entries: 0, memory: Arc::default() },
-            Vec::new(),
-        );
-        catalogue.cache.set_capacity(capacity, |key, _| surplus.push(key));
-        surplus.iter().for_each(|key| _ = catalogue.blocks.remove(key));
-        let memory = catalogue.cache.iter().map(|(_, summary, _)| summary.memory()).sum();
-        catalogue.memory.store(memory, Relaxed);
-        (catalogue, surplus)
+        let mut cache = Cache::restored(policy, tuning, entries.collect());
+        let mut surplus = Vec::new();
+        cache.set_capacity(capacity, |key, _| surplus.push(key));
+        let blocks = cache.iter().map(|it| *it.0).filter(|key| key.version().is_some()).collect();
+        let memory = Arc::new(AtomicU64::new(cache.iter().map(|it| it.1.memory()).sum()));
+        (Self { cache, blocks, untouched, lost_new_entries: 0, failed_writes: 0, memory }, surplus)
     }
 
     pub fn usage(&self) -> Usage {
-        let (capacity, used_bytes) = (self.cache.capacity(), self.cache.used_bytes());
-        Usage {
-            capacity,
-            used_bytes,
-            entries: self.cache.len() as u64,
-            failed_writes: 0,
-            lost_new_entries: self.lost_new_entries,
-        }
+        let Self { ref cache, failed_writes, lost_new_entries, .. } = *self;
+        let (capacity, used_bytes) = (cache.capacity(), cache.used_bytes());
+        Usage { capacity, used_bytes, entries: cache.len() as u64, failed_writes, lost_new_entries }
     }
 
     pub fn get(&mut self, key: &Key) -> Option<&Summary> {
@@ -135,30 +75,39 @@ impl Catalogue {
         self.blocks.range(Key::head(id)..).copied().take_while(move |key| key.id == id)
     }
 
+    fn heads(&self) -> impl Iterator<Item = (&Key, &Summary)> {
+        self.cache.iter().filter(|it| it.0.version().is_none()).map(|it| (it.0, it.1))
+    }
+
+    /// The numbers of one version's blocks.
+    pub fn block_numbers(&self, id: Id, version: u64) -> impl Iterator<Item = u64> {
+        self.blocks_of(id).filter(move |it| it.version() == Some(version)).flat_map(|it| it.index())
+    }
+
     pub fn urls(&self) -> Vec<Arc<str>> {
-        let found = self
-            .cache
-            .iter()
-            .filter(|(key, summary, _)| key.version().is_none() && summary.status < 400);
-        found.map(|(_, summary, _)| Arc::clone(&summary.url)).collect()
+        let found = self.heads().filter(|(_, summary)| summary.status < 400);
+        found.map(|(_, summary)| Arc::clone(&summary.url)).collect()
     }
 
     pub fn marks(&self) -> Vec<Mark> {
         let mut marks = Vec::with_capacity(self.cache.len());
-        for (key, summary, _) in self.cache.iter().filter(|(key, ..)| key.version().is_none()) {
+        for (key, summary) in self.heads() {
             let Some(mark) = summary.mark else { continue };
             marks.push(mark);
             if summary.has_content && !self.blocks.is_empty() {
-                let blocks =
-                    self.blocks_of(key.id).filter(|it| it.version() == Some(summary.version));
-                marks.extend(blocks.filter_map(|block| Some(mark.of_block(block.index()?))));
+                let blocks = self.block_numbers(key.id, summary.version);
+                marks.extend(blocks.map(|index| mark.of_block(index)));
             }
         }
         marks
     }
 
     pub fn rows(&self) -> impl Iterator<Item = Row> {
-        self.cache.iter().map(|(key, summary, facts)| Row::new(*key, summary, facts))
+        self.cache.iter().map(|(key, summary, facts)| Row {
+            key: *key,
+            summary: summary.clone(),
+            facts: *facts,
+        })
     }
 
     /// Returns its row if the policy takes it, and the entries that must go for it.
@@ -171,8 +120,8 @@ impl Catalogue {
             freed += if victim == key { 0 } else { gone.memory() };
             victims.push(victim);
         });
-        let row = self.cache.facts(&key).map(|facts| Row::new(key, &summary, &facts));
-        let taken = if row.is_some() { summary.memory() } else { 0 };
+        let row = self.cache.facts(&key).map(|facts| Row { key, summary, facts });
+        let taken = row.as_ref().map_or(0, |row| row.summary.memory());
         self.memory.fetch_add(taken.wrapping_sub(freed), Relaxed);
         match row {
             Some(_) => self.blocks.extend(key.version().map(|_| key)),

@@ -14,12 +14,13 @@ mod writer;
 use std::collections::{HashMap, VecDeque};
 use std::io::Read;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
 use std::time::SystemTime;
 
 use parking_lot::{Condvar, Mutex};
 use url::Url;
 
+pub(crate) use catalogue::Usage;
 pub(crate) use entry::{Body, Entry, Holds, Record};
 pub(crate) use folder::Folder;
 pub(crate) use key::{Id, Key};
@@ -65,29 +66,22 @@ pub(crate) struct Settings {
     pub records: bool,
 }
 
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Usage {
-    pub capacity: u64,
-    pub used_bytes: u64,
-    pub entries: u64,
-    pub failed_writes: u64,
-    /// Entries that were stored or used in this run, and that did not fit or have been evicted since.
-    pub lost_new_entries: u64,
-}
+/// A body on its way to the disk.
+type Content = Box<dyn Read + Send>;
 
 /// Every change goes through one queue, so they reach the disk in the order they were made.
 enum Change {
     /// With no body, one of the same version that is on disk stays.
     Put {
         record: Arc<Record>,
-        body: Option<Box<dyn Read + Send>>,
+        body: Option<Content>,
         terms: Terms,
     },
     PutBlock {
         head: Arc<Record>,
         index: u64,
         length: u64,
-        body: Box<dyn Read + Send>,
+        body: Content,
     },
     /// Only that version, if one is named.
     Remove(Key, Option<u64>),
@@ -113,6 +107,9 @@ struct Queue {
     done: u64,
 }
 
+/// Hears of faults, which are never fatal.
+type Report = Box<dyn Fn(&str) + Send + Sync>;
+
 pub(crate) struct Disk {
     folder: Folder,
     pub records: bool,
@@ -120,19 +117,14 @@ pub(crate) struct Disk {
     queue: Mutex<Queue>,
     queue_changed: Condvar,
     purges: Mutex<VecDeque<(SystemTime, Matcher)>>,
-    failed_writes: AtomicU64,
-    report: Box<dyn Fn(&str) + Send + Sync>,
+    report: Report,
 }
 
 impl Disk {
-    /// Reads the index, and starts the writer. `report` hears of faults, which are never fatal.
-    pub fn start(
-        settings: Settings,
-        tuning: Tuning,
-        report: Box<dyn Fn(&str) + Send + Sync>,
-    ) -> Arc<Self> {
+    /// Reads the index, and removes what is damaged or does not fit.
+    fn load(settings: Settings, tuning: Tuning, report: Report) -> Self {
         let Settings { folder, capacity, policy, records } = settings;
-        folder.sign();
+        folder.write_pid();
         let loaded = index::load(&folder);
         let (catalogue, surplus) = Catalogue::new(capacity, policy, tuning, loaded.rows);
         surplus.iter().chain(&loaded.damaged).for_each(|key| _ = folder.remove(key));
@@ -142,27 +134,19 @@ impl Disk {
         if let Some(fault) = &folder.fault {
             report(&format!("nothing new is stored on disk: {fault}"));
         }
-        let disk = Arc::new(Self {
+        Self {
             folder,
             records,
             catalogue: Mutex::new(catalogue),
             queue: Mutex::default(),
             queue_changed: Condvar::new(),
             purges: Mutex::default(),
-            failed_writes: AtomicU64::new(0),
             report,
-        });
-        let writer = writer::Writer::new(Arc::clone(&disk));
-        std::thread::spawn(move || writer.run());
-        disk.enqueue(Change::SaveIndex, None, 0);
-        disk
+        }
     }
 
     pub fn usage(&self) -> Usage {
-        Usage {
-            failed_writes: self.failed_writes.load(Ordering::Relaxed),
-            ..self.catalogue.lock().usage()
-        }
+        self.catalogue.lock().usage()
     }
 
     /// Roughly what the index takes in memory, from now on.
@@ -178,17 +162,12 @@ impl Disk {
     }
 
     pub fn has_blocks(&self, id: Id, version: u64) -> bool {
-        self.catalogue.lock().blocks_of(id).any(|key| key.version() == Some(version))
+        self.catalogue.lock().block_numbers(id, version).next().is_some()
     }
 
     /// The numbers of those that are here.
     pub fn blocks(&self, id: Id, version: u64) -> Vec<u64> {
-        let catalogue = self.catalogue.lock();
-        catalogue
-            .blocks_of(id)
-            .filter(|it| it.version() == Some(version))
-            .filter_map(|it| it.index())
-            .collect()
+        self.catalogue.lock().block_numbers(id, version).collect()
     }
 
     /// `None` if it is not here, or is not to be shared.
@@ -248,24 +227,15 @@ impl Disk {
         }
     }
 
-    pub fn put(&self, record: Arc<Record>, body: Option<Box<dyn Read + Send>>, terms: Terms) {
+    pub fn put(&self, record: Arc<Record>, body: Option<Content>, terms: Terms) {
         let (key, size) = (Key::head(record.id), if body.is_some() { record.size } else { 0 });
         self.enqueue(Change::Put { record, body, terms }, Some(key), size + 4 * KIB);
     }
 
-    pub fn put_block(
-        &self,
-        head: &Arc<Record>,
-        index: u64,
-        length: u64,
-        body: Box<dyn Read + Send>,
-    ) {
+    pub fn put_block(&self, head: &Arc<Record>, index: u64, length: u64, body: Content) {
         let key = Key::block(head.id, head.version, index);
-        self.enqueue(
-            Change::PutBlock { head: Arc::clone(head), index, length, body },
-            Some(key),
-            length,
-        );
+        let change = Change::PutBlock { head: Arc::clone(head), index, length, body };
+        self.enqueue(change, Some(key), length);
     }
 
     pub fn remove(&self, key: Key, version: Option<u64>) {

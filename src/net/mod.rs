@@ -1,20 +1,21 @@
 //! What every network front shares: where it listens, who gets in, and how many at once.
 
-mod seats;
+mod slots;
 mod unix;
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
-pub(crate) use seats::Seat;
+pub(crate) use slots::ConnectionSlot;
 pub(crate) use unix::{OwnersListener, SocketFile};
 
 use crate::engine::{Client, ErrorLog};
-use seats::Seats;
+use crate::pool::{self, SpawnError};
+use slots::ConnectionSlots;
 
 /// Connections that the kernel holds for us. The usual 128 drops some of a burst.
 const BACKLOG: i32 = 4096;
@@ -23,14 +24,13 @@ const BACKLOG: i32 = 4096;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 /// `3128`, `:3128`, `host:3128` or `[::]:3128`. A bare port is on loopback.
-pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, String> {
+pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
     let text = text.trim();
     if let Ok(port) = text.strip_prefix(':').unwrap_or(text).parse::<u16>() {
         return Ok((Ipv4Addr::LOCALHOST, port).into());
     }
     let found = text.to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
-    found
-        .ok_or("write a port such as 3128, or an address such as 0.0.0.0:3128 or [::1]:3128".into())
+    found.ok_or("write a port such as 3128, or an address such as 0.0.0.0:3128 or [::1]:3128")
 }
 
 /// `10.0.0.0/8`, or one address.
@@ -40,9 +40,9 @@ pub(crate) fn parse_network(text: &str) -> Result<IpNet, &'static str> {
     network.map_err(|_| "write a network such as 10.0.0.0/8 or fd00::/8, or one address")
 }
 
-/// Who may connect, and on what terms.
+/// Who may connect, how many at once, and how slowly.
 #[derive(Clone)]
-pub(crate) struct Terms {
+pub(crate) struct Limits {
     /// Besides loopback.
     pub clients: Vec<IpNet>,
     pub max_connections: usize,
@@ -50,7 +50,7 @@ pub(crate) struct Terms {
     pub timeout: Duration,
 }
 
-impl Terms {
+impl Limits {
     fn admits(&self, address: IpAddr) -> bool {
         address.is_loopback() || self.clients.iter().any(|network| network.contains(&address))
     }
@@ -65,41 +65,53 @@ pub(crate) enum Refusal {
 }
 
 /// A new connection. One with a refusal is told so, if its protocol can, and closed.
-pub(crate) struct Arrival<S = TcpStream> {
+pub(crate) struct Accepted<S = TcpStream> {
     pub stream: S,
     pub client: Client,
-    pub seat: Result<Seat, Refusal>,
+    pub slot: Result<ConnectionSlot, Refusal>,
+    /// That of the listener's `Limits`.
+    pub timeout: Duration,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum BindError {
+    #[error(
+        "{flag} {address} can be reached from other machines; say which may connect with \
+         --allow-client CIDR, or give only a port to stay on loopback"
+    )]
+    Exposed { flag: &'static str, address: SocketAddr },
+    #[error("cannot listen on {place} for {flag}: {cause}{advice}")]
+    Failed { flag: &'static str, place: String, cause: io::Error, advice: &'static str },
 }
 
 pub(crate) struct Listener {
     /// The flag that asked for it.
     pub flag: &'static str,
     pub address: SocketAddr,
-    pub terms: Terms,
+    pub limits: Limits,
     socket: TcpListener,
 }
 
 impl Listener {
-    pub fn bind(flag: &'static str, address: SocketAddr, terms: &Terms) -> Result<Self, String> {
-        if !address.ip().to_canonical().is_loopback() && terms.clients.is_empty() {
-            return Err(format!(
-                "{flag} {address} can be reached from other machines; say which may connect with \
-                 --allow-client CIDR, or give only a port to stay on loopback"
-            ));
+    pub fn bind(
+        flag: &'static str,
+        address: SocketAddr,
+        limits: &Limits,
+    ) -> Result<Self, BindError> {
+        if !address.ip().to_canonical().is_loopback() && limits.clients.is_empty() {
+            return Err(BindError::Exposed { flag, address });
         }
         let bound = TcpListener::bind(address).and_then(|socket| {
             socket2::SockRef::from(&socket).listen(BACKLOG)?;
-            Ok(Self { flag, address: socket.local_addr()?, terms: terms.clone(), socket })
+            Ok(Self { flag, address: socket.local_addr()?, limits: limits.clone(), socket })
         });
-        bound.map_err(|error| {
-            let advice = match error.kind() {
-                std::io::ErrorKind::AddrInUse => {
-                    "; stop what listens there, or choose another port"
-                }
-                std::io::ErrorKind::PermissionDenied => "; choose a port from 1024 up",
+        bound.map_err(|cause| {
+            let advice = match cause.kind() {
+                ErrorKind::AddrInUse => "; stop what listens there, or choose another port",
+                ErrorKind::PermissionDenied => "; choose a port from 1024 up",
                 _ => "",
             };
-            format!("cannot listen on {address} for {flag}: {error}{advice}")
+            BindError::Failed { flag, place: address.to_string(), cause, advice }
         })
     }
 
@@ -107,44 +119,34 @@ impl Listener {
     pub fn run(
         self,
         errors: &Arc<ErrorLog>,
-        serve: impl Fn(Arrival) + Send + 'static,
-    ) -> Result<(), String> {
-        let seats = Seats::new(self.terms.max_connections);
+        serve: impl Fn(Accepted) + Send + 'static,
+    ) -> Result<(), SpawnError> {
+        let slots = ConnectionSlots::new(self.limits.max_connections);
         accept_in_background(self.flag, errors, move |errors| {
             let (stream, peer) = self.socket.accept()?;
-            serve(self.greet(stream, peer, &seats, errors));
+            let address = peer.ip().to_canonical();
+            _ = stream.set_nodelay(true);
+            let slot = match self.limits.admits(address) {
+                true => slots.take(&stream, address).ok_or(Refusal::Full),
+                false => Err(Refusal::NotAllowed),
+            };
+            if let Err(refusal) = &slot {
+                errors.record(self.flag, &format!("refused {address}: {refusal}"));
+            }
+            let client = if address.is_loopback() { Client::Local } else { Client::Remote };
+            serve(Accepted { stream, client, slot, timeout: self.limits.timeout });
             Ok(())
         })
-    }
-
-    fn greet(
-        &self,
-        stream: TcpStream,
-        peer: SocketAddr,
-        seats: &Arc<Seats>,
-        errors: &ErrorLog,
-    ) -> Arrival {
-        let address = peer.ip().to_canonical();
-        _ = stream.set_nodelay(true);
-        let seat = match self.terms.admits(address) {
-            true => seats.take(&stream, address).ok_or(Refusal::Full),
-            false => Err(Refusal::NotAllowed),
-        };
-        if let Err(refusal) = &seat {
-            errors.record(self.flag, &format!("refused {address}: {refusal}"));
-        }
-        let client = if address.is_loopback() { Client::Local } else { Client::Remote };
-        Arrival { stream, client, seat }
     }
 }
 
 fn accept_in_background(
     flag: &'static str,
     errors: &Arc<ErrorLog>,
-    accept_one: impl Fn(&ErrorLog) -> std::io::Result<()> + Send + 'static,
-) -> Result<(), String> {
+    accept_one: impl Fn(&ErrorLog) -> io::Result<()> + Send + 'static,
+) -> Result<(), SpawnError> {
     let errors = Arc::clone(errors);
-    let accept = move || {
+    pool::spawn("accept", move || {
         loop {
             if let Err(error) = accept_one(&errors)
                 && error.kind() != ErrorKind::ConnectionAborted
@@ -153,9 +155,7 @@ fn accept_in_background(
                 std::thread::sleep(ACCEPT_PAUSE);
             }
         }
-    };
-    let thread = std::thread::Builder::new().name("accept".into()).spawn(accept);
-    thread.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
+    })
 }
 
 #[cfg(test)]
@@ -180,7 +180,7 @@ mod tests {
     #[test]
     fn only_loopback_and_the_named_networks_get_in() {
         let clients = ["10.1.0.0/16", "fd00::7"].map(|it| parse_network(it).unwrap()).to_vec();
-        let terms = Terms { clients, max_connections: 1, timeout: Duration::ZERO };
+        let limits = Limits { clients, max_connections: 1, timeout: Duration::ZERO };
         for (address, admitted) in [
             ("127.0.0.9", true),
             ("::1", true),
@@ -189,7 +189,7 @@ mod tests {
             ("fd00::7", true),
             ("fd00::8", false),
         ] {
-            assert_eq!(terms.admits(address.parse().unwrap()), admitted, "{address}");
+            assert_eq!(limits.admits(address.parse().unwrap()), admitted, "{address}");
         }
     }
 }

@@ -21,13 +21,11 @@ pub(crate) use tunnel::Tunnels;
 use crate::control::Control;
 use crate::engine::{Audience, Client, Engine};
 use crate::net::{Listener, OwnersListener};
+use crate::pool::SpawnError;
 use connection::acceptor;
 
 /// How many misses may wait for their origins side by side. Hits need none of these threads.
 const MAX_WAITERS: usize = 4096;
-
-type Incoming = hyper::Request<hyper::body::Incoming>;
-type Response = hyper::Response<outgoing::Outgoing>;
 
 /// Serves for as long as the process lives. `stall` is how long a transfer may stand still.
 pub(crate) fn start(
@@ -37,26 +35,24 @@ pub(crate) fn start(
     stall: Duration,
     engine: &Arc<Engine>,
     control: &Arc<Control>,
-) -> Result<(), String> {
+) -> Result<(), SpawnError> {
     if proxy.is_none() && admin.is_none() && owners_admin.is_none() {
         return Ok(());
     }
     let runtime = event_loop::start("proxy", usize::MAX, MAX_WAITERS)
-        .map_err(|error| format!("cannot start the proxy's threads: {error}"))?;
+        .map_err(|source| SpawnError { what: "the proxy's threads", source })?;
     let admin_for = |audience| admin::Admin { control: Arc::clone(control), audience };
     if let Some(listener) = proxy {
-        let (waits, proxy) =
-            ([listener.terms.timeout, stall], forward::Proxy::new(engine, tunnels));
-        listener.run(&engine.errors, acceptor(TcpStream::from_std, runtime, waits, proxy))?;
+        let proxy = forward::Proxy::new(engine, tunnels);
+        listener.run(&engine.errors, acceptor(TcpStream::from_std, runtime, stall, proxy))?;
     }
     if let Some(listener) = admin {
-        let (waits, admin) =
-            ([listener.terms.timeout, stall], admin_for(Audience::Guest(Client::Local)));
-        listener.run(&engine.errors, acceptor(TcpStream::from_std, runtime, waits, admin))?;
+        let admin = admin_for(Audience::Guest(Client::Local));
+        listener.run(&engine.errors, acceptor(TcpStream::from_std, runtime, stall, admin))?;
     }
     if let Some(listener) = owners_admin {
-        let (waits, admin) = ([listener.terms.timeout, stall], admin_for(Audience::Owner));
-        listener.run(&engine.errors, acceptor(UnixStream::from_std, runtime, waits, admin))?;
+        let admin = admin_for(Audience::Owner);
+        listener.run(&engine.errors, acceptor(UnixStream::from_std, runtime, stall, admin))?;
     }
     Ok(())
 }

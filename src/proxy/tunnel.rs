@@ -17,11 +17,10 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tower_service::Service;
 
-use super::connection::Line;
-use super::forward::Proxy;
+use super::connection::Incoming;
 use super::refusal::{Refused, refuse};
-use super::{Incoming, Response};
-use crate::engine::Request;
+use super::socket::ClientConnection;
+use crate::engine::{Engine, Request};
 use crate::error::{Error, Kind, Result};
 use crate::origin::Way;
 
@@ -29,7 +28,7 @@ use crate::origin::Way;
 const HEAD_START: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES: usize = 8;
 const BUFFER: usize = 32 << 10;
-const LOOK_EVERY: Duration = Duration::from_secs(1);
+const CHECK_EVERY: Duration = Duration::from_secs(1);
 
 pub(crate) struct Tunnels {
     pub ports: Vec<u16>,
@@ -46,43 +45,43 @@ impl Tunnels {
             own.port() == target.port() && (own.ip() == address || (takes_any && is_here))
         })
     }
-}
 
-impl Proxy {
-    pub(super) async fn tunnel(
+    /// Connects, and starts the copying that follows our answer.
+    pub(super) async fn open(
         &self,
+        engine: &Engine,
         incoming: Incoming,
         request: &Request,
-        line: &Arc<Line>,
-    ) -> Result<Response, Refused> {
-        let (url, limit) = (&request.url, self.engine.timeout());
+        client: &Arc<ClientConnection>,
+    ) -> Result<(), Refused> {
+        let (url, limit) = (&request.url, engine.timeout());
         let port = url.port_or_known_default().unwrap_or_default();
-        if !self.tunnels.ports.contains(&port) {
+        if !self.ports.contains(&port) {
             let cause = format!("no tunnel to port {port}; --allow-connect-port {port} permits it");
-            self.engine.errors.report_for_client(&Error::new(Kind::NotAllowed, url, &cause));
+            engine.errors.report_for_client(&Error::new(Kind::NotAllowed, url, &cause));
             return refuse(StatusCode::FORBIDDEN, cause);
         }
-        let connected = timeout(limit, self.connect(request, port)).await;
+        let connected = timeout(limit, self.connect(engine, request, port)).await;
         let connected = connected.unwrap_or_else(|_| Err(Error::silent(url, limit)));
-        let mut server = connected.map_err(|error| self.failed(error))?;
+        let mut server = connected.map_err(|error| Refused::logged(error, &engine.errors))?;
         _ = server.set_nodelay(true);
 
-        let line = Arc::clone(line);
+        let client = Arc::clone(client);
         tokio::spawn(async move {
-            let Ok(client) = hyper::upgrade::on(incoming).await else { return };
-            let mut client = TokioIo::new(client);
+            let Ok(upgraded) = hyper::upgrade::on(incoming).await else { return };
+            let mut upgraded = TokioIo::new(upgraded);
             tokio::select! {
-                _ = tokio::io::copy_bidirectional_with_sizes(&mut client, &mut server, BUFFER, BUFFER) => {}
-                () = until_stalled(&line) => {}
+                _ = tokio::io::copy_bidirectional_with_sizes(&mut upgraded, &mut server, BUFFER, BUFFER) => {}
+                () = until_stalled(&client) => {}
             }
         });
-        Ok(self.empty_success("fwd=method"))
+        Ok(())
     }
 
-    async fn connect(&self, request: &Request, port: u16) -> Result<TcpStream> {
+    async fn connect(&self, engine: &Engine, request: &Request, port: u16) -> Result<TcpStream> {
         let url = &request.url;
-        let connected = match self.engine.way_to(request).await? {
-            Way::Direct(addresses) if addresses.iter().any(|it| self.tunnels.leads_to_us(it)) => {
+        let connected = match engine.way_to(request).await? {
+            Way::Direct(addresses) if addresses.iter().any(|it| self.leads_to_us(it)) => {
                 return Err(Error::new(Kind::NotAllowed, url, "a tunnel may not lead back to us"));
             }
             Way::Direct(addresses) => connect_to_any(addresses).await,
@@ -100,8 +99,8 @@ async fn connect_to_any(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
     let (mut attempts, mut failure) = (JoinSet::new(), io::Error::other("it has no address"));
     loop {
         attempts.extend(untried.next().map(TcpStream::connect));
-        let patience = if untried.peek().is_some() { HEAD_START } else { Duration::MAX };
-        match timeout(patience, attempts.join_next()).await {
+        let delay = if untried.peek().is_some() { HEAD_START } else { Duration::MAX };
+        match timeout(delay, attempts.join_next()).await {
             Ok(Some(Ok(Ok(stream)))) => return Ok(stream),
             Ok(Some(Ok(Err(error)))) => failure = error,
             Ok(None) => return Err(failure),
@@ -132,14 +131,14 @@ async fn connect_through(
 }
 
 /// Meanwhile, a tunnel counts as idle whenever it is quiet.
-async fn until_stalled(line: &Line) {
-    let (mut moves, mut quiet_since) = (line.moves.load(Relaxed), Instant::now());
-    // To the copying, a lost seat is only a half-close, which the server need not answer.
-    while quiet_since.elapsed() < line.stall && !line.seat.is_lost() {
-        sleep(LOOK_EVERY.min(line.stall / 4)).await;
-        if std::mem::replace(&mut moves, line.moves.load(Relaxed)) != moves {
+async fn until_stalled(client: &ClientConnection) {
+    let (mut io_count, mut quiet_since) = (client.io_count.load(Relaxed), Instant::now());
+    // To the copying, a lost slot is only a half-close, which the server need not answer.
+    while quiet_since.elapsed() < client.stall && !client.slot.is_lost() {
+        sleep(CHECK_EVERY.min(client.stall / 4)).await;
+        if std::mem::replace(&mut io_count, client.io_count.load(Relaxed)) != io_count {
             quiet_since = Instant::now();
-            line.seat.set_idle();
+            client.slot.set_idle();
         }
     }
 }

@@ -15,13 +15,10 @@ use std::sync::Arc;
 pub(crate) use onc::Registration;
 
 use crate::engine::Engine;
-use crate::net::{Arrival, Listener};
-use crate::pool::Pool;
+use crate::net::{Accepted, Listener};
+use crate::pool::{Pool, SpawnError};
 use connection::Connection;
 use page::Pages;
-
-/// The most bytes in one call. It has room for the longest URL that is taken, twice over.
-const MAX_CALL: usize = 64 << 10;
 
 /// Reads one call and answers it. After an error the connection is of no more use.
 type Exchange = fn(&mut Connection, &Pages) -> io::Result<()>;
@@ -31,7 +28,7 @@ pub(crate) fn start(
     thrift: Option<Listener>,
     max_body: u64,
     engine: &Arc<Engine>,
-) -> Result<(), String> {
+) -> Result<(), SpawnError> {
     if onc.is_none() && thrift.is_none() {
         return Ok(());
     }
@@ -40,16 +37,16 @@ pub(crate) fn start(
     thrift.map_or(Ok(()), |listener| listen(listener, thrift::exchange, &pages))
 }
 
-fn listen(listener: Listener, exchange: Exchange, pages: &Arc<Pages>) -> Result<(), String> {
-    let (flag, timeout) = (listener.flag, listener.terms.timeout);
-    let threads = Pool::new("rpc", listener.terms.max_connections);
+fn listen(listener: Listener, exchange: Exchange, pages: &Arc<Pages>) -> Result<(), SpawnError> {
+    let flag = listener.flag;
+    let threads = Pool::new("rpc", listener.limits.max_connections);
     let (errors, pages) = (&pages.engine.errors, Arc::clone(pages));
-    listener.run(errors, move |Arrival { stream, client, seat }| {
+    listener.run(errors, move |Accepted { stream, client, slot, timeout }| {
         // Neither protocol can say anything before it has had a call.
-        let (Ok(seat), Ok(peer)) = (seat, stream.peer_addr()) else { return };
+        let (Ok(slot), Ok(peer)) = (slot, stream.peer_addr()) else { return };
         let pages = Arc::clone(&pages);
         threads.run(move || {
-            let mut connection = Connection::new(stream, client, seat, timeout);
+            let mut connection = Connection::new(stream, client, slot, timeout);
             while connection.await_call() {
                 if let Err(error) = exchange(&mut connection, &pages) {
                     pages.engine.errors.record(flag, &format!("dropped {}: {error}", peer.ip()));
@@ -58,11 +55,6 @@ fn listen(listener: Listener, exchange: Exchange, pages: &Arc<Pages>) -> Result<
             }
         });
     })
-}
-
-/// For input that breaks its protocol or a limit.
-fn invalid(cause: impl ToString) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, cause.to_string())
 }
 
 /// What the tests of both decoders share.

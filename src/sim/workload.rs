@@ -42,16 +42,16 @@ pub(crate) struct Workload {
 
 impl Pattern {
     /// Whether it is made to reverse a ranking, with 100 objects at 1 to 16 MiB.
-    fn is_duel(self) -> bool {
+    fn is_comparison(self) -> bool {
         !matches!(self, Self::Uniform | Self::Normal | Self::Zipf | Self::Scan | Self::Loop)
     }
 
     pub fn default_objects(self) -> u32 {
-        if self.is_duel() { 100 } else { 1000 }
+        if self.is_comparison() { 100 } else { 1000 }
     }
 
     pub fn default_capacities(self) -> Capacities {
-        if self.is_duel() {
+        if self.is_comparison() {
             Capacities::Range(Amount::Bytes(MIB), Amount::Bytes(16 * MIB))
         } else {
             capacities::DEFAULT
@@ -63,21 +63,16 @@ impl Workload {
     pub fn record(&self) -> io::Result<Recording> {
         let mut rng = Rng::with_seed(self.seed);
         let ranks = (1..=self.objects).take_while(|_| self.pattern == Pattern::Zipf);
-        let mut sum = 0.0;
-        let cumulative: Vec<f64> = ranks
-            .map(|rank| {
-                sum += 1.0 / f64::from(rank);
-                sum
-            })
-            .collect();
+        let (mut cumulative, mut sum) = (Vec::new(), 0.0);
+        for rank in ranks {
+            sum += 1.0 / f64::from(rank);
+            cumulative.push(sum);
+        }
         let mut recorder = Recorder::new()?;
         for step in 0..self.requests {
             let object = self.pick(step, &cumulative, &mut rng);
-            recorder.add(&Request {
-                key: &object.to_le_bytes(),
-                size: self.size(object),
-                ..Request::default()
-            })?;
+            let (key, size) = (&object.to_le_bytes(), self.size(object));
+            recorder.add(&Request { key, size, ..Request::default() })?;
         }
         recorder.finish()
     }

@@ -9,16 +9,28 @@ use std::time::{Duration, Instant, SystemTime};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::Common;
 use super::channel::Channel;
 use super::filter::Filter;
-use super::link::Errand;
+use super::local::LocalNode;
 use super::message::{Answer, Ask};
 use crate::cluster::breaker::Breaker;
-use crate::cluster::{Holder, Offer, Piece};
+use crate::cluster::{Parcel, Piece};
 use crate::disk::{Mark, Name};
 
 const MAX_IDLE_CHANNELS: usize = 16;
+
+pub(super) enum LinkTask {
+    Gossip(Bytes),
+    /// Something has changed.
+    Wake,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Traffic {
+    pub hits: u64,
+    pub false_positives: u64,
+    pub bytes: u64,
+}
 
 pub(super) struct State {
     pub is_member: bool,
@@ -27,17 +39,15 @@ pub(super) struct State {
     pub has_been_member: bool,
     /// With the number of the link that brought it, and when.
     pub filter: Option<(Arc<Filter>, u64, Instant)>,
-    pub hits: u64,
-    pub false_positives: u64,
-    pub bytes: u64,
+    pub traffic: Traffic,
 }
 
 pub(crate) struct Peer {
     pub(super) address: SocketAddr,
-    pub(super) common: Arc<Common>,
+    pub(super) node: Arc<LocalNode>,
     pub(super) state: Mutex<State>,
     pub(super) breaker: Breaker,
-    pub(super) errands: SyncSender<Errand>,
+    pub(super) link_tasks: SyncSender<LinkTask>,
     idle: Mutex<Vec<Channel>>,
 }
 
@@ -47,28 +57,24 @@ pub(crate) struct Row {
     pub state: &'static str,
     /// Its age, and how many entries it has.
     pub filter: Option<(Duration, u64)>,
-    pub hits: u64,
-    pub false_positives: u64,
-    pub bytes: u64,
+    pub traffic: Traffic,
 }
 
 impl Peer {
     pub(super) fn new(
         address: SocketAddr,
-        common: &Arc<Common>,
-        errands: SyncSender<Errand>,
+        node: &Arc<LocalNode>,
+        link_tasks: SyncSender<LinkTask>,
     ) -> Self {
         let state = Mutex::new(State {
             is_member: false,
             since: Instant::now(),
             has_been_member: false,
             filter: None,
-            hits: 0,
-            false_positives: 0,
-            bytes: 0,
+            traffic: Traffic::default(),
         });
-        let (common, breaker, idle) = (Arc::clone(common), Breaker::default(), Mutex::default());
-        Self { address, common, state, breaker, errands, idle }
+        let (node, breaker, idle) = (Arc::clone(node), Breaker::default(), Mutex::default());
+        Self { address, node, state, breaker, link_tasks, idle }
     }
 
     pub(in crate::cluster) fn subject(&self) -> String {
@@ -85,19 +91,18 @@ impl Peer {
             (true, Some(_)) => "up",
         };
         let filter = it.filter.as_ref().map(|(filter, _, when)| (when.elapsed(), filter.entries));
-        let State { hits, false_positives, bytes, .. } = *it;
-        Some(Row { address: self.address, state, filter, hits, false_positives, bytes })
+        Some(Row { address: self.address, state, filter, traffic: it.traffic })
     }
 
     pub(super) fn set_member(&self, is_member: bool) {
         let mut state = self.state.lock();
         if std::mem::replace(&mut state.is_member, is_member) != is_member {
             (state.since, state.has_been_member) = (Instant::now(), true);
-            log::info!("{} is {}", self.subject(), if is_member { "up" } else { "down" });
+            tracing::info!("{} is {}", self.subject(), if is_member { "up" } else { "down" });
         }
         drop(state);
         self.idle.lock().clear();
-        _ = self.errands.try_send(Errand::Look);
+        _ = self.link_tasks.try_send(LinkTask::Wake);
     }
 
     /// `None` if it is not to be asked at all.
@@ -108,16 +113,16 @@ impl Peer {
     }
 
     pub(in crate::cluster) fn offer(
-        self: Arc<Self>,
+        &self,
         name: &Name,
         wants_body: bool,
-    ) -> Option<Offer> {
+    ) -> Option<(Parcel, Bytes)> {
         let asked = SystemTime::now();
         let (answer, start) = self.ask(&Ask::Head { name: name.clone(), wants_body })?;
         let Answer::Head { parcel } = answer else { return self.count_false_positive() };
         let parcel = parcel.unpack(name, asked).inspect_err(|error| self.fail(error)).ok()?;
         let is_meant_here = self.address.ip().is_loopback() || !parcel.record.is_from_loopback();
-        is_meant_here.then_some(Offer { parcel, start, holder: Holder::Peer(self) })
+        is_meant_here.then_some((parcel, start))
     }
 
     pub(in crate::cluster) fn piece(&self, piece: &Piece) -> Option<Bytes> {
@@ -132,7 +137,7 @@ impl Peer {
         if self.breaker.is_tripped() {
             return None;
         }
-        let (started, timeout) = (Instant::now(), self.common.timeout);
+        let (started, timeout) = (Instant::now(), self.node.timeout);
         let deadline = started + timeout;
         let on = |mut channel: Channel| {
             channel.set_deadline(deadline);
@@ -146,7 +151,7 @@ impl Peer {
         let used = self.idle.lock().pop();
         // The peer may have closed a channel that was idle.
         let answer = used.and_then(|channel| on(channel).ok()).map(Ok).unwrap_or_else(|| {
-            Channel::connect(self.address, &self.common.key, deadline).and_then(on)
+            Channel::connect(self.address, &self.node.key, deadline).and_then(on)
         });
         if answer.is_ok() && self.breaker.is_too_slow(started.elapsed(), timeout) {
             self.fail(&io::Error::other("it is too slow"));
@@ -157,23 +162,21 @@ impl Peer {
     fn fail(&self, error: &io::Error) {
         self.idle.lock().clear();
         if self.breaker.trip(Instant::now()) {
-            (self.common.report)(
-                &self.subject(),
-                &format!("passed over until it recovers: {error}"),
-            );
+            let cause = format!("passed over until it recovers: {error}");
+            self.node.monitor.report(&self.subject(), &cause);
         }
     }
 
     fn count_false_positive<T>(&self) -> Option<T> {
-        self.state.lock().false_positives += 1;
-        self.common.counts.lock().peer_false_positives += 1;
+        self.state.lock().traffic.false_positives += 1;
+        self.node.monitor.counts.lock().peer_false_positives += 1;
         None
     }
 
     pub(in crate::cluster) fn count_hit(&self, bytes: u64) {
-        let mut state = self.state.lock();
-        (state.hits, state.bytes) = (state.hits + 1, state.bytes + bytes);
-        let mut counts = self.common.counts.lock();
+        let traffic = &mut self.state.lock().traffic;
+        (traffic.hits, traffic.bytes) = (traffic.hits + 1, traffic.bytes + bytes);
+        let mut counts = self.node.monitor.counts.lock();
         (counts.peer_hits, counts.peer_bytes) = (counts.peer_hits + 1, counts.peer_bytes + bytes);
     }
 }
