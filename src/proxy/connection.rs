@@ -1,4 +1,4 @@
-//! One client's connection, from its accept to its close.
+//! One client's connection, from when it is accepted until it is closed.
 
 use std::convert::Infallible;
 use std::io;
@@ -106,9 +106,8 @@ async fn serve_connection(
             let is_old = request.version() == Version::HTTP_10;
             let answer = front.answer(request, &client).await;
             let mut response = answer.unwrap_or_else(Refused::into_response);
-            client
-                .is_unframed
-                .store(is_old && response.body().size_hint().exact().is_none(), Relaxed);
+            let has_length = response.body().size_hint().exact().is_some();
+            client.is_unframed.store(is_old && !has_length, Relaxed);
             response.body_mut().set_idle_at_end(client);
             Ok::<Response, Infallible>(response)
         })

@@ -81,12 +81,11 @@ impl Channel {
         let timeout = deadline.saturating_duration_since(Instant::now());
         let stream = TcpStream::connect_timeout(&address, timeout.max(Duration::from_millis(1)))?;
         stream.set_nodelay(true)?;
-        Self::run_handshake(DeadlineStream { stream, deadline }, handshake(key, true)?).map_err(
-            |error| {
-                // That is all that a node says to one with the wrong key.
-                if error.kind() == io::ErrorKind::UnexpectedEof { other_key() } else { error }
-            },
-        )
+        let socket = DeadlineStream { stream, deadline };
+        Self::run_handshake(socket, handshake(key, true)?).map_err(|error| {
+            // That is all that a node says to one with the wrong key.
+            if error.kind() == io::ErrorKind::UnexpectedEof { other_key() } else { error }
+        })
     }
 
     pub fn accept(stream: TcpStream, key: &Key, deadline: Instant) -> io::Result<Self> {
