@@ -140,7 +140,7 @@ impl MountFlags {
             || !self.fronts.is_empty();
         logging::start(self.log_file.as_deref(), matches!(role, Role::Background(_)))?;
         let fronts = self.fronts.bind()?;
-        let (directory, claim) = mount_point::prepare(directory)?;
+        let (directory, claim) = mount_point::prepare(directory).map_err(with_cause)?;
         let is_automount = mount_point::is_automount(&directory);
         let failed = |error: io::Error| {
             format!("cannot mount {}: {}", directory.display(), error.to_string().trim())
@@ -209,8 +209,12 @@ impl Role {
     }
 }
 
+fn with_cause(error: impl std::error::Error) -> String {
+    error.source().map_or(error.to_string(), |cause| format!("{error}: {cause}"))
+}
+
 pub(super) fn unmount(directory: &Path, lazy: bool) -> Result<(), String> {
-    mount_point::unmount(directory, lazy)?;
+    mount_point::unmount(directory, lazy).map_err(with_cause)?;
     if !lazy && !mount_point::wait_for_daemon(directory) {
         remark(
             "it is unmounted, but its daemon is still writing, or serving another mount namespace",

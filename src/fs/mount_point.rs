@@ -19,29 +19,61 @@ pub(super) const SUBTYPE: &str = "webcachefs";
 const TYPE: &str = "fuse.webcachefs";
 const DEVICE: &str = "/dev/fuse";
 const HELPER: &str = "fusermount3";
+const OWN_ONE: &str = "choose one that you own, such as ~/web, or run: sudo install -d -o \"$USER\"";
 const CLAIM_WAIT: Duration = Duration::from_secs(5);
 const DAEMON_WAIT: Duration = Duration::from_secs(120);
 
-/// Makes `directory` ready to mount on, and returns its real path. An error says what to do.
+/// Each says what to do. A cause that advice follows is part of the text, and so is no `source`.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error("cannot open {DEVICE}: {0}; {advice}", advice = device_advice(.0))]
+    NoDevice(io::Error),
+    #[error("cannot run {HELPER}: {0}; install the package fuse3 (sudo apt install fuse3)")]
+    NoHelper(io::Error),
+    #[error("{0} is already mounted; `webcachefs unmount {0}` ends that")]
+    AlreadyMounted(PathBuf),
+    #[error("{0} is inside the mount {1}; choose a directory outside it")]
+    InsideMount(PathBuf, PathBuf),
+    #[error("cannot create the directory {0}: permission denied; {OWN_ONE} {0}")]
+    MayNotCreate(PathBuf),
+    #[error("cannot create the directory {0}")]
+    CannotCreate(PathBuf, #[source] io::Error),
+    #[error("{0} exists, and is not a directory that can be used")]
+    NotADirectory(PathBuf),
+    #[error("cannot use {0}")]
+    Unusable(PathBuf, #[source] io::Error),
+    #[error("the directory {0} is not yours to write to; {OWN_ONE} {0}")]
+    NotWritable(PathBuf),
+    #[error("{0} is not empty, and a mount would hide its files; choose an empty directory")]
+    NotEmpty(PathBuf),
+    #[error("{0} is not a webcachefs mount; `webcachefs status` lists them")]
+    NotMounted(PathBuf),
+    #[error("{0} is not a webcachefs mount; it is inside {1}")]
+    BelowMount(PathBuf, PathBuf),
+    /// With the words of the kernel or of fusermount3.
+    #[error("cannot unmount {0}: {1}{advice}", advice = unmount_advice(.1))]
+    CannotUnmount(PathBuf, String),
+}
+
+/// Makes `directory` ready to mount on, and returns its real path.
 ///
 /// Until the returned file is unlocked, another `mount` on the same directory waits here, and so
 /// does `wait_for_daemon`.
-pub(crate) fn prepare(directory: &Path) -> Result<(PathBuf, File), String> {
-    check_device()?;
+pub(crate) fn prepare(directory: &Path) -> Result<(PathBuf, File), Error> {
+    OpenOptions::new().read(true).write(true).open(DEVICE).map_err(Error::NoDevice)?;
     if !geteuid().is_root() {
-        Command::new(HELPER).arg("-V").output().map_err(|error| helper_error(&error))?;
+        Command::new(HELPER).arg("-V").output().map_err(Error::NoHelper)?;
     }
     clear_if_dead(directory)?;
     // Another `mount` may finish at any moment before we have the lock, and so fail any of the checks.
     let claimed = claim(directory);
     if our_mount(directory).is_some() {
-        let shown = directory.display();
-        return Err(format!("{shown} is already mounted; `webcachefs unmount {shown}` ends that"));
+        return Err(Error::AlreadyMounted(directory.into()));
     }
     claimed
 }
 
-fn clear_if_dead(directory: &Path) -> Result<(), String> {
+fn clear_if_dead(directory: &Path) -> Result<(), Error> {
     let is_dead =
         |mounted: &PathBuf| matches!(statvfs(mounted), Err(Errno::ENOTCONN | Errno::ECONNABORTED));
     let dead = || our_mount(directory).filter(is_dead);
@@ -53,52 +85,36 @@ fn clear_if_dead(directory: &Path) -> Result<(), String> {
     dead().map_or(Ok(()), |mounted| detach(&mounted, true))
 }
 
-fn claim(directory: &Path) -> Result<(PathBuf, File), String> {
-    let (shown, is_root) = (directory.display(), geteuid().is_root());
+fn claim(directory: &Path) -> Result<(PathBuf, File), Error> {
     if let Some((mount, _)) = split(directory) {
-        return Err(format!(
-            "{shown} is inside the mount {}; choose a directory outside it",
-            mount.display()
-        ));
+        return Err(Error::InsideMount(directory.into(), mount));
     }
-    let advice = format!(
-        "choose one that you own, such as ~/web, or run: sudo install -d -o \"$USER\" {shown}"
-    );
     fs::create_dir_all(directory).map_err(|error| match error.kind() {
-        ErrorKind::PermissionDenied => {
-            format!("cannot create the directory {shown}: permission denied; {advice}")
-        }
-        ErrorKind::AlreadyExists => {
-            format!("{shown} exists, and is not a directory that can be used")
-        }
-        _ => format!("cannot create the directory {shown}: {error}"),
+        ErrorKind::PermissionDenied => Error::MayNotCreate(directory.into()),
+        ErrorKind::AlreadyExists => Error::NotADirectory(directory.into()),
+        _ => Error::CannotCreate(directory.into(), error),
     })?;
-    let unusable = |error: io::Error| format!("cannot use {shown}: {error}");
+    let unusable = |error| Error::Unusable(directory.into(), error);
     let metadata = fs::metadata(directory).map_err(unusable)?;
     // These are fusermount3's rules.
     let is_others_sticky =
         metadata.mode() & libc::S_ISVTX != 0 && metadata.uid() != geteuid().as_raw();
-    if !is_root && (is_others_sticky || access(directory, AccessFlags::W_OK).is_err()) {
-        return Err(format!("the directory {shown} is not yours to write to; {advice}"));
+    if !geteuid().is_root() && (is_others_sticky || access(directory, AccessFlags::W_OK).is_err()) {
+        return Err(Error::NotWritable(directory.into()));
     }
     let claim = File::open(directory).map_err(unusable)?;
     wait_for_lock(&claim, CLAIM_WAIT, || our_mount(directory).is_some());
     if fs::read_dir(directory).map_err(unusable)?.next().is_some() {
-        return Err(format!(
-            "{shown} is not empty, and a mount would hide its files; choose an empty directory"
-        ));
+        return Err(Error::NotEmpty(directory.into()));
     }
     Ok((directory.canonicalize().map_err(unusable)?, claim))
 }
 
 /// With `lazy`, it succeeds even while files are open. They keep working until they are closed.
-pub(crate) fn unmount(directory: &Path, lazy: bool) -> Result<(), String> {
-    let mounted = our_mount(directory).ok_or_else(|| {
-        let hint = split(directory)
-            .map_or("`webcachefs status` lists them".to_owned(), |(mount, _)| {
-                format!("it is inside {}", mount.display())
-            });
-        format!("{} is not a webcachefs mount; {hint}", directory.display())
+pub(crate) fn unmount(directory: &Path, lazy: bool) -> Result<(), Error> {
+    let mounted = our_mount(directory).ok_or_else(|| match split(directory) {
+        Some((mount, _)) => Error::BelowMount(directory.into(), mount),
+        None => Error::NotMounted(directory.into()),
     })?;
     // A reader that was just killed needs a moment to let go.
     for _ in 0..5 {
@@ -144,29 +160,29 @@ pub(crate) fn is_automount(directory: &Path) -> bool {
     on_top(directory, "autofs").is_some()
 }
 
-fn check_device() -> Result<(), String> {
-    let Err(error) = OpenOptions::new().read(true).write(true).open(DEVICE) else { return Ok(()) };
-    let advice = match error.raw_os_error() {
-        Some(libc::EACCES) => "run `sudo chmod 666 /dev/fuse`, which is its usual mode",
-        _ => {
-            "run `sudo modprobe fuse`, or start the container with `--device /dev/fuse --cap-add SYS_ADMIN`"
-        }
-    };
-    Err(format!("cannot open {DEVICE}: {error}; {advice}"))
+fn device_advice(error: &io::Error) -> &'static str {
+    if error.raw_os_error() == Some(libc::EACCES) {
+        return "run `sudo chmod 666 /dev/fuse`, which is its usual mode";
+    }
+    "run `sudo modprobe fuse`, or start the container with `--device /dev/fuse --cap-add SYS_ADMIN`"
 }
 
-fn helper_error(error: &io::Error) -> String {
-    format!("cannot run {HELPER}: {error}; install the package fuse3 (sudo apt install fuse3)")
+fn unmount_advice(cause: &str) -> &'static str {
+    match cause {
+        _ if cause.contains("busy") => "; close its files and leave its directories, or add --lazy",
+        _ if cause.contains("not found in") => "; it is another user's, so use sudo",
+        _ => "",
+    }
 }
 
-fn detach(mounted: &Path, lazy: bool) -> Result<(), String> {
+fn detach(mounted: &Path, lazy: bool) -> Result<(), Error> {
     let cause = match umount2(mounted, if lazy { MntFlags::MNT_DETACH } else { MntFlags::empty() })
     {
         Ok(()) => return Ok(()),
         Err(Errno::EPERM) => {
             let mut helper = Command::new(HELPER);
             helper.args([if lazy { "-uz" } else { "-u" }, "--"]).arg(mounted).env("LC_ALL", "C");
-            let output = helper.output().map_err(|error| helper_error(&error))?;
+            let output = helper.output().map_err(Error::NoHelper)?;
             if output.status.success() {
                 return Ok(());
             }
@@ -174,14 +190,7 @@ fn detach(mounted: &Path, lazy: bool) -> Result<(), String> {
         }
         Err(errno) => errno.desc().to_owned(),
     };
-    let advice = match &cause {
-        cause if cause.contains("busy") => {
-            "; close its files and leave its directories, or add --lazy"
-        }
-        cause if cause.contains("not found in") => "; it is another user's, so use sudo",
-        _ => "",
-    };
-    Err(format!("cannot unmount {}: {cause}{advice}", mounted.display()))
+    Err(Error::CannotUnmount(mounted.into(), cause))
 }
 
 fn our_mount(directory: &Path) -> Option<PathBuf> {
