@@ -5,13 +5,12 @@ use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use fuser::Request;
 use libc::{
     SIGCHLD, SIGCONT, SIGINT, SIGKILL, SIGSTOP, SIGTERM, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG,
     SIGWINCH,
 };
 
-use super::nodes::{Form, Node};
+use super::nodes::Node;
 
 /// The signals that by default end no process, though some suspend it.
 const HARMLESS: [i32; 8] = [SIGCHLD, SIGCONT, SIGURG, SIGWINCH, SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU];
@@ -31,14 +30,11 @@ pub(super) enum Signalled {
 #[derive(Clone, Copy)]
 pub(super) struct Caller {
     pub thread: u32,
-    pub user: Option<u32>,
+    /// Whether it runs as the user who made the mount.
+    pub is_owner: bool,
 }
 
 impl Caller {
-    pub fn of(request: &Request) -> Self {
-        Self { thread: request.pid(), user: request.uid() }
-    }
-
     /// All callers outside our PID namespace arrive as thread 0.
     pub fn is_known(self) -> bool {
         self.thread != 0
@@ -71,7 +67,7 @@ impl Caller {
         let Ok(maps) = fs::read(format!("/proc/{}/maps", self.thread)) else { return true };
         let path = String::from_utf8_lossy(&node.path).replace('\n', "\\012");
         // Below a bind mount the path is another, and only the inode number tells.
-        let inode = node.place.inode_number().0.to_string();
+        let inode = node.place.inode_number().to_string();
         String::from_utf8_lossy(&maps).lines().any(|line| {
             line.trim_end_matches(" (deleted)").ends_with(&path) || line.contains(&inode)
         })
@@ -95,7 +91,7 @@ impl Caller {
         };
         let descriptors = fs::read_dir(process.join("fd")).ok()?.flatten();
         let mut of_path = descriptors.filter(|it| fs::read_link(it.path()).is_ok_and(is_path));
-        Some(of_path.any(|it| !matches!(node.form, Form::Directory) || is_as_directory(&it)))
+        Some(of_path.any(|it| !node.is_directory() || is_as_directory(&it)))
     }
 }
 

@@ -33,7 +33,7 @@ pub(crate) const PATH: Target = Target {
 /// No name leads out of its directory, or to a URL with a login.
 fn step(parent: &Place, name: &[u8]) -> Option<Place> {
     let place = parent.child(name).ok()?;
-    assert!(place.inode_number().0 > 1);
+    assert!(place.inode_number() > 1);
     if let Some(child) = place.address() {
         let url: &Url = &child.url;
         assert_eq!((url.username(), url.password(), url.fragment()), ("", None, None));

@@ -101,3 +101,17 @@ impl History {
         children.into_iter().map(|(name, has_more)| (name.to_owned(), has_more)).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_child_is_listed_once_and_never_with_a_query() {
+        let mut history = History::new(10_000);
+        for path in ["d/", "d/a", "d/a/b", "d/c", "d/e?q", "dx"] {
+            history.add_read(&format!("https://h/{path}"));
+        }
+        assert_eq!(history.children("https://h/d/"), [("a".into(), true), ("c".into(), false)]);
+    }
+}

@@ -19,7 +19,8 @@ pub(super) const SUBTYPE: &str = "webcachefs";
 const TYPE: &str = "fuse.webcachefs";
 const DEVICE: &str = "/dev/fuse";
 const HELPER: &str = "fusermount3";
-const OWN_ONE: &str = "choose one that you own, such as ~/web, or run: sudo install -d -o \"$USER\"";
+const OWN_ONE: &str =
+    "choose one that you own, such as ~/web, or run: sudo install -d -o \"$USER\"";
 const CLAIM_WAIT: Duration = Duration::from_secs(5);
 const DAEMON_WAIT: Duration = Duration::from_secs(120);
 

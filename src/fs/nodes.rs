@@ -4,17 +4,43 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::time::SystemTime;
 
-use fuser::INodeNo;
 use lru::LruCache;
+use url::Url;
 
-use super::attributes::FileInfo;
-use super::place::Place;
+use super::place::{Address, Place, ROOT_INODE, Role};
 use crate::disk::Selects;
 use crate::engine::Object;
+use crate::http::media;
 
 /// Roughly what one takes, with its URL.
 const NODE_BYTES: u64 = 800;
+
+/// What is shown of one version of a file. It holds on to no bytes.
+#[derive(Clone)]
+pub(super) struct FileInfo {
+    pub version: u64,
+    pub size: u64,
+    pub modified: SystemTime,
+    pub final_url: Arc<Url>,
+    pub media_type: Option<String>,
+    pub etag: Option<String>,
+}
+
+impl FileInfo {
+    pub fn of(object: &Object) -> Self {
+        let headers = &object.head.headers;
+        Self {
+            version: object.version,
+            size: object.size,
+            modified: headers.date("last-modified").unwrap_or(object.freshness.received),
+            final_url: Arc::clone(&object.url),
+            media_type: media::essence(headers),
+            etag: headers.get("etag").map(str::to_owned),
+        }
+    }
+}
 
 pub(super) enum Form {
     /// A directory, or a name that may yet turn out to be a file.
@@ -22,19 +48,15 @@ pub(super) enum Form {
     /// A file of no version in particular. It answers `stat`, and never has pages.
     File,
     /// One version of a file, so that its size and pages can never be another's.
-    Version { number: u64, info: FileInfo },
+    Version(FileInfo),
 }
 
 impl Form {
-    pub fn version_of(object: &Object) -> Self {
-        Self::Version { number: object.version, info: FileInfo::of(object) }
-    }
-
     fn key(&self) -> (u8, u64) {
         match self {
             Self::Directory => (0, 0),
             Self::File => (1, 0),
-            Self::Version { number, .. } => (2, *number),
+            Self::Version(info) => (2, info.version),
         }
     }
 }
@@ -56,15 +78,8 @@ type Key = (u64, Box<[u8]>, (u8, u64));
 
 impl Node {
     fn new(id: u64, parent: u64, path: Vec<u8>, place: Place, form: Form) -> Arc<Self> {
-        Arc::new(Self {
-            id,
-            parent,
-            path: path.into(),
-            place,
-            form,
-            opens: 0.into(),
-            entered: false.into(),
-        })
+        let (opens, entered) = Default::default();
+        Arc::new(Self { id, parent, path: path.into(), place, form, opens, entered })
     }
 
     pub fn name(&self) -> &[u8] {
@@ -73,6 +88,19 @@ impl Node {
 
     pub fn path_of(&self, child: &[u8]) -> Vec<u8> {
         [&self.path, child].join(&b'/')
+    }
+
+    pub fn is_directory(&self) -> bool {
+        matches!(self.form, Form::Directory)
+    }
+
+    pub fn version(&self) -> Option<&FileInfo> {
+        if let Form::Version(info) = &self.form { Some(info) } else { None }
+    }
+
+    /// Its address, if only the origin can say more about it.
+    pub fn undecided_address(&self) -> Option<&Address> {
+        self.place.address().filter(|it| it.role != Role::Host && self.version().is_none())
     }
 
     pub fn may_be_held(&self) -> bool {
@@ -93,16 +121,18 @@ pub(super) struct Nodes {
 
 impl Default for Nodes {
     fn default() -> Self {
-        let id = INodeNo::ROOT.0;
         let mut by_id = LruCache::unbounded();
-        by_id.put(id, (Node::new(id, 0, Vec::new(), Place::Root, Form::Directory), 1));
-        Self { by_id, by_name: BTreeMap::new(), next_id: id + 1 }
+        by_id.put(
+            ROOT_INODE,
+            (Node::new(ROOT_INODE, 0, Vec::new(), Place::Root, Form::Directory), 1),
+        );
+        Self { by_id, by_name: BTreeMap::new(), next_id: ROOT_INODE + 1 }
     }
 }
 
 impl Nodes {
-    pub fn get(&mut self, id: INodeNo) -> Option<Arc<Node>> {
-        self.by_id.get(&id.0).map(|(node, _)| Arc::clone(node))
+    pub fn get(&mut self, id: u64) -> Option<Arc<Node>> {
+        self.by_id.get(&id).map(|(node, _)| Arc::clone(node))
     }
 
     /// Counts one lookup of this name in this form, and makes its node if need be.
@@ -120,15 +150,15 @@ impl Nodes {
         node
     }
 
-    pub fn forget(&mut self, id: INodeNo, count: u64) {
-        let Some((node, lookups)) = self.by_id.peek_mut(&id.0) else { return };
+    pub fn forget(&mut self, id: u64, count: u64) {
+        let Some((node, lookups)) = self.by_id.peek_mut(&id) else { return };
         *lookups = lookups.saturating_sub(count);
-        if *lookups == 0 && id != INodeNo::ROOT {
+        if *lookups == 0 && id != ROOT_INODE {
             let key = node.key();
-            if self.by_name.get(&key).is_some_and(|listed| listed.id == id.0) {
+            if self.by_name.get(&key).is_some_and(|listed| listed.id == id) {
                 self.by_name.remove(&key);
             }
-            self.by_id.pop(&id.0);
+            self.by_id.pop(&id);
         }
     }
 
@@ -141,7 +171,7 @@ impl Nodes {
     pub fn files_of(&self, selection: &dyn Selects) -> Vec<Arc<Node>> {
         let is_selected = |node: &&Arc<Node>| match (&node.form, node.place.address()) {
             (Form::Directory, _) | (_, None) => false,
-            (Form::Version { info, .. }, _) if selection.matches(&info.final_url) => true,
+            (Form::Version(info), _) if selection.matches(&info.final_url) => true,
             (_, Some(address)) => selection.matches(&address.url),
         };
         self.by_id.iter().map(|(_, (node, _))| node).filter(is_selected).cloned().collect()

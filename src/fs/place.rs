@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use fuser::{Errno, INodeNo};
+use nix::errno::Errno;
 use url::Url;
 
 use crate::control;
@@ -11,6 +11,7 @@ use crate::error::Kind;
 use crate::http::{address, media};
 
 pub(crate) const CONTROL_DIRECTORY: &str = ".ctl";
+pub(super) const ROOT_INODE: u64 = 1;
 
 #[derive(Clone)]
 pub(super) enum Place {
@@ -39,9 +40,9 @@ pub(super) struct Address {
 }
 
 /// The same for one URL, whatever its version. Tools compare it to notice a replaced file.
-pub(super) fn inode_number(key: &str) -> INodeNo {
+pub(super) fn inode_number(key: &str) -> u64 {
     // Some programs take inode numbers for signed, and 0 and 1 are taken.
-    INodeNo((digest(key) >> 1).max(2))
+    (digest(key) >> 1).max(2)
 }
 
 impl Place {
@@ -71,9 +72,9 @@ impl Place {
         }
     }
 
-    pub fn inode_number(&self) -> INodeNo {
+    pub fn inode_number(&self) -> u64 {
         match self {
-            Self::Root => INodeNo::ROOT,
+            Self::Root => ROOT_INODE,
             Self::ControlDirectory => inode_number(CONTROL_DIRECTORY),
             Self::ControlFile(file) => inode_number(file.name),
             Self::Scheme(scheme) => inode_number(scheme),

@@ -1,90 +1,137 @@
-//! File or directory? Asked only of the last name of a path, since it may cost a request.
+//! What a name means, and whether it is a file or a directory. The latter is asked only of the last
+//! name of a path, since it may cost a request.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use url::Url;
+use nix::errno::Errno;
+use parking_lot::Mutex;
 
-use super::Web;
-use super::place::{Address, Role};
-use crate::engine::{Need, Request, Response, Stop, Wait};
+use super::history::History;
+use super::listings::{Documents, Listings};
+use super::nodes::{FileInfo, Form, Node};
+use super::place::{Address, Place, Role};
+use crate::disk::Selects;
+use crate::engine::{Engine, Need, Response, Share, Stop, Wait};
 use crate::error::{Error, Kind};
-use crate::http::index::Format;
 use crate::http::{address, media};
+use crate::pool::Pool;
 
-pub(super) enum Found {
-    File(Response),
+/// Whether the settings name a URL's host, which then exists at the root however it looks.
+pub(crate) type IsNamedHost = Box<dyn Fn(&url::Url) -> bool + Send + Sync>;
+
+pub(super) enum Found<F> {
+    File(F),
     Directory,
     /// It cannot be opened, but it may well be a folder on the way to something that can.
     Unreadable(Error),
 }
 
-impl Web {
-    /// A successful response, or why there is none.
-    pub(super) fn fetch(
-        &self,
-        url: &Arc<Url>,
-        need: Need,
-        wait: Wait<'_>,
-    ) -> Result<Response, Stop> {
-        let response = self.engine.get(&Request::new(Arc::clone(url), need), wait)?;
-        match response.successful(url) {
-            Err(error)
-                if error.is_missing()
-                    && let Some(moved) = self.relocated(url, wait)? =>
-            {
-                Ok(self.engine.get(&Request::new(moved, need), wait)?.successful(url)?)
+/// A file comes with how long its attributes stay true.
+pub(super) type Description = Found<(FileInfo, Duration)>;
+
+pub(super) struct Resolver {
+    pub documents: Documents,
+    pub history: Mutex<History>,
+    is_named_host: IsNamedHost,
+}
+
+impl Resolver {
+    pub fn new(engine: &Arc<Engine>, pool: &Arc<Pool>, is_named_host: IsNamedHost) -> Self {
+        let capacity = engine.usage().capacity;
+        let mut history = History::new(Share::NAMES.with_spare(capacity, 0));
+        engine.urls_on_disk().iter().for_each(|url| history.add_read(url));
+        let listings = Listings::new(Share::TABLE.with_spare(capacity, 0));
+        let documents = Documents { engine: Arc::clone(engine), listings, pool: Arc::clone(pool) };
+        Self { documents, history: Mutex::new(history), is_named_host }
+    }
+
+    pub fn set_bounds(&self, history_bytes: u64, listing_bytes: u64) {
+        self.history.lock().set_bound(history_bytes);
+        self.documents.listings.set_bound(listing_bytes);
+    }
+
+    pub fn forget(&self, selection: &dyn Selects) {
+        self.history.lock().forget(selection);
+        self.documents.listings.expire(selection);
+    }
+
+    /// What `name` means below `parent`. A name that its page lists means what it was listed for.
+    pub fn place_of(&self, parent: &Node, name: &[u8]) -> Result<Place, Errno> {
+        if let Some(directory) = parent.place.address().map(Address::prefix)
+            && let Some((listing, position)) = self.documents.listings.find(&directory, name)
+        {
+            return Address::new(&listing.url_at(position), Role::Name, Some(directory.into()))
+                .map(Place::Web);
+        }
+        let place = parent.place.child(name);
+        if let (Place::Root, Ok(Place::Web(host))) = (&parent.place, &place) {
+            let name = String::from_utf8_lossy(name);
+            let name = name.split('?').next().unwrap_or_default();
+            // A host named `head` in the settings is no reason for `HEAD` to exist.
+            let is_named = !name.contains(char::is_uppercase) && (self.is_named_host)(&host.url);
+            if !is_named && !address::looks_like_host(name) {
+                return Err(Errno::ENOENT);
             }
-            result => Ok(result?),
+        }
+        let cause = match (&place, parent.place.address()) {
+            (Ok(_), _) => None,
+            (_, Some(_)) => Some("no URL can have this name in it"),
+            // Any other name that is no host is simply not there.
+            _ => name
+                .contains(&b'@')
+                .then_some("a user or password does not belong in a path; put it in ~/.netrc"),
+        };
+        if let Some(cause) = cause {
+            self.documents
+                .engine
+                .errors
+                .record(&crate::redact::typed(&String::from_utf8_lossy(name)), cause);
+        }
+        place
+    }
+
+    /// The form of a name that is pinned for that long, and how long the kernel may keep it.
+    pub fn pinned_form(&self, address: &Address, pinned_for: Duration) -> (Form, Duration) {
+        match self.documents.fetch(&address.url, Need::Bytes, Wait::Never) {
+            // Nothing tells `stat` from `fstat` on a version, so its name must go when it expires.
+            Ok(it) if !it.time_left.is_zero() && !it.object.url.path().ends_with('/') => {
+                (Form::Version(FileInfo::of(&it.object)), pinned_for.min(it.time_left))
+            }
+            _ => (Form::File, pinned_for),
         }
     }
 
-    /// A server may redirect `latest/` to `v2/`, and not know `latest/a`. This gives `v2/a` then.
-    fn relocated(&self, url: &Url, wait: Wait<'_>) -> Result<Option<Arc<Url>>, Stop> {
-        let path = url[..url::Position::AfterPath].trim_end_matches('/');
-        let Some((directory, rest)) = path.rfind('/').map(|slash| url.as_str().split_at(slash + 1))
-        else {
-            return Ok(None);
+    pub fn describe(&'static self, node: &Node, wait: Wait<'_>) -> Result<Description, Stop> {
+        let address = match (node.undecided_address(), node.version()) {
+            (Some(address), _) => address,
+            (None, Some(info)) => return Ok(Found::File((info.clone(), Duration::MAX))),
+            (None, None) => return Ok(Found::Directory),
         };
-        let has_moved = self
-            .listings
-            .get(directory)
-            .is_some_and(|it| it.page.is_index && it.moved_to.is_some());
-        let [Ok(slashed), Ok(bare)] = [directory, directory.trim_end_matches('/')].map(Url::parse)
-        else {
-            return Ok(None);
-        };
-        if !has_moved {
-            return Ok(None);
+        if let Some(info) = self.documents.stat_ahead(address, node.name()) {
+            return Ok(Found::File((info, Duration::ZERO)));
         }
-        // Where it leads now, which need not be where it led when it was listed. Another origin is
-        // reached only through redirects, since they keep the rules on credentials in force.
-        let page = match self.fetch(&Arc::new(slashed), Need::Size, wait) {
-            Err(Stop::Failed(error)) if error.is_missing() => {
-                self.fetch(&Arc::new(bare), Need::Size, wait)
+        Ok(match self.find(address, node.name(), Need::Size, wait)? {
+            Found::File(response) => {
+                self.consider_pinning(address, &response);
+                Found::File((FileInfo::of(&response.object), response.time_left))
             }
-            page => page,
-        };
-        Ok(page?
-            .object
-            .url
-            .join(&format!("./{rest}"))
-            .ok()
-            .filter(|it| it.origin() == url.origin())
-            .map(Arc::new))
+            Found::Directory => Found::Directory,
+            Found::Unreadable(error) => Found::Unreadable(error),
+        })
     }
 
-    pub(super) fn find(
+    pub fn find(
         &self,
         address: &Address,
         name: &[u8],
         need: Need,
         wait: Wait<'_>,
-    ) -> Result<Found, Stop> {
+    ) -> Result<Found<Response>, Stop> {
         if address.role == Role::Host || self.is_listed_directory(address, name) {
             return Ok(Found::Directory);
         }
-        let error = match self.document(address, need, wait) {
+        let error = match self.documents.document(address, need, wait) {
             Ok(Some(response)) => return Ok(Found::File(response)),
             Ok(None) => {
                 self.history.lock().unpin(&address.url);
@@ -109,71 +156,38 @@ impl Web {
         }
     }
 
-    /// The name's document, or `None` if that is an index page.
-    pub(super) fn document(
-        &self,
-        address: &Address,
-        need: Need,
-        wait: Wait<'_>,
-    ) -> Result<Option<Response>, Stop> {
-        let mut url = Arc::clone(&address.url);
-        let mut result = self.fetch(&url, need, wait);
-        if let Err(Stop::Failed(error)) = &result
-            && let Some(with_slash) = address.second_try(error.kind)
-        {
-            match self.fetch(&with_slash, need, wait) {
-                Err(Stop::Failed(again)) if again.is_missing() || again.kind == Kind::Offline => {}
-                again => (url, result) = (with_slash, again),
-            }
-        }
-        let response = result?;
-        let object = &response.object;
-        let may_be_index = address.role == Role::Name
-            && !address.has_query()
-            && Format::of(&object.url, &object.head.headers).is_some();
-        if !may_be_index {
-            return Ok(Some(response));
-        }
-        let response =
-            if need == Need::Bytes { response } else { self.fetch(&url, Need::Bytes, wait)? };
-        let listing = self.learn_listing(address, &response, wait)?;
-        Ok((!listing.page.is_index).then_some(response))
-    }
-
     /// What a trusted index says of the name: whether it is a directory, and until when.
     fn listed_as(&self, address: &Address, name: &[u8]) -> Option<(bool, Instant)> {
         if address.role != Role::Name {
             return None;
         }
         // Its own page outranks its parent's, which may list a link to a folder as a file.
-        if let Some(until) =
-            self.listings.get(&address.prefix()).and_then(|own| own.trusted_until())
-        {
+        let listings = &self.documents.listings;
+        if let Some(until) = listings.get(&address.prefix()).and_then(|own| own.trusted_until()) {
             return Some((true, until));
         }
-        let (listing, position) = self.listings.find(address.directory.as_ref()?, name)?;
+        let (listing, position) = listings.find(address.directory.as_ref()?, name)?;
         Some((listing.page.links[position].is_directory, listing.trusted_until()?))
     }
 
-    pub(super) fn is_listed_directory(&self, address: &Address, name: &[u8]) -> bool {
+    pub fn is_listed_directory(&self, address: &Address, name: &[u8]) -> bool {
         matches!(self.listed_as(address, name), Some((true, _)))
     }
 
     /// For how long the kernel may take the name for a plain file, and so refuse to walk through it.
-    pub(super) fn pinned_for(&self, address: &Address, name: &[u8]) -> Option<Duration> {
+    pub fn pinned_for(&self, address: &Address, name: &[u8]) -> Option<Duration> {
         let by_index = match self.listed_as(address, name) {
             Some((true, _)) => return None,
             listed => listed.map(|(_, until)| until),
         };
         let mut history = self.history.lock();
         let until = history.pinned_until(&address.url).max(by_index)?;
-        until
-            .checked_duration_since(Instant::now())
-            .filter(|_| !history.has_below(&address.prefix()))
+        let time_left = until.checked_duration_since(Instant::now());
+        time_left.filter(|_| !history.has_below(&address.prefix()))
     }
 
     /// Pins the name if its response bears out its extension.
-    pub(super) fn consider_pinning(&self, address: &Address, response: &Response) {
+    pub fn consider_pinning(&self, address: &Address, response: &Response) {
         let object = &response.object;
         if !address.has_query()
             && !object.url.path().ends_with('/')

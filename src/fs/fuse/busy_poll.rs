@@ -9,14 +9,14 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
 
-const MOMENT: Duration = Duration::from_micros(100);
+const POLL_FOR: Duration = Duration::from_micros(100);
 
 #[derive(Default)]
-pub(super) struct Linger(OnceLock<Mutex<OwnedFd>>);
+pub(super) struct BusyPoll(OnceLock<Mutex<OwnedFd>>);
 
-impl Linger {
+impl BusyPoll {
     /// With one core it would only be in the caller's way.
-    pub fn watch(&self, device: impl AsFd) {
+    pub fn enable(&self, device: impl AsFd) {
         if thread::available_parallelism().is_ok_and(|cores| cores.get() > 1)
             && let Ok(device) = device.as_fd().try_clone_to_owned()
         {
@@ -29,7 +29,7 @@ impl Linger {
         let Some(device) = self.0.get().and_then(Mutex::try_lock) else { return };
         let (started, mut watched) =
             (Instant::now(), [PollFd::new(device.as_fd(), PollFlags::POLLIN)]);
-        while poll(&mut watched, PollTimeout::ZERO) == Ok(0) && started.elapsed() < MOMENT {
+        while poll(&mut watched, PollTimeout::ZERO) == Ok(0) && started.elapsed() < POLL_FOR {
             thread::yield_now();
         }
     }

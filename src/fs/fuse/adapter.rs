@@ -4,7 +4,6 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
@@ -14,9 +13,12 @@ use fuser::{
     Request, TimeOrNow, WriteFlags,
 };
 
-use super::caller::Caller;
-use super::place::Place;
-use super::{Content, Web};
+use super::call::{Call, Reply};
+use super::handles::Content;
+use super::mount::Mount;
+use super::read;
+use crate::fs::caller::Caller;
+use crate::fs::place::Place;
 
 /// Each read that waits for an origin takes one of these slots. With none free, all reads wait.
 const MAX_BACKGROUND: u16 = 16_384;
@@ -24,15 +26,24 @@ const MAX_BACKGROUND: u16 = 16_384;
 const DF_BLOCK: u32 = 1024;
 const MAX_NAME: u32 = 1024;
 
-pub(super) struct Adapter(pub Arc<Web>);
+pub(super) struct Adapter(pub &'static Mount);
 
-/// The node of a request, or its end.
-macro_rules! node {
-    ($adapter:ident, $id:ident, $reply:ident) => {{
-        let node = $adapter.0.nodes.lock().get($id);
-        let Some(node) = node else { return $reply.error(Errno::ESTALE) };
-        node
-    }};
+impl Adapter {
+    fn caller(&self, request: &Request) -> Caller {
+        Caller { thread: request.pid(), is_owner: request.uid() == Some(self.0.owner.0) }
+    }
+
+    /// Passes the request on to `serve`, unless its node is unknown.
+    fn call<R: Reply>(
+        &self,
+        request: &Request,
+        id: INodeNo,
+        reply: R,
+        serve: impl FnOnce(Call<R>),
+    ) {
+        let Some(node) = self.0.nodes.lock().get(id.0) else { return reply.fail(Errno::ESTALE) };
+        serve(Call { caller: self.caller(request), node, reply });
+    }
 }
 
 /// Operations that would change something.
@@ -55,58 +66,44 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let parent = node!(self, parent, reply);
-        self.0.lookup(Caller::of(request), &parent, name.as_bytes(), reply);
-        self.0.linger.until_next_request();
+        self.call(request, parent, reply, |call| self.0.lookup(call, name.as_bytes()));
+        self.0.busy_poll.until_next_request();
     }
 
     fn forget(&self, _: &Request, id: INodeNo, count: u64) {
-        self.0.nodes.lock().forget(id, count);
+        self.0.nodes.lock().forget(id.0, count);
     }
 
     fn getattr(&self, request: &Request, id: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.0.stat(Caller::of(request), node!(self, id, reply), reply);
-        self.0.linger.until_next_request();
+        self.call(request, id, reply, |call| self.0.stat(call));
+        self.0.busy_poll.until_next_request();
     }
 
     fn access(&self, request: &Request, id: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
-        self.0.access(Caller::of(request), node!(self, id, reply), mask, reply);
+        self.call(request, id, reply, |call| self.0.access(call, mask));
     }
 
     fn getxattr(&self, request: &Request, id: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        self.0.extended(
-            Caller::of(request),
-            node!(self, id, reply),
-            Some(name.as_bytes()),
-            room,
-            reply,
-        );
+        self.call(request, id, reply, |call| self.0.extended(call, Some(name.as_bytes()), room));
     }
 
     fn listxattr(&self, request: &Request, id: INodeNo, room: u32, reply: ReplyXattr) {
-        self.0.extended(Caller::of(request), node!(self, id, reply), None, room, reply);
+        self.call(request, id, reply, |call| self.0.extended(call, None, room));
     }
 
     fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let (caller, node) = (Caller::of(request), node!(self, id, reply));
         let writes = flags.acc_mode() != OpenAccMode::O_RDONLY || flags.0 & libc::O_TRUNC != 0;
-        match node.place.clone() {
-            Place::ControlFile(file) => self.0.open_control(caller, node, file, writes, reply),
-            Place::Web(address) if !writes => self.0.open(caller, node, address, reply),
-            _ => reply.error(Errno::EROFS),
-        }
-        self.0.linger.until_next_request();
+        self.call(request, id, reply, |call| self.0.open(call, writes));
+        self.0.busy_poll.until_next_request();
     }
 
     fn opendir(&self, request: &Request, id: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
-        let (caller, node) = (Caller::of(request), node!(self, id, reply));
-        match node.place.clone() {
-            Place::Web(address) if flags.0 & libc::O_DIRECTORY == 0 => {
-                self.0.open(caller, node, address, reply)
-            }
-            _ => self.0.open_directory(caller, node, reply),
-        }
-        self.0.linger.until_next_request();
+        let wants_directory = flags.0 & libc::O_DIRECTORY != 0;
+        self.call(request, id, reply, |call| match call.node.place.clone() {
+            Place::Web(address) if !wants_directory => self.0.open_name(call, address),
+            _ => self.0.open_directory(call),
+        });
+        self.0.busy_poll.until_next_request();
     }
 
     fn read(
@@ -120,18 +117,12 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let Some(handle) = self.0.handle(handle) else { return reply.error(Errno::EBADF) };
+        let Some(handle) = self.0.handles.get(handle) else { return reply.error(Errno::EBADF) };
+        let call = Call { caller: self.caller(request), node: handle.node.clone(), reply };
         match &handle.content {
-            Content::File(reader) => {
-                self.0.read(
-                    Caller::of(request),
-                    &handle.node,
-                    reader.read(offset, size.into()),
-                    reply,
-                );
-            }
-            Content::Control(open) => self.0.read_control(open, offset, size, reply),
-            Content::Directory(_) => reply.error(Errno::EISDIR),
+            Content::File(reader) => read::start(self.0, call, reader.read(offset, size.into())),
+            Content::Control(open) => open.clone().read(offset, size, call.reply),
+            Content::Directory(_) => call.reply.error(Errno::EISDIR),
         }
     }
 
@@ -143,8 +134,9 @@ impl Filesystem for Adapter {
         offset: u64,
         reply: ReplyDirectory,
     ) {
-        let Some(handle) = self.0.handle(handle) else { return reply.error(Errno::EBADF) };
-        self.0.read_directory(Caller::of(request), handle, offset, reply);
+        let Some(handle) = self.0.handles.get(handle) else { return reply.error(Errno::EBADF) };
+        let call = Call { caller: self.caller(request), node: handle.node.clone(), reply };
+        self.0.read_directory(call, handle, offset);
     }
 
     fn write(
@@ -159,10 +151,8 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        match self.0.handle(handle).as_ref().map(|handle| &handle.content) {
-            Some(Content::Control(open)) => {
-                self.0.write_control(Caller::of(request), open, data, reply)
-            }
+        match self.0.handles.get(handle).as_ref().map(|handle| &handle.content) {
+            Some(Content::Control(open)) => open.write(self.caller(request), data, reply),
             _ => reply.error(Errno::EROFS),
         }
     }
@@ -175,10 +165,8 @@ impl Filesystem for Adapter {
         _: LockOwner,
         reply: ReplyEmpty,
     ) {
-        match self.0.handle(handle).as_ref().map(|handle| &handle.content) {
-            Some(Content::Control(open)) => {
-                self.0.flush_control(Caller::of(request), open, false, reply)
-            }
+        match self.0.handles.get(handle).as_ref().map(|handle| &handle.content) {
+            Some(Content::Control(open)) => open.flush(self.caller(request), false, reply),
             _ => reply.ok(),
         }
     }
@@ -193,13 +181,11 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        match self.0.close(handle).as_ref().map(|handle| &handle.content) {
-            Some(Content::Control(open)) => {
-                self.0.flush_control(Caller::of(request), open, true, reply)
-            }
+        match self.0.handles.close(handle).as_ref().map(|handle| &handle.content) {
+            Some(Content::Control(open)) => open.flush(self.caller(request), true, reply),
             _ => reply.ok(),
         }
-        self.0.linger.until_next_request();
+        self.0.busy_poll.until_next_request();
     }
 
     fn releasedir(
@@ -210,7 +196,7 @@ impl Filesystem for Adapter {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.0.close(handle);
+        self.0.handles.close(handle);
         reply.ok();
     }
 
@@ -218,17 +204,9 @@ impl Filesystem for Adapter {
         let usage = self.0.engine.usage();
         let [blocks, used] =
             [usage.capacity, usage.used_bytes].map(|it| it.div_ceil(DF_BLOCK.into()));
-        let (free, free_entries) = (blocks - used, usage.max_entries - usage.entries);
-        reply.statfs(
-            blocks,
-            free,
-            free,
-            usage.max_entries,
-            free_entries,
-            DF_BLOCK,
-            MAX_NAME,
-            DF_BLOCK,
-        );
+        let (free, files) = (blocks - used, usage.max_entries);
+        let free_files = files - usage.entries;
+        reply.statfs(blocks, free, free, files, free_files, DF_BLOCK, MAX_NAME, DF_BLOCK);
     }
 
     fn setattr(
@@ -250,18 +228,10 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyAttr,
     ) {
-        let (caller, node) = (Caller::of(request), node!(self, id, reply));
-        let allowed = match node.place {
-            // Programs truncate a file before they write it.
-            Place::ControlFile(file) if mode.or(user).or(group).is_none() => {
-                self.0.may_use(caller, file, true)
-            }
-            _ => Err(Errno::EROFS),
-        };
-        match allowed {
-            Ok(()) => self.0.stat(caller, node, reply),
-            Err(errno) => reply.error(errno),
-        }
+        self.call(request, id, reply, |call| match mode.or(user).or(group) {
+            None => self.0.truncate(call),
+            Some(_) => call.reply.error(Errno::EROFS),
+        });
     }
 
     fn link(&self, _: &Request, _: INodeNo, _: INodeNo, _: &OsStr, reply: ReplyEntry) {

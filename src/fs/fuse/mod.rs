@@ -1,4 +1,17 @@
-//! A mount's life: attaching to the kernel, serving, and detaching.
+//! The side that faces the kernel, and the only one that names `fuser`. `adapter` turns a request into a
+//! `Call`, which `attributes`, `open` or `read` answers from the parts of the `Mount`. A call that cannot be
+//! answered at once goes to `waiting`. This file attaches the mount to the kernel, and detaches it.
+
+mod adapter;
+mod attributes;
+mod busy_poll;
+mod call;
+mod control_files;
+mod handles;
+mod mount;
+mod open;
+mod read;
+mod waiting;
 
 use std::io;
 use std::path::Path;
@@ -8,11 +21,14 @@ use std::thread;
 
 use fuser::{Config, MountOption, Session, SessionACL, SessionUnmounter};
 
-use super::adapter::Adapter;
+pub(crate) use attributes::EXPLANATION;
+
 use super::mount_point::SUBTYPE;
-use super::{IsNamedHost, Web};
+use super::resolve::IsNamedHost;
 use crate::control::Control;
 use crate::engine::{Engine, TIDY_EVERY};
+use adapter::Adapter;
+use mount::Mount;
 
 /// What the kernel is told about a mount.
 #[derive(Debug, Default, PartialEq)]
@@ -27,9 +43,9 @@ pub(crate) struct KernelOptions {
     pub labels: Vec<String>,
 }
 
-/// A mount that is being served. Its threads last as long as the process.
+/// A mount that is being served. Its state and its threads last as long as the process.
 pub(crate) struct Mounted {
-    web: Arc<Web>,
+    mount: &'static Mount,
     unmounter: SessionUnmounter,
     ended: (Sender<io::Result<()>>, Receiver<io::Result<()>>),
 }
@@ -60,15 +76,14 @@ impl Mounted {
         config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
         config.n_threads = Some(thread::available_parallelism().map_or(2, usize::from).clamp(2, 8));
 
-        let web = Web::new(engine, control, is_named_host);
-        let forgetting = Arc::clone(&web);
-        engine.on_forget(Box::new(move |selection| forgetting.forget(selection)));
-        let mut session = Session::new(Adapter(Arc::clone(&web)), directory, &config)?;
-        _ = web.kernel.set(session.notifier());
-        web.linger.watch(&session);
-        let mounted = Self { unmounter: session.unmount_callable(), ended: mpsc::channel(), web };
-        let (watch, ended) = (Arc::clone(&mounted.web.watch), mounted.ended.0.clone());
-        thread::Builder::new().name("watch".into()).spawn(move || watch.run())?;
+        let mount: &Mount = Box::leak(Box::new(Mount::new(engine, control, is_named_host)));
+        engine.on_forget(Box::new(|selection| mount.forget(selection)));
+        let mut session = Session::new(Adapter(mount), directory, &config)?;
+        _ = mount.kernel.set(session.notifier());
+        mount.busy_poll.enable(&session);
+        let mounted = Self { unmounter: session.unmount_callable(), ended: mpsc::channel(), mount };
+        let ended = mounted.ended.0.clone();
+        thread::Builder::new().name("watch".into()).spawn(|| mount.waiters.watch_signals())?;
         thread::Builder::new().name("session".into()).spawn(move || ended.send(session.run()))?;
         Ok(mounted)
     }
@@ -84,7 +99,7 @@ impl Mounted {
         loop {
             match self.ended.1.recv_timeout(TIDY_EVERY) {
                 Ok(result) => return result.and(self.unmounter.unmount()),
-                Err(_) => self.web.tidy(),
+                Err(_) => self.mount.tidy(),
             }
         }
     }

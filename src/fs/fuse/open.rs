@@ -1,0 +1,177 @@
+//! Opening files and directories, and listing the latter. Waiting is done at the open where that can be:
+//! during READDIR the kernel holds a lock that may make others wait too.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use fuser::{Errno, FileType, INodeNo, ReplyDirectory, ReplyOpen};
+
+use super::call::{Call, errno};
+use super::control_files::{OpenControl, may_use};
+use super::handles::{Content, Handle};
+use super::mount::Mount;
+use crate::engine::{Need, Response, Stop, Wait};
+use crate::fs::caller::Caller;
+use crate::fs::nodes::Node;
+use crate::fs::place::{Address, Place, Role};
+use crate::fs::resolve::Found;
+use crate::fs::second_walk::Finding;
+use crate::fs::snapshot::Snapshot;
+
+enum Opened {
+    File(Response),
+    Directory(Snapshot),
+    /// It was pinned as a file, and is one no more.
+    Unpinned,
+}
+
+impl Mount {
+    pub fn open(&'static self, call: Call<ReplyOpen>, writes: bool) {
+        match call.node.place.clone() {
+            Place::ControlFile(file) if may_use(call.caller, file, writes) => {
+                let open = OpenControl::new(file, &self.control, &self.waiters);
+                self.handles.open(call, Content::Control(open.into()));
+            }
+            Place::ControlFile(_) => call.reply.error(Errno::EACCES),
+            Place::Web(address) if !writes => self.open_name(call, address),
+            _ => call.reply.error(Errno::EROFS),
+        }
+    }
+
+    /// An open with no `O_DIRECTORY`, whatever the kernel takes the name for so far.
+    pub fn open_name(&'static self, call: Call<ReplyOpen>, address: Address) {
+        // It may be a tool that wants a file such as `tags`, so nothing is asked until it is listed.
+        if address.role == Role::Host {
+            return self.handles.open(call, Content::Directory(OnceLock::new()));
+        }
+        let (caller, node) = (call.caller, &call.node);
+        let mut walks = self.walks.lock();
+        let is_repeat = walks.is_repeat(node, caller);
+        let finished = node.version().and_then(|_| walks.finish(node, caller));
+        drop(walks);
+        let reader = match finished {
+            Some((Finding::Opened(reader), _)) => Some(reader),
+            _ if is_repeat && node.is_directory() => return self.open_directory(call),
+            // A descriptor is being reopened, as by `/dev/stdin`. It keeps its version.
+            _ if is_repeat => self.handles.reopen(node),
+            _ => None,
+        };
+        if let Some(reader) = reader {
+            return self.handles.open(call, Content::File(reader));
+        }
+
+        let (started, asked) = (Instant::now(), address.clone());
+        let work = move |node: &Node, wait: Wait<'_>| {
+            let error = match self.resolver.find(&asked, node.name(), Need::Bytes, wait) {
+                Ok(Found::File(response)) => return Ok(Opened::File(response)),
+                Ok(Found::Directory) if !node.is_directory() => return Ok(Opened::Unpinned),
+                Ok(Found::Directory) => {
+                    return self.list(caller, node, wait).map(Opened::Directory);
+                }
+                Err(Stop::WouldWait) => return Err(Stop::WouldWait),
+                Ok(Found::Unreadable(error)) | Err(Stop::Failed(error)) => error,
+            };
+            self.engine.count_failed_open(&asked.url, started.elapsed());
+            Err(error.into())
+        };
+        self.waiters.attempt(call, work, move |opened, call| match opened {
+            Opened::File(response) => self.open_file(call, &address, response, started.elapsed()),
+            Opened::Directory(names) => self.handles.open(call, Content::Directory(names.into())),
+            Opened::Unpinned => call.reply.error(Errno::ESTALE),
+        });
+    }
+
+    fn open_file(
+        &self,
+        call: Call<ReplyOpen>,
+        address: &Address,
+        file: Response,
+        waited: Duration,
+    ) {
+        self.resolver.history.lock().add_read(address.url.as_str());
+        if call.node.version().is_some_and(|info| info.version == file.object.version) {
+            return self.handles.open(call, Content::File(self.engine.open(file, waited)));
+        }
+        // The kernel has the wrong node. ESTALE makes it walk the path again, to the right one.
+        self.resolver.consider_pinning(address, &file);
+        let time_left = file.time_left;
+        let finding = Finding::Opened(self.engine.open(file, waited));
+        self.walks.lock().start(&call.node, call.caller, finding, time_left);
+        call.reply.error(Errno::ESTALE);
+    }
+
+    pub fn open_directory(&'static self, call @ Call { caller, .. }: Call<ReplyOpen>) {
+        let work = move |node: &Node, wait: Wait<'_>| self.list(caller, node, wait);
+        self.waiters.attempt(call, work, |names, call| {
+            self.handles.open(call, Content::Directory(names.into()))
+        });
+    }
+
+    pub fn read_directory(
+        &'static self,
+        call: Call<ReplyDirectory>,
+        open: Arc<Handle>,
+        offset: u64,
+    ) {
+        let Content::Directory(known) = &open.content else {
+            return call.reply.error(Errno::EBADF);
+        };
+        if let Some(snapshot) = known.get() {
+            return send_entries(snapshot, offset, call.reply);
+        }
+        let caller = call.caller;
+        let work = move |node: &Node, wait: Wait<'_>| self.snapshot(caller, node, wait);
+        self.waiters.attempt(call, work, move |snapshot, Call { node, reply, .. }| {
+            if let Content::Directory(known) = &open.content {
+                send_entries(known.get_or_init(|| snapshot), offset, reply);
+            }
+            // The kernel cannot drop a name before it has that reply.
+            self.waiters.local_pool.run(move || self.invalidate(&self.respelled_children(&node)));
+        });
+    }
+
+    /// Its names, once the kernel has dropped those to which its page gives another meaning.
+    fn list(&self, caller: Caller, node: &Node, wait: Wait<'_>) -> Result<Snapshot, Stop> {
+        let snapshot = self.snapshot(caller, node, wait)?;
+        if snapshot.listing.is_some() {
+            let respelled = self.respelled_children(node);
+            if !respelled.is_empty() && matches!(wait, Wait::Never) {
+                return Err(Stop::WouldWait);
+            }
+            self.invalidate(&respelled);
+        }
+        Ok(snapshot)
+    }
+
+    fn snapshot(&self, caller: Caller, node: &Node, wait: Wait<'_>) -> Result<Snapshot, Stop> {
+        let parent = self.nodes.lock().get(node.parent);
+        let parent = parent.as_deref().unwrap_or(node).place.inode_number();
+        Snapshot::of(&self.resolver, node, parent, caller, wait)
+    }
+
+    /// The names in `directory` that the kernel knows, and that its page gives another meaning.
+    fn respelled_children(&self, directory: &Node) -> Vec<Arc<Node>> {
+        let mut children: Vec<_> = self.nodes.lock().children(directory.id).cloned().collect();
+        children.retain(|child| {
+            let place = self.resolver.place_of(directory, child.name());
+            place.is_ok_and(|place| place.address() != child.place.address())
+        });
+        children
+    }
+}
+
+fn send_entries(snapshot: &Snapshot, mut offset: u64, mut reply: ReplyDirectory) {
+    if let (Some(error), None) = (&snapshot.incomplete, snapshot.entry(offset as usize)) {
+        return reply.error(errno(error));
+    }
+    while let Some(entry) = snapshot.entry(offset as usize) {
+        offset += 1;
+        let kind = if entry.is_directory { FileType::Directory } else { FileType::RegularFile };
+        if reply.add(INodeNo(entry.inode), offset, kind, OsStr::from_bytes(&entry.name)) {
+            break;
+        }
+    }
+    reply.ok();
+}
