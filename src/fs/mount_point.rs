@@ -177,8 +177,8 @@ fn unmount_advice(cause: &str) -> &'static str {
 }
 
 fn detach(mounted: &Path, lazy: bool) -> Result<(), Error> {
-    let cause = match umount2(mounted, if lazy { MntFlags::MNT_DETACH } else { MntFlags::empty() })
-    {
+    let flags = if lazy { MntFlags::MNT_DETACH } else { MntFlags::empty() };
+    let cause = match umount2(mounted, flags) {
         Ok(()) => return Ok(()),
         Err(Errno::EPERM) => {
             let mut helper = Command::new(HELPER);

@@ -64,6 +64,7 @@ impl Form {
 pub(super) struct Node {
     pub id: u64,
     pub parent: u64,
+    pub parent_inode: u64,
     /// Below the mount, with a slash before each name.
     pub path: Box<[u8]>,
     pub place: Place,
@@ -77,9 +78,14 @@ pub(super) struct Node {
 type Key = (u64, Box<[u8]>, (u8, u64));
 
 impl Node {
-    fn new(id: u64, parent: u64, path: Vec<u8>, place: Place, form: Form) -> Arc<Self> {
+    /// Only the root has no parent.
+    fn new(id: u64, parent: Option<&Self>, name: &[u8], place: Place, form: Form) -> Arc<Self> {
+        let (parent, parent_inode, path) = match parent {
+            Some(parent) => (parent.id, parent.place.inode_number(), parent.path_of(name).into()),
+            None => (0, ROOT_INODE, Box::default()),
+        };
         let (opens, entered) = Default::default();
-        Arc::new(Self { id, parent, path: path.into(), place, form, opens, entered })
+        Arc::new(Self { id, parent, parent_inode, path, place, form, opens, entered })
     }
 
     pub fn name(&self) -> &[u8] {
@@ -122,10 +128,7 @@ pub(super) struct Nodes {
 impl Default for Nodes {
     fn default() -> Self {
         let mut by_id = LruCache::unbounded();
-        by_id.put(
-            ROOT_INODE,
-            (Node::new(ROOT_INODE, 0, Vec::new(), Place::Root, Form::Directory), 1),
-        );
+        by_id.put(ROOT_INODE, (Node::new(ROOT_INODE, None, b"", Place::Root, Form::Directory), 1));
         Self { by_id, by_name: BTreeMap::new(), next_id: ROOT_INODE + 1 }
     }
 }
@@ -143,7 +146,7 @@ impl Nodes {
             *lookups += 1;
             return Arc::clone(node);
         }
-        let node = Node::new(self.next_id, parent.id, parent.path_of(name), place, form);
+        let node = Node::new(self.next_id, Some(parent), name, place, form);
         self.next_id += 1;
         self.by_id.put(node.id, (Arc::clone(&node), 1));
         self.by_name.insert(key, Arc::clone(&node));

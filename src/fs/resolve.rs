@@ -74,20 +74,17 @@ impl Resolver {
                 return Err(Errno::ENOENT);
             }
         }
-        let cause = match (&place, parent.place.address()) {
-            (Ok(_), _) => None,
-            (_, Some(_)) => Some("no URL can have this name in it"),
+        let cause = match parent.place.address() {
+            _ if place.is_ok() => return place,
+            Some(_) => "no URL can have this name in it",
+            None if name.contains(&b'@') => {
+                "a user or password does not belong in a path; put it in ~/.netrc"
+            }
             // Any other name that is no host is simply not there.
-            _ => name
-                .contains(&b'@')
-                .then_some("a user or password does not belong in a path; put it in ~/.netrc"),
+            None => return place,
         };
-        if let Some(cause) = cause {
-            self.documents
-                .engine
-                .errors
-                .record(&crate::redact::typed(&String::from_utf8_lossy(name)), cause);
-        }
+        let shown = crate::redact::typed(&String::from_utf8_lossy(name));
+        self.documents.engine.errors.record(&shown, cause);
         place
     }
 
@@ -144,12 +141,9 @@ impl Resolver {
         if error.is_missing() {
             history.remove(&address.url);
         }
+        let is_unread_offline = error.kind == Kind::Offline && !history.has_read(&address.url);
         match history.has_below(&address.prefix()) {
-            true if error.is_missing()
-                || (error.kind == Kind::Offline && !history.has_read(&address.url)) =>
-            {
-                Ok(Found::Directory)
-            }
+            true if error.is_missing() || is_unread_offline => Ok(Found::Directory),
             true => Ok(Found::Unreadable(error)),
             false if error.is_forbidden() && address.is_bare() => Ok(Found::Unreadable(error)),
             false => Err(error.into()),

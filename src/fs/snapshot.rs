@@ -32,16 +32,14 @@ pub(super) struct Snapshot {
 }
 
 impl Snapshot {
-    /// `parent` is the inode number of `..`.
     pub fn of(
         resolver: &Resolver,
         node: &Node,
-        parent: u64,
         caller: Caller,
         wait: Wait<'_>,
     ) -> Result<Self, Stop> {
         let place = &node.place;
-        let dots = [(".", place.inode_number()), ("..", parent)];
+        let dots = [(".", place.inode_number()), ("..", node.parent_inode)];
         let dots = dots.map(|(name, inode)| Entry { name: name.into(), inode, is_directory: true });
         let mut snapshot = Self { entries: dots.into(), listing: None, incomplete: None };
         // What has been read is shown only to the owner. updatedb is shown no host, as it would crawl them.
@@ -96,11 +94,8 @@ impl Snapshot {
     fn add(&mut self, parent: &Place, name: &[u8], is_directory: bool) {
         let is_listed = self.listing.as_ref().is_some_and(|it| it.position(name).is_some());
         if !is_listed && let Ok(place) = parent.child(name) {
-            self.entries.push(Entry {
-                name: name.into(),
-                inode: place.inode_number(),
-                is_directory,
-            });
+            let inode = place.inode_number();
+            self.entries.push(Entry { name: name.into(), inode, is_directory });
         }
     }
 

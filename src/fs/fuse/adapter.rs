@@ -34,22 +34,16 @@ impl Adapter {
     }
 
     /// Passes the request on to `serve`, unless its node is unknown.
-    fn call<R: Reply>(
-        &self,
-        request: &Request,
-        id: INodeNo,
-        reply: R,
-        serve: impl FnOnce(Call<R>),
-    ) {
+    fn call<R: Reply>(&self, from: &Request, id: INodeNo, reply: R, serve: impl FnOnce(Call<R>)) {
         let Some(node) = self.0.nodes.lock().get(id.0) else { return reply.fail(Errno::ESTALE) };
-        serve(Call { caller: self.caller(request), node, reply });
+        serve(Call { caller: self.caller(from), node, reply });
     }
 }
 
 /// Operations that would change something.
 macro_rules! read_only {
     ($($name:ident($($argument:ty),*) -> $reply:ty;)*) => {$(
-        fn $name(&self, _: &Request, _: INodeNo, _: &OsStr, $(_: $argument,)* reply: $reply) {
+        fn $name(&self, _: &Request, _: INodeNo, $(_: $argument,)* reply: $reply) {
             reply.error(Errno::EROFS);
         }
     )*};
@@ -84,11 +78,11 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, request: &Request, id: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        self.call(request, id, reply, |call| self.0.extended(call, Some(name.as_bytes()), room));
+        self.call(request, id, reply, |call| self.0.xattr(call, Some(name.as_bytes()), room));
     }
 
     fn listxattr(&self, request: &Request, id: INodeNo, room: u32, reply: ReplyXattr) {
-        self.call(request, id, reply, |call| self.0.extended(call, None, room));
+        self.call(request, id, reply, |call| self.0.xattr(call, None, room));
     }
 
     fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -234,19 +228,16 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn link(&self, _: &Request, _: INodeNo, _: INodeNo, _: &OsStr, reply: ReplyEntry) {
-        reply.error(Errno::EROFS);
-    }
-
     read_only! {
-        mknod(u32, u32, u32, Owner) -> ReplyEntry;
-        mkdir(u32, u32, Owner) -> ReplyEntry;
-        create(u32, u32, i32, bool, Owner) -> ReplyCreate;
-        symlink(&Path, Owner) -> ReplyEntry;
-        unlink() -> ReplyEmpty;
-        rmdir() -> ReplyEmpty;
-        rename(INodeNo, &OsStr, RenameFlags, Option<Owner>) -> ReplyEmpty;
-        setxattr(&[u8], i32, u32) -> ReplyEmpty;
-        removexattr() -> ReplyEmpty;
+        mknod(&OsStr, u32, u32, u32, Owner) -> ReplyEntry;
+        mkdir(&OsStr, u32, u32, Owner) -> ReplyEntry;
+        create(&OsStr, u32, u32, i32, bool, Owner) -> ReplyCreate;
+        link(INodeNo, &OsStr) -> ReplyEntry;
+        symlink(&OsStr, &Path, Owner) -> ReplyEntry;
+        unlink(&OsStr) -> ReplyEmpty;
+        rmdir(&OsStr) -> ReplyEmpty;
+        rename(&OsStr, INodeNo, &OsStr, RenameFlags, Option<Owner>) -> ReplyEmpty;
+        setxattr(&OsStr, &[u8], i32, u32) -> ReplyEmpty;
+        removexattr(&OsStr) -> ReplyEmpty;
     }
 }

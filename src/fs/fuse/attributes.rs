@@ -19,17 +19,17 @@ use crate::fs::resolve::Found;
 use crate::fs::second_walk::Finding;
 
 /// The lifetime of what cannot change.
-const FOR_GOOD: Duration = Duration::from_secs(3600);
+const MAX_LIFETIME: Duration = Duration::from_secs(3600);
 
 /// The names that `curl --xattr` uses.
-const EXTENDED: [&str; 3] = ["user.xdg.origin.url", "user.mime_type", "user.etag"];
+const XATTR_NAMES: [&str; 3] = ["user.xdg.origin.url", "user.mime_type", "user.etag"];
 
 /// What `webcachefs explain` asks for. It is never listed, so that no copy of a file takes it along.
 pub(crate) const EXPLANATION: &str = "user.webcachefs.explain";
 
 /// The kernel counts in ticks and rounds up, so it gets a little less than there is.
 fn kernel_lifetime(time_left: Duration) -> Duration {
-    time_left.min(FOR_GOOD).saturating_sub(Duration::from_millis(30))
+    time_left.min(MAX_LIFETIME).saturating_sub(Duration::from_millis(30))
 }
 
 impl Mount {
@@ -44,15 +44,13 @@ impl Mount {
                 let pinned_for = self.resolver.pinned_for(address, name);
                 let owed = self.walks.lock().on_lookup(&parent.path_of(name), caller);
                 match (owed, pinned_for) {
-                    (Some((form, time_left)), pin) => {
-                        (form, time_left.min(pin.unwrap_or_default()))
-                    }
+                    (Some((form, fresh)), _) => (form, fresh.min(pinned_for.unwrap_or_default())),
                     (None, Some(pinned_for)) => self.resolver.pinned_form(address, pinned_for),
-                    (None, None) => (Form::Directory, FOR_GOOD),
+                    (None, None) => (Form::Directory, MAX_LIFETIME),
                 }
             }
-            Place::ControlFile(_) => (Form::File, FOR_GOOD),
-            _ => (Form::Directory, FOR_GOOD),
+            Place::ControlFile(_) => (Form::File, MAX_LIFETIME),
+            _ => (Form::Directory, MAX_LIFETIME),
         };
         let node = self.nodes.lock().look_up(&parent, name, place, form);
         // fuser reports the node's id as the inode number here. With no lifetime for these
@@ -98,7 +96,7 @@ impl Mount {
     pub fn stat(&'static self, call: Call<ReplyAttr>) {
         let (caller, node) = (call.caller, &call.node);
         let Some(address) = node.undecided_address() else {
-            return call.reply.attr(&FOR_GOOD, &self.attributes(node, None));
+            return call.reply.attr(&MAX_LIFETIME, &self.attributes(node, None));
         };
         let is_directory = node.is_directory();
         if is_directory {
@@ -132,14 +130,10 @@ impl Mount {
 
     /// Only a pinned name's attributes may be cached. Otherwise one thread's answer could spare
     /// another its GETATTR, and leave that thread's walk pending.
-    fn stat_file(
-        &self,
-        Call { node, reply, .. }: Call<ReplyAttr>,
-        info: &FileInfo,
-        left: Duration,
-    ) {
+    fn stat_file(&self, call: Call<ReplyAttr>, info: &FileInfo, time_left: Duration) {
+        let Call { node, reply, .. } = call;
         let pin = node.place.address().and_then(|it| self.resolver.pinned_for(it, node.name()));
-        let lifetime = kernel_lifetime(left.min(pin.unwrap_or_default()));
+        let lifetime = kernel_lifetime(time_left.min(pin.unwrap_or_default()));
         reply.attr(&lifetime, &self.attributes(&node, Some(info)));
     }
 
@@ -172,12 +166,12 @@ impl Mount {
     }
 
     /// One extended attribute, or (`None`) the list of their names. `room` is the caller's buffer.
-    pub fn extended(&'static self, call: Call<ReplyXattr>, name: Option<&[u8]>, room: u32) {
+    pub fn xattr(&'static self, call: Call<ReplyXattr>, name: Option<&[u8]>, room: u32) {
         if name == Some(EXPLANATION.as_bytes()) {
             return self.explain(call, room);
         }
         // `ls -l` asks every file for its ACL and label. That must cost no request.
-        let wanted = name.map(|name| EXTENDED.iter().position(|known| known.as_bytes() == name));
+        let wanted = name.map(|name| XATTR_NAMES.iter().position(|known| known.as_bytes() == name));
         if wanted == Some(None) {
             return call.reply.error(Errno::ENODATA);
         }
@@ -188,7 +182,7 @@ impl Mount {
                 Found::File((info, _)) => [url, info.media_type, info.etag],
                 _ => [None, None, None],
             };
-            let present = EXTENDED.iter().zip(&values).filter(|(_, value)| value.is_some());
+            let present = XATTR_NAMES.iter().zip(&values).filter(|(_, value)| value.is_some());
             let names = || Some(present.map(|(name, _)| format!("{name}\0")).collect::<String>());
             let value = wanted.flatten().map_or_else(names, |position| values[position].clone());
             send(value, room, call.reply);

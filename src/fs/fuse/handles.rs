@@ -1,12 +1,11 @@
 //! The open files and directories.
 
-use std::collections::HashMap;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use fuser::{FileHandle, FopenFlags, ReplyOpen};
 use parking_lot::Mutex;
+use slab::Slab;
 
 use super::call::Call;
 use super::control_files::OpenControl;
@@ -26,11 +25,9 @@ pub(super) struct Handle {
     pub content: Content,
 }
 
+/// A number is used again after its RELEASE, which the kernel sends last.
 #[derive(Default)]
-pub(super) struct Handles {
-    open: Mutex<HashMap<FileHandle, Arc<Handle>>>,
-    last_number: AtomicU64,
-}
+pub(super) struct Handles(Mutex<Slab<Arc<Handle>>>);
 
 impl Handles {
     /// Answers the call with a new handle.
@@ -42,25 +39,24 @@ impl Handles {
             // Like the files of /proc, these have no size until they are read.
             Content::Control(_) => FopenFlags::FOPEN_DIRECT_IO,
         };
-        let number = FileHandle(self.last_number.fetch_add(1, Relaxed) + 1);
         node.opens.fetch_add(1, Relaxed);
-        self.open.lock().insert(number, Arc::new(Handle { node, content }));
-        reply.opened(number, flags);
+        let number = self.0.lock().insert(Arc::new(Handle { node, content }));
+        reply.opened(FileHandle(number as u64), flags);
     }
 
     pub fn get(&self, number: FileHandle) -> Option<Arc<Handle>> {
-        self.open.lock().get(&number).cloned()
+        self.0.lock().get(number.0 as usize).cloned()
     }
 
     pub fn close(&self, number: FileHandle) -> Option<Arc<Handle>> {
-        let handle = self.open.lock().remove(&number)?;
+        let handle = self.0.lock().try_remove(number.0 as usize)?;
         handle.node.opens.fetch_sub(1, Relaxed);
         Some(handle)
     }
 
     /// Another reader of the version that `node` is open with.
     pub fn reopen(&self, node: &Node) -> Option<Reader> {
-        self.open.lock().values().find_map(|handle| match &handle.content {
+        self.0.lock().iter().find_map(|(_, handle)| match &handle.content {
             Content::File(reader) if handle.node.id == node.id => Some(reader.reopen()),
             _ => None,
         })

@@ -4,7 +4,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use fuser::{Errno, FileType, INodeNo, ReplyDirectory, ReplyOpen};
 
@@ -12,20 +12,12 @@ use super::call::{Call, errno};
 use super::control_files::{OpenControl, may_use};
 use super::handles::{Content, Handle};
 use super::mount::Mount;
-use crate::engine::{Need, Response, Stop, Wait};
-use crate::fs::caller::Caller;
+use crate::engine::{Need, Stop, Wait};
 use crate::fs::nodes::Node;
 use crate::fs::place::{Address, Place, Role};
 use crate::fs::resolve::Found;
 use crate::fs::second_walk::Finding;
 use crate::fs::snapshot::Snapshot;
-
-enum Opened {
-    File(Response),
-    Directory(Snapshot),
-    /// It was pinned as a file, and is one no more.
-    Unpinned,
-}
 
 impl Mount {
     pub fn open(&'static self, call: Call<ReplyOpen>, writes: bool) {
@@ -63,50 +55,52 @@ impl Mount {
         }
 
         let (started, asked) = (Instant::now(), address.clone());
-        let work = move |node: &Node, wait: Wait<'_>| {
-            let error = match self.resolver.find(&asked, node.name(), Need::Bytes, wait) {
-                Ok(Found::File(response)) => return Ok(Opened::File(response)),
-                Ok(Found::Directory) if !node.is_directory() => return Ok(Opened::Unpinned),
-                Ok(Found::Directory) => {
-                    return self.list(caller, node, wait).map(Opened::Directory);
-                }
-                Err(Stop::WouldWait) => return Err(Stop::WouldWait),
-                Ok(Found::Unreadable(error)) | Err(Stop::Failed(error)) => error,
-            };
-            self.engine.count_failed_open(&asked.url, started.elapsed());
-            Err(error.into())
+        let work = move |node: &Node, wait: Wait<'_>| match self.resolver.find(
+            &asked,
+            node.name(),
+            Need::Bytes,
+            wait,
+        ) {
+            Ok(Found::Unreadable(error)) | Err(Stop::Failed(error)) => {
+                self.engine.count_failed_open(&asked.url, started.elapsed());
+                Err(error.into())
+            }
+            found => found,
         };
-        self.waiters.attempt(call, work, move |opened, call| match opened {
-            Opened::File(response) => self.open_file(call, &address, response, started.elapsed()),
-            Opened::Directory(names) => self.handles.open(call, Content::Directory(names.into())),
-            Opened::Unpinned => call.reply.error(Errno::ESTALE),
+        self.waiters.attempt(call, work, move |found, call| {
+            let response = match found {
+                Found::File(response) => response,
+                _ if call.node.is_directory() => return self.open_directory(call),
+                // It was pinned as a file, and is one no more.
+                _ => return call.reply.error(Errno::ESTALE),
+            };
+            let (waited, time_left) = (started.elapsed(), response.time_left);
+            self.resolver.history.lock().add_read(address.url.as_str());
+            if call.node.version().is_some_and(|info| info.version == response.object.version) {
+                return self.handles.open(call, Content::File(self.engine.open(response, waited)));
+            }
+            // The kernel has the wrong node. ESTALE makes it walk the path again, to the right one.
+            self.resolver.consider_pinning(&address, &response);
+            let finding = Finding::Opened(self.engine.open(response, waited));
+            self.walks.lock().start(&call.node, caller, finding, time_left);
+            call.reply.error(Errno::ESTALE);
         });
     }
 
-    fn open_file(
-        &self,
-        call: Call<ReplyOpen>,
-        address: &Address,
-        file: Response,
-        waited: Duration,
-    ) {
-        self.resolver.history.lock().add_read(address.url.as_str());
-        if call.node.version().is_some_and(|info| info.version == file.object.version) {
-            return self.handles.open(call, Content::File(self.engine.open(file, waited)));
-        }
-        // The kernel has the wrong node. ESTALE makes it walk the path again, to the right one.
-        self.resolver.consider_pinning(address, &file);
-        let time_left = file.time_left;
-        let finding = Finding::Opened(self.engine.open(file, waited));
-        self.walks.lock().start(&call.node, call.caller, finding, time_left);
-        call.reply.error(Errno::ESTALE);
-    }
-
-    pub fn open_directory(&'static self, call @ Call { caller, .. }: Call<ReplyOpen>) {
-        let work = move |node: &Node, wait: Wait<'_>| self.list(caller, node, wait);
-        self.waiters.attempt(call, work, |names, call| {
-            self.handles.open(call, Content::Directory(names.into()))
-        });
+    /// It answers once the kernel has dropped the names to which the page gives another meaning.
+    pub fn open_directory(&'static self, call: Call<ReplyOpen>) {
+        let work = move |node: &Node, wait: Wait<'_>| {
+            let snapshot = Snapshot::of(&self.resolver, node, call.caller, wait)?;
+            if snapshot.listing.is_some() {
+                let respelled = self.respelled_children(node);
+                if !respelled.is_empty() && matches!(wait, Wait::Never) {
+                    return Err(Stop::WouldWait);
+                }
+                self.invalidate(&respelled);
+            }
+            Ok(Content::Directory(snapshot.into()))
+        };
+        self.waiters.attempt(call, work, |content, call| self.handles.open(call, content));
     }
 
     pub fn read_directory(
@@ -122,7 +116,8 @@ impl Mount {
             return send_entries(snapshot, offset, call.reply);
         }
         let caller = call.caller;
-        let work = move |node: &Node, wait: Wait<'_>| self.snapshot(caller, node, wait);
+        let work =
+            move |node: &Node, wait: Wait<'_>| Snapshot::of(&self.resolver, node, caller, wait);
         self.waiters.attempt(call, work, move |snapshot, Call { node, reply, .. }| {
             if let Content::Directory(known) = &open.content {
                 send_entries(known.get_or_init(|| snapshot), offset, reply);
@@ -130,25 +125,6 @@ impl Mount {
             // The kernel cannot drop a name before it has that reply.
             self.waiters.local_pool.run(move || self.invalidate(&self.respelled_children(&node)));
         });
-    }
-
-    /// Its names, once the kernel has dropped those to which its page gives another meaning.
-    fn list(&self, caller: Caller, node: &Node, wait: Wait<'_>) -> Result<Snapshot, Stop> {
-        let snapshot = self.snapshot(caller, node, wait)?;
-        if snapshot.listing.is_some() {
-            let respelled = self.respelled_children(node);
-            if !respelled.is_empty() && matches!(wait, Wait::Never) {
-                return Err(Stop::WouldWait);
-            }
-            self.invalidate(&respelled);
-        }
-        Ok(snapshot)
-    }
-
-    fn snapshot(&self, caller: Caller, node: &Node, wait: Wait<'_>) -> Result<Snapshot, Stop> {
-        let parent = self.nodes.lock().get(node.parent);
-        let parent = parent.as_deref().unwrap_or(node).place.inode_number();
-        Snapshot::of(&self.resolver, node, parent, caller, wait)
     }
 
     /// The names in `directory` that the kernel knows, and that its page gives another meaning.

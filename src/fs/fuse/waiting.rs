@@ -144,11 +144,11 @@ impl Waiters {
         let mut interrupted: HashMap<(u32, u64), Instant> = HashMap::new();
         loop {
             // One wake-up starts a round even if its caller has left, or each short wait would cost one.
-            if let mut watched = self.watched.lock()
-                && watched.is_empty()
-            {
+            let mut watched = self.watched.lock();
+            if watched.is_empty() {
                 self.added.wait(&mut watched);
             }
+            drop(watched);
             std::thread::sleep(POLL);
             let (watched, now) = (self.watched.lock().clone(), Instant::now());
             for (_, Watched { caller, since, reading, waiting }) in watched {

@@ -18,6 +18,8 @@ const LINK_BYTES: usize = 80;
 /// `ls -l` goes on asking about a page's names after it has read the page, even a `no-store` one.
 const SHORTEST_TRUST: Duration = Duration::from_secs(5);
 
+/// By default it has expired.
+#[derive(Default)]
 pub(in crate::fs) struct Listing {
     pub page: Arc<Page>,
     /// The directory's URL.
@@ -26,37 +28,27 @@ pub(in crate::fs) struct Listing {
     pub moved_to: Option<Arc<Url>>,
     /// Of the response that it was read from. `None` if the origin has no page here.
     pub version: Option<u64>,
-    fresh_until: Instant,
+    fresh_until: Option<Instant>,
     /// Until then, an index's word on what is a file and what a directory is taken.
-    trusted_until: Instant,
+    trusted_until: Option<Instant>,
     pub size_ahead: SizeAhead,
 }
 
 impl Listing {
     pub fn new(base: String, page: Arc<Page>, response: &Response) -> Self {
-        let mut listing = Self::expired(base, page, Some(response.object.version));
-        listing.moved_to =
-            Some(&response.object.url).filter(|it| it.as_str() != listing.base).cloned();
-        listing.fresh_until += response.time_left;
-        listing.trusted_until += response.time_left.max(SHORTEST_TRUST);
-        listing
-    }
-
-    fn expired(base: String, page: Arc<Page>, version: Option<u64>) -> Self {
-        let (now, size_ahead) = (Instant::now(), SizeAhead::default());
         Self {
+            moved_to: Some(Arc::clone(&response.object.url)).filter(|url| url.as_str() != base),
             page,
             base,
-            moved_to: None,
-            version,
-            fresh_until: now,
-            trusted_until: now,
-            size_ahead,
+            version: Some(response.object.version),
+            fresh_until: Some(Instant::now() + response.time_left),
+            trusted_until: Some(Instant::now() + response.time_left.max(SHORTEST_TRUST)),
+            size_ahead: SizeAhead::default(),
         }
     }
 
     pub fn is_fresh(&self) -> bool {
-        Instant::now() < self.fresh_until
+        self.fresh_until.is_some_and(|until| Instant::now() < until)
     }
 
     pub fn is_absent(&self) -> bool {
@@ -64,7 +56,7 @@ impl Listing {
     }
 
     pub fn trusted_until(&self) -> Option<Instant> {
-        (self.page.is_index && Instant::now() < self.trusted_until).then_some(self.trusted_until)
+        self.trusted_until.filter(|&until| self.page.is_index && Instant::now() < until)
     }
 
     pub fn position(&self, name: &[u8]) -> Option<usize> {
@@ -129,7 +121,7 @@ impl Listings {
 
     /// Records that the origin has no page for this directory.
     pub fn put_absent(&self, prefix: &str) -> Arc<Listing> {
-        self.put(Listing::expired(prefix.to_owned(), Arc::default(), None))
+        self.put(Listing { base: prefix.to_owned(), ..Listing::default() })
     }
 
     pub fn expire(&self, selection: &dyn Selects) {
@@ -142,8 +134,8 @@ impl Listings {
         let selected: Vec<Arc<Listing>> = all.filter(is_selected).cloned().collect();
         drop(table);
         for old in selected {
-            let expired = Listing::expired(old.base.clone(), Arc::clone(&old.page), old.version);
-            self.put(Listing { moved_to: old.moved_to.clone(), ..expired });
+            let (page, base, moved_to) = (old.page.clone(), old.base.clone(), old.moved_to.clone());
+            self.put(Listing { page, base, moved_to, version: old.version, ..Listing::default() });
         }
     }
 }
