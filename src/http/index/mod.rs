@@ -10,7 +10,7 @@ use std::io::{self, Read};
 
 use url::Url;
 
-pub(crate) use page::Page;
+pub(crate) use page::{Link, Page};
 
 use super::{Headers, media};
 use crate::error::{Error, Kind};
