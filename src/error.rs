@@ -80,6 +80,19 @@ impl Error {
         Self::new(Kind::TimedOut, url, cause)
     }
 
+    pub fn abandoned(url: &Url) -> Self {
+        Self::new(Kind::Abandoned, url, "all its readers have left")
+    }
+
+    pub fn changed(url: &Url) -> Self {
+        Self::new(Kind::Changed, url, "the file changed at the origin while it was being read")
+    }
+
+    pub fn too_large(url: &Url, what: &str, flag: &str, limit: u64) -> Self {
+        let cause = format!("{what} is past the limit of {limit} bytes; {flag} raises it");
+        Self::new(Kind::TooLarge, url, cause)
+    }
+
     pub fn still_silent(url: &Url) -> Self {
         Self::new(Kind::TimedOut, url, "the host has not answered since an earlier request failed")
     }

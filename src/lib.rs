@@ -11,6 +11,7 @@ mod digest;
 mod disk;
 mod engine;
 mod error;
+mod event_loop;
 mod fs;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
@@ -29,6 +30,7 @@ mod sim;
 mod spelling;
 mod spill;
 mod units;
+mod wait;
 
 pub use cache::Cache;
 /// For this crate's own binary. It is no part of the library's interface.

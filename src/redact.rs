@@ -1,6 +1,11 @@
 //! Makes URLs and other people's text safe to write to logs and control files.
 
+use std::fmt;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::LazyLock;
+
 use percent_encoding::percent_decode_str;
+use url::Url;
 
 pub(crate) const MASK: &str = "***";
 
@@ -53,8 +58,25 @@ pub(crate) fn url(text: &str) -> String {
     masked
 }
 
+pub(crate) fn has_secret(url: &Url) -> bool {
+    self::url(url.as_str()) != url.as_str()
+}
+
+/// For the log. It masks only when a line is really written.
+pub(crate) fn masked(url: &Url) -> impl fmt::Display {
+    fmt::from_fn(|out| out.write_str(&self::url(url.as_str())))
+}
+
+/// `url`, where URLs that differ only in their secrets get different tags. The key for those never
+/// leaves this process.
+pub(crate) fn url_with_tag(url: &Url) -> String {
+    static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    let masked = self::url(url.as_str());
+    if masked == url.as_str() { masked } else { format!("{masked}#{:016x}", KEY.hash_one(url)) }
+}
+
 /// `url`, and also masks what looks like a token in the path, as links that are shared have one.
-pub(crate) fn url_and_path(url: &url::Url) -> String {
+pub(crate) fn url_and_path(url: &Url) -> String {
     let pieces = url.path().split_inclusive(['/', '.']).map(|piece| {
         let word = piece.trim_end_matches(['/', '.']);
         [if is_token(word) { MASK } else { word }, &piece[word.len()..]].concat()

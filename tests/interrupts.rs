@@ -200,15 +200,26 @@ fn an_endless_download_stops_with_its_last_reader() {
     wait_until("we have hung up", || origin.open_connections() == 0);
 }
 
-/// Smaller ones are finished for the cache.
+/// Smaller ones are finished for the cache. The blocking client cannot hang up in the middle of a read.
 #[test]
-fn a_stalled_download_stops_with_its_last_reader_and_the_next_one_starts_anew() {
+fn a_stalled_download_without_readers_ends_at_the_timeout_and_the_next_reader_starts_anew() {
     let gate = Gate::default();
-    let (origin, mount) = (stalling(&gate), Mount::new(&["--timeout", "1h"]));
-    let mut start = [0; 4096];
-    mount.open(&origin.at("unranged.bin")).read_exact(&mut start).unwrap();
-    assert_eq!(start[..], pattern(1, 0, 4096));
+    let origin = stalling(&gate);
+    let read_the_start = |mount: &Mount| {
+        let mut start = [0; 4096];
+        mount.open(&origin.at("unranged.bin")).read_exact(&mut start).unwrap();
+        assert_eq!(start[..], pattern(1, 0, 4096));
+    };
+    let hasty = Mount::new(&["--timeout", "2s"]);
+    read_the_start(&hasty);
     wait_until("we have hung up", || origin.connections_in_use() == 0);
+    assert_eq!(origin.count(), 1);
+
+    let mount = Mount::new(&["--timeout", "1h"]);
+    wait_until("a reader finds no download to join", || {
+        read_the_start(&mount);
+        origin.count() > 2
+    });
     gate.open();
     assert!(mount.read(&origin.at("unranged.bin")).unwrap() == pattern(1, 0, 20 * MIB));
 }

@@ -38,11 +38,15 @@ fn imports_point_down_the_table() {
 
 #[test]
 fn each_framework_stays_in_its_folder() {
-    for (library, folder) in
-        [("fuser", "fs"), ("tokio", "proxy"), ("hyper", "proxy"), ("redis", "cluster")]
-    {
+    for (library, places) in [
+        ("fuser", &["fs"][..]),
+        ("tokio", &["proxy", "event_loop"]),
+        ("hyper", &["proxy"]),
+        ("event_loop", &["proxy", "origin"]),
+        ("redis", &["cluster"]),
+    ] {
         for (user, line) in lines_with(&format!(r"\b{library}::")) {
-            assert_eq!(user, folder, "{line}");
+            assert!(places.contains(&user.as_str()), "{user}: {line}");
         }
     }
 }

@@ -95,3 +95,79 @@ fn run_and_prefetch_log_to_standard_error_at_the_level_that_is_asked_for() {
     );
     assert_eq!(in_namespaces(&[], &script), "0\n1\n1\n0\n");
 }
+
+#[test]
+fn the_debug_log_shows_each_request_and_why_it_was_made() {
+    let origin = Origin::new(|request| match request.target.as_str() {
+        _ if request.header("if-none-match").is_some() => Response::status(304),
+        "/lasting" => Response::ok("a").cache("max-age=3600"),
+        "/expiring" => Response::ok("a").etag(1).cache("max-age=0"),
+        _ => Response::ok("a").cache("no-store"),
+    });
+    let directory = scratch();
+    let file = directory.path().join("log");
+    let mount = Mount::new(&["--log-file", file.to_str().unwrap()]);
+    mount.text(&origin.at("unlogged"));
+    mount.control("log_level", "debug\n").unwrap();
+    for name in ["lasting", "expiring", "forbidden"] {
+        (0..2).for_each(|_| _ = mount.text(&origin.at(name)));
+    }
+    mount.control("purge", &(origin.url("lasting") + "\n")).unwrap();
+    mount.text(&origin.at("lasting"));
+
+    let log = std::fs::read_to_string(&file).unwrap().replace(&origin.url(""), "");
+    let mut rest = log.as_str();
+    for expected in [
+        "DEBUG lasting: fetching: no copy is stored",
+        "DEBUG GET lasting: 200 OK after ",
+        "DEBUG lasting: hit: the copy is fresh for 3",
+        "DEBUG expiring: fetching: the copy expired 0 s ago",
+        "DEBUG GET expiring: 304 Not Modified after ",
+        "DEBUG expiring: revalidated",
+        "DEBUG forbidden: fetching: the origin forbids it with no-store",
+        "DEBUG lasting: fetching: it was purged",
+    ] {
+        rest = rest.split_once(expected).unwrap_or_else(|| panic!("no {expected:?} in:\n{log}")).1;
+    }
+    assert_eq!(log.matches("DEBUG GET ").count(), origin.count() - 1);
+    assert!(!log.contains("unlogged") && !log.contains("TRACE"), "{log}");
+}
+
+#[test]
+fn no_level_shows_a_login_a_cookie_or_a_token() {
+    let origin = Origin::new(|request| {
+        match request.target.split('?').next().unwrap() {
+            "/link" => Response::redirect("/large?X-Amz-Signature=hunter2"),
+            "/large" => Response::pattern(1, 9 * MIB).etag(1).part(request.range()),
+            "/broken" => Response::ok("abc").cut_after(1),
+            _ => Response::status(404),
+        }
+        .header("Set-Cookie", "id=hunter2")
+    });
+    let home = scratch();
+    let [netrc, config, disk] =
+        ["netrc", "config", "disk"].map(|it| home.path().join(it).display().to_string());
+    write_file(&netrc, "machine 127.0.0.1 login me password hunter2");
+    write_file(&config, format!("hosts.'{}'.headers.X-Key = 'hunter2'", origin.address));
+    let flags = ["--log-level", "trace", "--proxy", "0", "--netrc", &netrc, "--config", &config];
+    let mount = Mount::on_disk(&disk, &flags);
+    for name in ["link", "broken", "missing"] {
+        let path = format!("{name}?token=hunter2");
+        assert_eq!(mount.read(&origin.at(&path)).is_ok(), name == "link");
+        let mut client = mount.daemon.proxy();
+        client
+            .ask(
+                "GET",
+                &origin.url(&path),
+                &["Authorization: Bearer hunter2", "Cookie: id=hunter2"],
+            )
+            .head();
+    }
+    mount.control("purge", &origin.url("link?token=hunter2\n")).unwrap();
+    let log = mount.log();
+    assert!(
+        log.contains("large?X-Amz-Signature=*** (bytes=") && log.contains("\"authorization\""),
+        "{log}"
+    );
+    assert!(!log.contains("hunter2") && !log.contains("bWU6aHVudGVyMg"), "{log}");
+}

@@ -68,7 +68,7 @@ impl Listeners {
     ) -> Result<(Server, Signals)> {
         daemon::raise_file_limit();
         let signals = daemon::stop_signals().context("cannot catch signals")?;
-        let engine = Engine::new(engine, origin).map_err(anyhow::Error::msg)?;
+        let engine = Engine::new(engine, origin)?;
         let control = Control::new(&engine);
 
         let Self { flags, tcp, admin_socket, peer } = self;

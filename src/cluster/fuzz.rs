@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 
-use super::parcel::{self, Parcel, VERSION};
+use super::parcel::{self, SharedRecord, VERSION};
 use super::peers::filter::Filter;
 use super::peers::message::{Answer, Ask};
 use crate::disk::{Mark, Name};
@@ -35,7 +35,7 @@ pub(crate) const MESSAGES: Target = Target {
         {
             assert!(parcel.record.received() <= now && !parcel.record.logged_in);
             assert_eq!(parcel.record.fields().fields().count(), parcel.record.headers.iter().filter(|it| it.0 != "set-cookie").count());
-            _ = (Parcel::edition(&parcel.record), parcel.piece_count());
+            _ = (SharedRecord::edition(&parcel.record), parcel.piece_count());
         }
     },
 };

@@ -19,7 +19,7 @@ pub(super) const VERSION: u8 = 1;
 pub(crate) const PIECE: u64 = 256 << 10;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Parcel {
+pub(crate) struct SharedRecord {
     pub record: Record,
     /// The sender's clock when it was packed. Only differences travel, so clocks need not agree.
     pub now_us: u64,
@@ -40,12 +40,12 @@ pub(crate) struct Piece {
 }
 
 impl Piece {
-    pub(super) fn mark(&self) -> Mark {
+    pub fn mark(&self) -> Mark {
         self.name.mark().of_block(self.index)
     }
 }
 
-impl Parcel {
+impl SharedRecord {
     pub fn new(record: Record, is_complete: bool) -> Self {
         Self { record, now_us: now_us(), is_complete, checksum: None }
     }
@@ -130,8 +130,8 @@ mod tests {
         Name { url: "https://h/a".into(), is_compressed: false }
     }
 
-    fn parcel(record: Record) -> Parcel {
-        Parcel { now_us: 7_000_000, ..Parcel::new(record, true) }
+    fn parcel(record: Record) -> SharedRecord {
+        SharedRecord { now_us: 7_000_000, ..SharedRecord::new(record, true) }
     }
 
     #[test]
@@ -158,17 +158,17 @@ mod tests {
     #[test]
     fn a_large_file_has_one_edition_on_all_machines_until_it_changes() {
         let large = Record { holds: Holds::Blocks, ..record("https://h/a") };
-        let edition = Parcel::edition(&large);
+        let edition = SharedRecord::edition(&large);
         assert_eq!(edition, 0x7f92_2b26_d6c3_ae8c);
-        assert_eq!(Parcel::edition(&Record { version: 9, ..large.clone() }), edition);
-        assert_ne!(Parcel::edition(&Record { size: 4, ..large.clone() }), edition);
+        assert_eq!(SharedRecord::edition(&Record { version: 9, ..large.clone() }), edition);
+        assert_ne!(SharedRecord::edition(&Record { size: 4, ..large.clone() }), edition);
         let headers = vec![("etag".into(), "\"2\"".into())];
-        assert_ne!(Parcel::edition(&Record { headers, ..large }), edition);
+        assert_ne!(SharedRecord::edition(&Record { headers, ..large }), edition);
     }
 
     #[test]
     fn another_version_is_named() {
-        let error = decode::<Parcel>(Bytes::from_static(b"\x02\0\0\0\0")).unwrap_err();
+        let error = decode::<SharedRecord>(Bytes::from_static(b"\x02\0\0\0\0")).unwrap_err();
         assert!(error.to_string().contains("version 2"), "{error}");
     }
 
@@ -181,9 +181,9 @@ mod tests {
             changes in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 1..4),
         ) {
             let mut message = encode(&parcel(record("https://h/a")), &payload).unwrap();
-            prop_assert_eq!(&decode::<Parcel>(message.clone().into()).unwrap().1, &payload);
+            prop_assert_eq!(&decode::<SharedRecord>(message.clone().into()).unwrap().1, &payload);
             changes.into_iter().for_each(|(place, byte)| *place.get_mut(&mut message) = byte);
-            if let Ok((parcel, _)) = decode::<Parcel>(message.into()) {
+            if let Ok((parcel, _)) = decode::<SharedRecord>(message.into()) {
                 let now = SystemTime::now();
                 prop_assert!(parcel.unpack(&name(), now).ok().is_none_or(|it| it.record.received() <= now));
             }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use url::{Position, Url};
 
 use crate::disk::{Id, Selects};
-use crate::engine::variants;
+use crate::engine::keys;
 use crate::http::address;
 use crate::logging;
 use crate::policy::{Kind, UnknownPolicy};
@@ -121,7 +121,7 @@ impl Selection {
                 if self.urls.last() != Some(&url) {
                     self.urls.push(url.clone());
                 }
-                self.ids.extend(variants::keys(&Arc::new(url)).map(|key| Id::of(&key)));
+                self.ids.extend(keys::all(&Arc::new(url)).map(|key| Id::of(&key)));
             }
             return Ok(());
         };

@@ -7,7 +7,7 @@ use humantime::{format_duration, format_rfc3339_seconds};
 use url::Url;
 
 use super::Control;
-use crate::engine::{Absence, Holding, Object, OtherUse};
+use crate::engine::{CacheStatus, Decision, Object, OtherUse};
 use crate::error::Kind;
 use crate::http::freshness::Basis;
 use crate::http::validator;
@@ -24,17 +24,20 @@ impl Control {
         let mut rows = Rows::new();
         let masked = redact::url(url.as_str());
         let failure = self.engine.errors.latest().into_iter().rfind(|it| it.subject == masked);
-        match self.engine.holdings(url) {
+        match self.engine.explain(url) {
             Err(refusal) => {
                 rows.extend([("cached", "no".into()), ("why", refusal.cause.to_string())])
             }
             Ok(mut chain) => {
-                let status = |chain: &[Holding]| Some(chain.last()?.response.as_ref()?.0.status());
-                let outcome = status(&chain)
-                    .map(Kind::Status)
-                    .or(self.engine.is_offline().then_some(Kind::Offline));
+                let status =
+                    |chain: &[CacheStatus]| Some(chain.last()?.response.as_ref()?.0.status());
+                let outcome = status(&chain).map(Kind::Status).or(self
+                    .engine
+                    .origin
+                    .is_offline()
+                    .then_some(Kind::Offline));
                 if let Some(Ok(other)) =
-                    outcome.and_then(second_try).map(|it| self.engine.holdings(&it))
+                    outcome.and_then(second_try).map(|it| self.engine.explain(&it))
                     && matches!(status(&other), Some(200..300))
                 {
                     chain.extend(other);
@@ -50,7 +53,7 @@ impl Control {
         rows.iter().map(line).fold(format!("url\t{url}\n"), |text, line| text + &line)
     }
 
-    fn describe(&self, chain: &[Holding], has_failed: bool, rows: &mut Rows) {
+    fn describe(&self, chain: &[CacheStatus], has_failed: bool, rows: &mut Rows) {
         let Some((end, way)) = chain.split_last() else { return };
         for (from, to) in way.iter().zip(&chain[1..]) {
             let target = redact::url(to.url.as_str());
@@ -74,7 +77,7 @@ impl Control {
                     "a network client fetched it, perhaps compressed; an open uses that if it can"
                         .into(),
                 ),
-                None => ("no", why_absent(end, has_failed)),
+                None => ("no", why_not_cached(end, has_failed)),
             };
             rows.extend([("cached", verdict.into()), ("why", why)]);
             return rows.extend(end.response.as_ref().map(|(it, _)| ("size", size(it.size))));
@@ -98,54 +101,43 @@ impl Control {
         });
         rows.push(("fetched", ago(object.freshness.received)));
         rows.extend([("fresh", until(object)), ("lifetime", source_of_lifetime(object, *basis))]);
-        rows.push(("next open", self.next_open(way, object, is_all_here).to_owned()));
+        rows.push(("next open", self.next_open(way, end.decision, object, is_all_here).to_owned()));
     }
 
-    fn next_open(&self, way: &[Holding], object: &Object, is_all_here: bool) -> &'static str {
-        let (now, is_offline) = (SystemTime::now(), self.engine.is_offline());
-        let is_usable = |it: &Object| is_offline || it.freshness.may_serve_while_revalidating(now);
-        if !way.iter().filter_map(|it| it.response.as_ref()).all(|(it, _)| is_usable(it)) {
-            "asks the origin again where it leads"
-        } else if !is_usable(object) {
-            match validator::condition(&object.head.headers).filter(|_| object.status() < 300) {
-                Some(_) => "asks the origin whether it has changed",
-                None => "fetches it again",
+    fn next_open(
+        &self,
+        way: &[CacheStatus],
+        end: Decision,
+        object: &Object,
+        is_all_here: bool,
+    ) -> &'static str {
+        let is_asked_again = |it: &CacheStatus| {
+            it.response.is_some() && matches!(it.decision, Decision::Fetch { .. })
+        };
+        let can_be_confirmed =
+            object.status() < 300 && validator::condition(&object.head.headers).is_some();
+        match end {
+            _ if way.iter().any(is_asked_again) => "asks the origin again where it leads",
+            Decision::Fetch { .. } if can_be_confirmed => "asks the origin whether it has changed",
+            Decision::Fetch { .. } | Decision::Unavailable => "fetches it again",
+            _ if !is_all_here && self.engine.origin.is_offline() => {
+                "can read only the blocks that are here"
             }
-        } else if !is_all_here && is_offline {
-            "can read only the blocks that are here"
-        } else if !is_all_here {
-            "uses the blocks that are here, and fetches the others"
-        } else if is_offline || object.freshness.is_fresh(now) {
-            "uses the copy"
-        } else {
-            "uses the copy, and renews it in the background"
+            _ if !is_all_here => "uses the blocks that are here, and fetches the others",
+            Decision::Fresh | Decision::Stale => "uses the copy",
+            Decision::StaleWhileRevalidate => "uses the copy, and renews it in the background",
         }
     }
 }
 
-fn why_absent(holding: &Holding, has_failed: bool) -> String {
-    let Some((absence, time)) = holding.absence else {
-        return match holding.response {
+fn why_not_cached(status: &CacheStatus, has_failed: bool) -> String {
+    let Some((cause, time)) = status.not_cached else {
+        return match status.response {
             Some(_) => "only its size is known: no part of its body is held",
             None if has_failed => "no copy has arrived; see the last error",
             None => "it has not been read, its answer is still awaited, or it has been dropped",
         }
         .to_owned();
-    };
-    let cause: &str = match absence {
-        Absence::NoStore => "the origin forbids it with no-store; --min-ttl overrides that",
-        Absence::VariesByAll => "the origin forbids it with Vary: *; --min-ttl overrides that",
-        Absence::Status(status) => &format!("this answer with status {status} is not kept"),
-        Absence::PassedThrough => "it went through the proxy, and was not for a shared cache",
-        Absence::PassingRedirect => "it redirects to something that must be asked for each time",
-        Absence::TooLarge { capacity } => {
-            &format!("it was larger than the cache of {}; raise --capacity", format_size(capacity))
-        }
-        Absence::PolicyStoresNothing => "the policy was none, which stores nothing",
-        Absence::Outranked => "the cache was full, and the policy valued all in it higher",
-        Absence::Unfinished => "its download did not finish, or the origin replaced it",
-        Absence::Evicted => "it was evicted to make room; .ctl/shadow shows what more would bring",
-        Absence::Purged => "it was purged",
     };
     format!("{cause} ({})", ago(time))
 }

@@ -12,8 +12,9 @@ use std::sync::Arc;
 
 pub(crate) use lines::Lines;
 
-use crate::engine::{Audience, Engine, Interest, Prefetcher};
+use crate::engine::{Audience, Engine, Prefetcher};
 use crate::shadow::Score;
+use crate::wait::Cancel;
 use commands::{Command, CommandError, Parsed};
 
 type Report = fn(&Control, Audience) -> String;
@@ -23,7 +24,7 @@ type Parser = fn(&[&str]) -> Parsed;
 pub(crate) struct Writer<'a> {
     /// On whose behalf the write may fetch.
     pub audience: Audience,
-    pub interest: &'a Interest,
+    pub cancel: &'a Cancel,
 }
 
 pub(crate) struct File {
@@ -44,7 +45,11 @@ const fn private(name: &'static str, read: Report) -> File {
 }
 
 pub(crate) static FILES: &[File] = &[
-    file("capacity", |it, _| format!("{}\n", it.engine.usage().capacity), Some(commands::capacity)),
+    file(
+        "capacity",
+        |it, _| format!("{}\n", it.engine.tiers.usage().capacity),
+        Some(commands::capacity),
+    ),
     private("entries", |it, audience| reports::entries(&it.engine, audience)),
     private("errors", |it, audience| reports::errors(&it.engine, audience)),
     file("help", |_, _| include_str!("help.txt").to_owned(), None),
@@ -54,7 +59,7 @@ pub(crate) static FILES: &[File] = &[
     file("offline", |it, _| reports::offline(&it.engine), Some(commands::offline)),
     file("peers", |it, _| reports::peers(&it.engine), None),
     file("policies", |_, _| reports::policies(), None),
-    file("policy", |it, _| format!("{}\n", it.engine.usage().policy), Some(commands::policy)),
+    file("policy", |it, _| format!("{}\n", it.engine.tiers.usage().policy), Some(commands::policy)),
     file("prefetch", |it, _| reports::prefetch(&it.prefetcher), Some(commands::prefetch)),
     file("purge", |_, _| String::new(), Some(commands::purge)),
     file("shadow", |it, _| Score::delimited(&it.engine.shadows().0, "\t"), None),
@@ -113,8 +118,8 @@ impl Control {
         }
         let parse = file.parse.ok_or(CommandError::Input("this file cannot be written"))?;
         match parse(&lines)? {
-            Command::SetPolicy(kind) => self.engine.set_policy(kind),
-            Command::SetCapacity(bytes) => self.engine.set_capacity(bytes),
+            Command::SetPolicy(kind) => self.engine.tiers.set_policy(kind),
+            Command::SetCapacity(bytes) => self.engine.tiers.set_capacity(bytes),
             Command::SetOffline(is_offline) => self.engine.set_offline(is_offline),
             // A debug log sends the owner's URLs to syslog, where other users may read them.
             Command::SetLogLevel(_) if writer.audience != Audience::Owner => {
@@ -123,7 +128,7 @@ impl Control {
             }
             Command::SetLogLevel(level) => crate::logging::set_level(level),
             Command::ResetStats => self.engine.reset_stats(),
-            Command::Prefetch(urls) => self.prefetcher.add(urls, writer.audience, writer.interest),
+            Command::Prefetch(urls) => self.prefetcher.add(urls, writer.audience, writer.cancel),
             Command::Purge(selection) => self.engine.purge(Arc::new(selection)),
         }
         Ok(())

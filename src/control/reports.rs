@@ -17,7 +17,8 @@ pub(super) struct Figure {
 
 /// The policy's name, the figures, and the counters that they were made from.
 pub(super) fn snapshot(engine: &Engine) -> (&'static str, Vec<Figure>, Stats) {
-    let (stats, usage, origin) = (engine.stats(), engine.usage(), engine.hosts().total());
+    let (stats, usage, origin) =
+        (engine.reporter.stats.lock().clone(), engine.tiers.usage(), engine.origin.hosts.total());
     let figure = |name, value: String, about| Figure { name, value, only_grows: false, about };
     let level = |name, value: u64, about| figure(name, value.to_string(), about);
     let count = |name, value: u64, about| Figure { only_grows: true, ..level(name, value, about) };
@@ -25,8 +26,8 @@ pub(super) fn snapshot(engine: &Engine) -> (&'static str, Vec<Figure>, Stats) {
         figure(name, format!("{:.6}", sum / over.max(1.0)), about)
     };
 
-    let (disk, far) = (engine.disk_usage(), engine.cluster.counts());
-    let (nodes, nodes_down) = engine.cluster.shared().map_or((0, 0), |shared| shared.nodes());
+    let (disk, far) = (engine.tiers.disk_usage(), engine.tiers.cluster.counts());
+    let (nodes, nodes_down) = engine.tiers.cluster.shared().map_or((0, 0), |shared| shared.nodes());
     let requests = stats.requests() as f64;
     let bytes = stats.hit_bytes as f64 + stats.missed_bytes as f64;
     let figures = vec![
@@ -93,7 +94,7 @@ pub(super) fn policies() -> String {
 }
 
 pub(super) fn entries(engine: &Engine, audience: Audience) -> String {
-    let named = engine.entries().into_iter().map(|entry| match audience {
+    let named = engine.tiers.memory().rows().into_iter().map(|entry| match audience {
         Audience::Owner => (redact::url(entry.url.as_str()), entry),
         _ if entry.is_shareable => (redact::url_and_path(&entry.url), entry),
         _ => (redact::PRIVATE.to_owned(), entry),
@@ -116,9 +117,9 @@ pub(super) fn entries(engine: &Engine, audience: Audience) -> String {
 }
 
 pub(super) fn hosts(engine: &Engine, audience: Audience) -> String {
-    let mut hosts = engine.hosts().list();
+    let mut hosts = engine.origin.hosts.list();
     for host in hosts.iter_mut().filter(|_| audience != Audience::Owner) {
-        if host.name.parse().is_ok_and(|server| engine.has_login_for(&server)) {
+        if host.name.parse().is_ok_and(|server| engine.origin.has_login_for(&server)) {
             host.name = redact::PRIVATE.to_owned();
         }
     }
@@ -133,7 +134,7 @@ pub(super) fn hosts(engine: &Engine, audience: Audience) -> String {
 }
 
 pub(super) fn peers(engine: &Engine) -> String {
-    let rows = engine.cluster.peers().into_iter().map(|peer| {
+    let rows = engine.tiers.cluster.peers().into_iter().map(|peer| {
         let Row { address, state, filter, traffic } = peer;
         let Traffic { hits, false_positives, bytes } = traffic;
         let age = filter.map_or("-".to_owned(), |(age, _)| age.as_secs().to_string());
@@ -162,7 +163,7 @@ pub(super) fn log_level() -> String {
 }
 
 pub(super) fn offline(engine: &Engine) -> String {
-    if engine.is_offline() { "on\n" } else { "off\n" }.to_owned()
+    if engine.origin.is_offline() { "on\n" } else { "off\n" }.to_owned()
 }
 
 pub(super) fn prefetch(prefetcher: &Prefetcher) -> String {

@@ -15,14 +15,13 @@ use std::collections::{HashMap, VecDeque};
 use std::io::Read;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::time::SystemTime;
 
 use parking_lot::{Condvar, Mutex};
 use url::Url;
 
 pub(crate) use catalogue::Usage;
 pub(crate) use entry::{Body, Entry, Holds, Record};
-pub(crate) use folder::Folder;
+pub(crate) use folder::{Folder, FolderError};
 pub(crate) use key::{Id, Key};
 pub(crate) use sharing::{Mark, Name};
 
@@ -32,9 +31,6 @@ use catalogue::Catalogue;
 
 /// Past this much in the queue, whoever adds to it waits.
 const MAX_QUEUED_BYTES: u64 = 32 * MIB;
-
-/// A fetch that this many purges overtake may be stored after all.
-const PURGES_REMEMBERED: usize = 256;
 
 /// What a purge names.
 pub(crate) trait Selects: Send + Sync {
@@ -116,7 +112,6 @@ pub(crate) struct Disk {
     catalogue: Mutex<Catalogue>,
     queue: Mutex<Queue>,
     queue_changed: Condvar,
-    purges: Mutex<VecDeque<(SystemTime, Matcher)>>,
     report: Report,
 }
 
@@ -140,7 +135,6 @@ impl Disk {
             catalogue: Mutex::new(catalogue),
             queue: Mutex::default(),
             queue_changed: Condvar::new(),
-            purges: Mutex::default(),
             report,
         }
     }
@@ -253,23 +247,7 @@ impl Disk {
 
     /// Returns when they are gone, along with what they redirect to.
     pub fn purge(&self, matches: Matcher) {
-        self.disown(Arc::clone(&matches));
         self.wait_for(self.enqueue(Change::Purge(matches), None, 0));
-    }
-
-    /// What matches, and has been asked for by now, is neither written nor loaded any more.
-    pub fn disown(&self, matches: Matcher) {
-        let mut purges = self.purges.lock();
-        purges.push_front((SystemTime::now(), matches));
-        purges.truncate(PURGES_REMEMBERED);
-    }
-
-    /// Whether a purge has named this response since it was asked for.
-    pub fn is_purged(&self, record: &Record) -> bool {
-        let names_it = |(time, purge): &(SystemTime, Matcher)| {
-            *time >= record.sent() && purge.matches_stored(record.id, &record.url)
-        };
-        self.purges.lock().iter().any(names_it)
     }
 
     /// Finishes the queue, and saves what the policy knows.

@@ -68,11 +68,6 @@ impl Writer {
 
     fn apply(&mut self, change: Change) -> io::Result<()> {
         match change {
-            Change::Put { record, .. } | Change::PutBlock { head: record, .. }
-                if self.disk.is_purged(&record) =>
-            {
-                Ok(())
-            }
             Change::Put { record, body, terms } => self.put(&record, body, terms),
             Change::PutBlock { head, index, length, body } => {
                 self.put_block(&head, index, length, body)

@@ -1,90 +1,46 @@
-//! A request's way through the cache to the origin. Every front asks this one engine.
+//! An HTTP cache that every front asks. `Engine` builds its parts, and nothing in them names it. Imports
+//! point down this list: `request`, `read`, `transfer`, `tiers`, `report`, `object`.
 
-mod absence;
-pub(crate) mod access_log;
-mod advisor;
-mod answer;
-mod blocking;
-mod blocks;
-mod borrowing;
-mod buffer;
-mod download;
-mod error_log;
-mod feed;
-mod fetch;
-mod flight;
-mod gauge;
-mod growing;
-mod holdings;
-mod intake;
-mod lending;
-mod memory;
 mod object;
-mod opens;
-mod persistence;
 mod prefetch;
-mod read_ahead;
-mod reader;
-mod relay;
-mod relay_fetch;
+mod read;
+mod report;
 mod request;
-mod run;
-mod source;
-mod stats;
-mod store;
-mod suitability;
-mod turns;
-mod unsized_body;
-pub(crate) mod variants;
+mod tiers;
+mod transfer;
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::num::NonZeroUsize;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use lru::LruCache;
-use parking_lot::Mutex;
 use url::Url;
 
-pub(crate) use absence::Absence;
-pub(crate) use blocks::BLOCK;
-pub(crate) use error_log::ErrorLog;
-pub(crate) use flight::Interest;
-pub(crate) use holdings::{Holding, OtherUse};
-pub(crate) use memory::Share;
-pub(crate) use object::Object;
+pub(crate) use object::{BLOCK, Need, Object, Share};
 pub(crate) use prefetch::Prefetcher;
-pub(crate) use reader::{Read, Reader};
-pub(crate) use relay::{Answer, Forwarded, Relayed};
-pub(crate) use request::{Audience, Client, Need, Request};
-pub(crate) use stats::{LATENCY_BOUNDS, Stats};
-pub(crate) use store::{EntryRow, Usage};
+pub(crate) use read::{Read, Reader, Response};
+pub(crate) use report::{ErrorLog, LATENCY_BOUNDS, Stats, access_log};
+pub(crate) use request::{
+    Answer, Audience, CacheStatus, Client, Decision, Forwarded, LookupError, OtherUse, Relayed,
+    Request, Wait,
+};
+pub(crate) use tiers::{EntryRow, keys};
 
 use crate::cluster::{Cluster, peers, shared};
-use crate::disk::{self, Disk, Matcher, Selects};
-use crate::error::{Error, Result};
+use crate::disk::{self, Disk, FolderError, Matcher, Selects};
+use crate::error::Result;
 use crate::http::freshness::Lifetimes;
-use crate::origin::{self, Hosts, Origin};
+use crate::origin::{self, Hop, Origin, TlsSetupError};
 use crate::policy::{self, Tuning};
-use crate::pool::Pool;
-use crate::shadow::{Event, Score, Shadows};
-use crate::units::MIB;
-use access_log::AccessLog;
-use advisor::Advisor;
-use flight::Flights;
-use memory::Memory;
-use store::Store;
-
-/// Up to this size an object is one entry, held in memory.
-const MAX_WHOLE: u64 = 8 * MIB;
-const MAX_TRANSFERS: usize = 8192;
-const MAX_UNSHARED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
-
-/// How long a stop waits for transfers, for the disk's sake.
-const LAST_TRANSFERS: Duration = Duration::from_secs(3);
-const LAST_RECORDINGS: Duration = Duration::from_secs(60);
+use crate::pool::SpawnError;
+use crate::shadow::{Score, Shadows};
+use read::Readers;
+use report::Reporter;
+use request::{Fetcher, Queries, Responder};
+use tiers::{DiskTier, LocalCopies, Store, Tiers};
+use transfer::{Limits, Transfers};
 
 /// How often `Engine::tidy` is due.
 pub(crate) const TIDY_EVERY: Duration = Duration::from_millis(500);
@@ -106,259 +62,165 @@ pub(crate) struct Settings {
     pub max_decoded: u64,
     pub access_log: Option<File>,
     /// An error is why a disk that was asked for cannot be had.
-    pub disk: Option<Result<disk::Settings, String>>,
+    pub disk: Option<Result<disk::Settings, FolderError>>,
     pub offline: bool,
     pub shared: Option<shared::Settings>,
 }
 
-/// Whether a call may wait for the network. A front first tries `Never` on its own thread.
-#[derive(Clone, Copy)]
-pub(crate) enum Wait<'a> {
-    Never,
-    While(&'a Interest),
-}
-
-/// Why a call has no result.
-#[derive(Debug)]
-pub(crate) enum Stop {
-    WouldWait,
-    Failed(Error),
-}
-
-impl From<Error> for Stop {
-    fn from(error: Error) -> Self {
-        Self::Failed(error)
-    }
-}
-
-/// The end of a chain of redirects. Its status may be any.
-#[derive(Clone)]
-pub(crate) struct Response {
-    pub object: Arc<Object>,
-    /// How long every step of the chain stays fresh.
-    pub time_left: Duration,
-    /// Whether some step was served past its lifetime.
-    stale: bool,
-    opening: blocks::Opening,
-    /// For an object that is read in blocks.
-    requester: Option<Arc<source::Requester>>,
-}
-
-impl Response {
-    /// Turns a status that is no success into an error.
-    pub fn successful(self, asked: &Url) -> Result<Self> {
-        match self.object.head.status {
-            200..300 => Ok(self),
-            status => Err(Error::status(asked, status)),
-        }
-    }
-}
-
 pub(crate) struct Engine {
-    settings: Settings,
-    origin: Origin,
-    store: Arc<Mutex<Store>>,
-    memory: Arc<Memory>,
-    turns: turns::Turns,
-    flights: Flights,
-    /// Digests of the URLs whose last answer through the proxy was of no use to a second client.
-    unshared: Mutex<LruCache<u64, ()>>,
-    transfers: Arc<Pool>,
-    read_ahead: Arc<read_ahead::Budget>,
-    stats: Mutex<Stats>,
-    disk: Option<Arc<Disk>>,
-    pub cluster: Cluster,
-    /// Each download that is being finished for `--record` holds a clone.
-    recordings: Arc<()>,
-    advisor: Arc<Advisor>,
-    access_log: Option<AccessLog>,
-    on_forget: OnceLock<Forget>,
+    responder: Responder,
+    readers: Readers,
+    pub transfers: Arc<Transfers>,
+    pub tiers: Arc<Tiers>,
+    pub reporter: Arc<Reporter>,
     pub errors: Arc<ErrorLog>,
+    pub origin: Arc<Origin>,
+    on_forget: OnceLock<Forget>,
 }
 
 impl Engine {
-    pub fn new(mut settings: Settings, origin: origin::Settings) -> Result<Arc<Self>, String> {
-        let store = Arc::new(Mutex::new(Store::new(&settings)));
-        let advisor =
-            Advisor::new(Shadows::new(settings.capacity, settings.policy, settings.tuning));
-        let errors = Arc::<ErrorLog>::default();
-        let disks_errors = Arc::clone(&errors);
-        let report = Box::new(move |cause: &str| disks_errors.record("--disk", cause));
-        let disk =
-            settings.disk.take().and_then(|disk| disk.inspect_err(|cause| report(cause)).ok());
-        let disk = disk.map(|disk| Disk::start(disk, settings.tuning, report));
-        let listeners = (Arc::clone(&store), Arc::clone(&advisor), disk.clone());
-        let on_link = Box::new(move |server, link| {
-            listeners.0.lock().set_link(server, link);
-            listeners.1.tell(Event::Link(server, link));
-            listeners.2.as_ref().inspect(|disk| disk.set_link(server, link));
+    pub fn new(settings: Settings, origin: origin::Settings) -> Result<Arc<Self>, TlsSetupError> {
+        let Settings { policy, capacity, tuning, lifetimes, lifetimes_by_origin, .. } = settings;
+        let Settings { max_unsized, max_unranged, max_decoded, .. } = settings;
+        let reporter = Reporter::new(Shadows::new(capacity, policy, tuning), settings.access_log);
+        let (errors, offline) =
+            (Arc::clone(&reporter.errors), Arc::new(AtomicBool::new(settings.offline)));
+
+        let log = Arc::clone(&errors);
+        let report = Box::new(move |cause: &str| log.record("--disk", cause));
+        let disk = settings.disk.and_then(|disk| {
+            disk.map_err(|cause| report(&format!("{:#}", anyhow::Error::from(cause)))).ok()
         });
-        let origin = Origin::new(origin, on_link)?;
-        origin.offline.store(settings.offline, Relaxed);
-        let clusters_errors = Arc::clone(&errors);
-        let report =
-            Arc::new(move |subject: &str, cause: &str| clusters_errors.record(subject, cause));
-        Ok(Arc::new(Self {
-            memory: Memory::new(&store, disk.as_deref().map(Disk::memory).unwrap_or_default()),
+        let disk = disk.map(|it| DiskTier {
+            disk: Disk::start(it, tuning, report),
+            offline: Arc::clone(&offline),
+        });
+        let log = Arc::clone(&errors);
+        let cluster = Cluster::new(
+            settings.shared,
+            Arc::new(move |subject, cause| log.record(subject, cause)),
+        );
+        let tiers = Arc::new(Tiers::new(
+            Store::new(capacity, policy, tuning),
             disk,
-            cluster: Cluster::new(settings.shared.take(), report),
-            access_log: settings.access_log.take().map(|file| AccessLog::start(file, &errors)),
-            settings,
-            origin,
-            store,
-            turns: turns::Turns::default(),
-            flights: Flights::default(),
-            unshared: Mutex::new(LruCache::new(MAX_UNSHARED)),
-            transfers: Pool::new("transfer", MAX_TRANSFERS),
-            read_ahead: Arc::default(),
-            stats: Mutex::default(),
-            recordings: Arc::default(),
-            advisor,
-            on_forget: OnceLock::new(),
+            cluster,
+            &reporter.shadows,
+        ));
+
+        let policies = Arc::clone(&tiers);
+        let on_link = Box::new(move |server, link| policies.set_link(server, link));
+        let origin = Arc::new(Origin::new(origin, offline, on_link)?);
+        let transfers =
+            Transfers::new(&origin, &tiers, Limits { max_unsized, max_unranged, max_decoded });
+        let queries = Queries { origin: Arc::clone(&origin), lifetimes, lifetimes_by_origin };
+        let fetcher = Fetcher::new(queries, &transfers, &reporter);
+        let responder = Responder { tiers: Arc::clone(&tiers), fetcher };
+        let readers = Readers::new(&tiers, &reporter);
+        let on_forget = OnceLock::new();
+        Ok(Arc::new(Self {
+            responder,
+            readers,
+            transfers,
+            tiers,
+            reporter,
             errors,
+            origin,
+            on_forget,
         }))
     }
 
-    pub fn become_peer(
-        self: &Arc<Self>,
-        settings: &peers::Settings,
-    ) -> Result<Arc<peers::Peers>, crate::pool::SpawnError> {
-        self.cluster.become_peer(settings, Box::new(lending::OurShelf(Arc::clone(self))))
+    /// Answers a request for a file, following redirects. It counts no hit or miss: `open` does.
+    pub fn get(&self, request: &Request, wait: Wait<'_>) -> Result<Response, LookupError> {
+        self.responder.get(request, wait)
     }
 
-    pub fn is_offline(&self) -> bool {
-        self.origin.offline.load(Relaxed)
+    /// `get` for a client of the proxy: one hop, as the origin sent it.
+    pub fn relay(&self, request: &Request, wait: Wait<'_>) -> Result<Relayed, LookupError> {
+        self.responder.relay(request, wait)
     }
 
-    pub fn set_offline(&self, offline: bool) {
-        self.origin.offline.store(offline, Relaxed);
-        // What `stat` learned lately may be about a version that we do not have. The disk knows better.
-        if offline && self.disk.as_ref().is_some_and(|disk| disk.usage().failed_writes == 0) {
-            self.store.lock().forget_bodiless();
-        }
+    /// For a request that passes the cache by.
+    pub fn first_hop(&self, request: &Request) -> Result<Hop> {
+        self.responder.fetcher.queries.first_hop(request)
     }
 
-    pub fn disk_usage(&self) -> disk::Usage {
-        self.disk.as_ref().map(|disk| disk.usage()).unwrap_or_default()
-    }
-
-    /// The URLs that the disk has something for, with their secrets masked.
-    pub fn urls_on_disk(&self) -> Vec<Arc<str>> {
-        self.disk.as_ref().map(|disk| disk.urls()).unwrap_or_default()
-    }
-
-    /// Puts the cache under the policy that `auto` has chosen by now. It is called before each
-    /// insertion and at no other time, so the moment of a switch depends on the requests alone.
-    fn steer(&self, newcomer: Option<&Object>) {
-        if let Some(replacement) = newcomer.filter(|object| object.is_replacement) {
-            self.advisor.tell(Event::Changed { key: replacement.label.key });
-        }
-        let shadows = self.advisor.shadows();
-        self.store.lock().follow(shadows.choice());
-    }
-
-    /// What each policy would have done, and the one that `auto` follows or would follow.
-    pub fn shadows(&self) -> (Vec<Score>, &'static policy::Kind) {
-        let shadows = self.advisor.shadows();
-        (shadows.scores(), shadows.choice())
-    }
-
-    pub fn tidy(&self) {
-        self.read_ahead.reclaim();
-        self.memory.adjust();
-    }
-
-    /// Whether a download is still being finished for `--record`.
-    pub fn is_recording(&self) -> bool {
-        Arc::strong_count(&self.recordings) > 1
-    }
-
-    /// Finishes what is queued for the disk and for Redis.
-    pub fn close(&self) {
-        self.access_log.as_ref().inspect(|log| log.drain());
-        if self.disk.is_none() && self.cluster.shared().is_none() {
-            return;
-        }
-        // What a reader has had the start of may still be arriving.
-        let started = Instant::now();
-        let patience = || if self.is_recording() { LAST_RECORDINGS } else { LAST_TRANSFERS };
-        while !self.transfers.is_idle() && started.elapsed() < patience() {
-            std::thread::sleep(Duration::from_millis(5));
-        }
-        self.disk.as_ref().inspect(|disk| disk.flush());
-        self.cluster.close();
+    /// Starts reading a response to `Need::Bytes`, as one request: a hit or a miss.
+    pub fn open(&self, response: Response, waited: Duration) -> Reader {
+        self.readers.open(response, waited)
     }
 
     /// Starts reading for our own purposes, which is no request.
-    pub fn inspect(self: &Arc<Self>, response: Response) -> Reader {
-        Reader::new(self, response, false)
+    pub fn inspect(&self, response: Response) -> Reader {
+        self.readers.inspect(response)
     }
 
-    pub fn usage(&self) -> Usage {
-        self.store.lock().usage()
-    }
-
-    /// How long an origin may stay silent.
-    pub fn timeout(&self) -> Duration {
-        self.origin.timeout()
-    }
-
-    /// The largest body that is worth taking in one piece for the cache's sake.
-    fn room_for_one(&self) -> u64 {
-        self.usage().capacity.max(self.disk_usage().capacity).min(self.settings.max_unranged)
-    }
-
-    pub fn stats(&self) -> Stats {
-        self.stats.lock().clone()
-    }
-
-    pub fn hosts(&self) -> &Hosts {
-        &self.origin.hosts
-    }
-
-    /// Whether the owner's requests to this server carry credentials.
-    pub fn has_login_for(&self, server: &Url) -> bool {
-        self.origin.has_login_for(server)
-    }
-
-    pub fn entries(&self) -> Vec<EntryRow> {
-        self.store.lock().rows()
-    }
-
-    pub fn reset_stats(&self) {
-        *self.stats.lock() = Stats::default();
-        self.store.lock().reset_evictions();
-        self.origin.hosts.reset();
-        self.cluster.reset_counts();
-        self.advisor.shadows().reset();
-    }
-
-    pub fn set_policy(&self, kind: &'static policy::Kind) {
-        let mut shadows = self.advisor.shadows();
-        shadows.set_policy(kind);
-        self.store.lock().set_policy(kind, shadows.choice());
-    }
-
-    pub fn set_capacity(&self, capacity: u64) {
-        let mut shadows = self.advisor.shadows();
-        shadows.set_capacity(capacity);
-        self.store.lock().set_capacity(capacity);
-        drop(shadows);
-        self.memory.adjust();
+    /// What the cache has for each hop of an open of `url`.
+    pub fn explain(&self, url: &Arc<Url>) -> Result<Vec<CacheStatus>> {
+        request::cache_status(&self.tiers, &self.responder.fetcher.queries, url)
     }
 
     /// Forgets the URLs that match, and what they redirect to. Fetches under way are not stored.
     pub fn purge(&self, matches: Matcher) {
-        // From the far end, or a nearer tier could be filled from it again.
-        self.cluster.purge(&matches);
-        self.flights.disown(&|url| matches.matches(url));
-        self.disk.as_ref().inspect(|disk| disk.purge(Arc::clone(&matches)));
-        self.store.lock().purge(&|url| matches.matches(url));
+        self.tiers.purge(&matches);
+        self.responder.fetcher.detach(&|url| matches.matches(url));
         self.on_forget.get().inspect(|forget| forget(&*matches));
+    }
+
+    /// Forgets every response for a URL that a request has changed (RFC 9111, section 4.4). Unlike
+    /// a purge, it costs little if there is none.
+    pub fn invalidate(&self, url: &Arc<Url>) {
+        if self.tiers.invalidate(url) | self.responder.fetcher.detach(&|other| other == &**url) {
+            self.on_forget.get().inspect(|forget| forget(&**url));
+        }
     }
 
     /// For the mount, whose kernel keeps copies. It hears of a purge through any front.
     pub fn on_forget(&self, forget: Forget) {
         _ = self.on_forget.set(forget);
+    }
+
+    pub fn become_peer(&self, settings: &peers::Settings) -> Result<Arc<peers::Peers>, SpawnError> {
+        self.tiers.cluster.become_peer(settings, Box::new(LocalCopies(Arc::clone(&self.tiers))))
+    }
+
+    pub fn set_offline(&self, offline: bool) {
+        self.origin.offline.store(offline, Relaxed);
+        // What `stat` learned lately may be about a version that we do not have. The disk knows better.
+        if offline && self.tiers.disk.is_some() && self.tiers.disk_usage().failed_writes == 0 {
+            self.tiers.memory().forget_bodiless();
+        }
+    }
+
+    /// The URLs that the disk has something for, with their secrets masked.
+    pub fn urls_on_disk(&self) -> Vec<Arc<str>> {
+        self.tiers.disk.as_ref().map(|tier| tier.disk.urls()).unwrap_or_default()
+    }
+
+    /// What each policy would have done, and the one that `auto` follows or would follow.
+    pub fn shadows(&self) -> (Vec<Score>, &'static policy::Kind) {
+        let shadows = self.reporter.shadows.shadows();
+        (shadows.scores(), shadows.choice())
+    }
+
+    pub fn reset_stats(&self) {
+        *self.reporter.stats.lock() = Stats::default();
+        self.tiers.memory().reset_evictions();
+        self.origin.hosts.reset();
+        self.tiers.cluster.reset_counts();
+        self.reporter.shadows.shadows().reset();
+    }
+
+    pub fn tidy(&self) {
+        self.readers.reclaim_read_ahead();
+        self.tiers.budget.adjust();
+    }
+
+    /// Finishes what is queued for the access log, the disk and Redis.
+    pub fn close(&self) {
+        self.reporter.flush();
+        if self.tiers.disk.is_some() || self.tiers.cluster.shared().is_some() {
+            self.transfers.finish();
+            self.tiers.flush();
+        }
     }
 }

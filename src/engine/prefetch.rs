@@ -8,9 +8,9 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use url::Url;
 
-use super::download::CHUNK;
-use super::{Audience, Engine, Interest, Need, Request, Stop, Wait};
+use super::{Audience, BLOCK, Engine, Need, Request, Wait};
 use crate::error::{Error, Kind, Result};
+use crate::wait::Cancel;
 
 const AT_ONCE: u64 = 4;
 const USUAL_PAUSE: Duration = Duration::from_secs(5);
@@ -55,11 +55,11 @@ impl Prefetcher {
         Progress { queued: state.queue.len() as u64, ..state.progress }
     }
 
-    pub fn add(self: &Arc<Self>, urls: Vec<Url>, audience: Audience, interest: &Interest) {
+    pub fn add(self: &Arc<Self>, urls: Vec<Url>, audience: Audience, cancel: &Cancel) {
         let mut state = self.state.lock();
         while state.queued_bytes > MAX_QUEUED_BYTES {
             self.room_freed.wait_for(&mut state, Duration::from_millis(100));
-            if interest.is_withdrawn() {
+            if cancel.is_cancelled() {
                 return;
             }
         }
@@ -67,7 +67,7 @@ impl Prefetcher {
             if state.progress.active < AT_ONCE {
                 state.progress.active += 1;
                 let prefetcher = Arc::clone(self);
-                self.engine.transfers.run(move || prefetcher.work((url, audience)));
+                self.engine.transfers.threads.run(move || prefetcher.work((url, audience)));
             } else {
                 state.queued_bytes += url.as_str().len();
                 state.queue.push_back((url.as_str().into(), audience));
@@ -110,29 +110,27 @@ impl Prefetcher {
             |cause: &str| Error::new(Kind::Other, &url, format!("not prefetched: {cause}"));
         let request =
             Request { is_early: true, audience, ..Request::new(Arc::clone(&url), Need::Bytes) };
-        let response = match self.engine.get(&request, Wait::While(&Interest::default())) {
-            Ok(response) => response.successful(&url)?,
-            Err(Stop::Failed(error)) => return Err(error),
-            Err(Stop::WouldWait) => return Err(refuse("it was not waited for")),
-        };
-        let (object, memory) = (&response.object, self.engine.usage());
+        let response = self.engine.get(&request, Wait::Until(&Cancel::default()));
+        let response = response.map_err(|error| error.into_error(&url))?.successful(&url)?;
+        let (object, tiers) = (&response.object, &self.engine.tiers);
+        let memory = tiers.usage();
         let fits_memory = object.freshness.storable
             && object.size <= memory.capacity
             && memory.policy != crate::policy::NONE.name;
-        let disk = self.engine.disk_for(object);
-        let fits_disk = disk.is_some_and(|disk| object.size <= disk.usage().capacity);
+        let disk = tiers.disk.as_ref().filter(|disk| disk.accepts(object));
+        let fits_disk = disk.is_some() && object.size <= tiers.disk_usage().capacity;
         if !fits_memory && !fits_disk {
             return Err(refuse(
-                match (object.freshness.is_forbidden && disk.is_none(), &self.engine.disk) {
+                match (object.freshness.is_forbidden && disk.is_none(), &tiers.disk) {
                     (true, Some(_)) => "the origin forbids storing it; --record overrides that",
                     (true, None) => "the origin forbids storing it; --min-ttl overrides that",
                     (false, _) => "the cache cannot hold it",
                 },
             ));
         }
-        disk.inspect(|disk| disk.touch(&self.engine.disk_key(&object.key)));
+        disk.inspect(|disk| disk.touch(&object.key));
         let reader = self.engine.inspect(response);
-        io::copy(&mut BufReader::with_capacity(CHUNK, reader.blocking()), &mut io::sink())
+        io::copy(&mut BufReader::with_capacity(BLOCK as usize, reader.blocking()), &mut io::sink())
             .map_err(|error| Error::from_io(error, &url))
     }
 }

@@ -12,7 +12,7 @@ use super::listings::{Documents, Listings};
 use super::nodes::{FileInfo, Form, Node};
 use super::place::{Address, Place, Role};
 use crate::disk::Selects;
-use crate::engine::{Engine, Need, Response, Share, Stop, Wait};
+use crate::engine::{Engine, LookupError, Need, Response, Share, Wait};
 use crate::error::{Error, Kind};
 use crate::http::{address, media};
 use crate::pool::Pool;
@@ -38,7 +38,7 @@ pub(super) struct Resolver {
 
 impl Resolver {
     pub fn new(engine: &Arc<Engine>, pool: &Arc<Pool>, is_named_host: IsNamedHost) -> Self {
-        let capacity = engine.usage().capacity;
+        let capacity = engine.tiers.usage().capacity;
         let mut history = History::new(Share::NAMES.with_spare(capacity, 0));
         engine.urls_on_disk().iter().for_each(|url| history.add_read(url));
         let listings = Listings::new(Share::TABLE.with_spare(capacity, 0));
@@ -99,7 +99,11 @@ impl Resolver {
         }
     }
 
-    pub fn describe(&'static self, node: &Node, wait: Wait<'_>) -> Result<Description, Stop> {
+    pub fn describe(
+        &'static self,
+        node: &Node,
+        wait: Wait<'_>,
+    ) -> Result<Description, LookupError> {
         let address = match (node.undecided_address(), node.version()) {
             (Some(address), _) => address,
             (None, Some(info)) => return Ok(Found::File((info.clone(), Duration::MAX))),
@@ -124,7 +128,7 @@ impl Resolver {
         name: &[u8],
         need: Need,
         wait: Wait<'_>,
-    ) -> Result<Found<Response>, Stop> {
+    ) -> Result<Found<Response>, LookupError> {
         if address.role == Role::Host || self.is_listed_directory(address, name) {
             return Ok(Found::Directory);
         }
@@ -134,8 +138,8 @@ impl Resolver {
                 self.history.lock().unpin(&address.url);
                 return Ok(Found::Directory);
             }
-            Err(Stop::WouldWait) => return Err(Stop::WouldWait),
-            Err(Stop::Failed(error)) => error,
+            Err(LookupError::WouldWait) => return Err(LookupError::WouldWait),
+            Err(LookupError::Failed(error)) => error,
         };
         let mut history = self.history.lock();
         if error.is_missing() {

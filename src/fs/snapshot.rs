@@ -8,7 +8,7 @@ use super::nodes::Node;
 use super::place::{Address, CONTROL_DIRECTORY, Place, Role, inode_number};
 use super::resolve::Resolver;
 use crate::control;
-use crate::engine::{Stop, Wait};
+use crate::engine::{LookupError, Wait};
 use crate::error::{Error, Kind};
 use crate::http::address;
 
@@ -37,7 +37,7 @@ impl Snapshot {
         node: &Node,
         caller: Caller,
         wait: Wait<'_>,
-    ) -> Result<Self, Stop> {
+    ) -> Result<Self, LookupError> {
         let place = &node.place;
         let dots = [(".", place.inode_number()), ("..", node.parent_inode)];
         let dots = dots.map(|(name, inode)| Entry { name: name.into(), inode, is_directory: true });
@@ -105,7 +105,7 @@ impl Snapshot {
         node: &Node,
         address: &Address,
         wait: Wait<'_>,
-    ) -> Result<(), Stop> {
+    ) -> Result<(), LookupError> {
         if node.path.iter().filter(|&&byte| byte == b'/').count() > MAX_DEPTH {
             let cause =
                 format!("directories are listed to a depth of {MAX_DEPTH}; is this a loop?");
@@ -117,8 +117,8 @@ impl Snapshot {
                 self.listing = Some(listing);
                 return Ok(());
             }
-            Err(Stop::WouldWait) => return Err(Stop::WouldWait),
-            Err(Stop::Failed(error)) => error,
+            Err(LookupError::WouldWait) => return Err(LookupError::WouldWait),
+            Err(LookupError::Failed(error)) => error,
         };
         let prefix = address.prefix();
         let has_below = history.lock().has_below(&prefix);

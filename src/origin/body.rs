@@ -1,29 +1,39 @@
 //! A response's body as it comes off the wire, counted and timed.
 
-use std::io::{self, Read};
+use std::io::Read;
 use std::pin::Pin;
 use std::sync::{Arc, OnceLock};
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http_body::Body as _;
 use url::Url;
 
-use super::{Hop, Hosts, failure, wait};
+use super::Hosts;
+use super::connect::failure;
 use crate::error::{Error, Kind, Result};
 use crate::policy::Sample;
+use crate::wait;
+
+/// The most that one read takes of a blocking response. Each transfer has a buffer of this size.
+const CHUNK: u64 = 64 << 10;
 
 /// Set when a body has ended: to `None` if it failed.
 pub(crate) type Timing = Arc<OnceLock<Option<Sample>>>;
 
-type IsWanted = Arc<dyn Fn() -> bool + Send + Sync>;
+pub(super) enum Wire {
+    Blocking(Box<reqwest::blocking::Response>),
+    Relayed(reqwest::Body),
+}
 
 pub(crate) struct Body {
-    wire: reqwest::Body,
-    /// What a read had no room for, of the last chunk.
+    wire: Wire,
+    /// What the last read of a blocking response gave.
+    copied: Vec<u8>,
+    /// What the last read of a relayed response gave, and what it had no room for.
+    taken: Bytes,
     unread: Bytes,
-    is_wanted: Option<IsWanted>,
     pub url: Arc<Url>,
     hosts: Arc<Hosts>,
     /// How long the origin may stay silent.
@@ -37,18 +47,22 @@ pub(crate) struct Body {
 
 impl Body {
     pub(super) fn new(
-        wire: reqwest::Body,
-        hop: &Hop,
+        wire: Wire,
+        url: &Arc<Url>,
         hosts: Arc<Hosts>,
         waited: Duration,
         timeout: Duration,
     ) -> Self {
-        let length = wire.size_hint().exact();
+        let length = match &wire {
+            Wire::Blocking(response) => response.content_length(),
+            Wire::Relayed(body) => body.size_hint().exact(),
+        };
         Self {
             wire,
+            copied: Vec::new(),
+            taken: Bytes::new(),
             unread: Bytes::new(),
-            is_wanted: None,
-            url: Arc::clone(&hop.url),
+            url: Arc::clone(url),
             hosts,
             timeout,
             sample: Sample { bytes: 0, to_first_byte: waited, to_last_byte: waited },
@@ -58,37 +72,38 @@ impl Body {
         }
     }
 
-    /// Lets a read give up on a silent origin before the timeout.
-    pub fn read_only_while(&mut self, is_wanted: impl Fn() -> bool + Send + Sync + 'static) {
-        self.is_wanted = Some(Arc::new(is_wanted));
+    /// Up to `most` bytes, or none at the end. Only a relayed body can be abandoned while its origin is
+    /// silent, once `is_wanted` says no, and it can be read on after that.
+    pub fn receive(&mut self, most: u64, is_wanted: &dyn Fn() -> bool) -> Result<&[u8]> {
+        let (started, timeout, most) = (Instant::now(), self.timeout, most.min(CHUNK) as usize);
+        if let Wire::Blocking(response) = &mut self.wire {
+            self.copied.resize(self.copied.len().max(most), 0);
+            let count = response.read(&mut self.copied[..most]).map_err(|it| self.failure(&it))?;
+            self.waiting_since = Some(started);
+            self.count(count);
+            return Ok(&self.copied[..count]);
+        }
+        let poll = |waker: &Waker| self.poll_chunk(&mut Context::from_waker(waker), most);
+        self.taken = match wait::block_on(|| started.elapsed() < timeout && is_wanted(), poll) {
+            Some(data) => data?,
+            None if started.elapsed() < timeout => return Err(Error::abandoned(&self.url)),
+            None => {
+                _ = self.timing.set(None);
+                return Err(Error::silent(&self.url, timeout));
+            }
+        };
+        Ok(&self.taken)
     }
 
-    /// From one byte to `most`, of a body that is known to have more.
-    pub fn read_more(&mut self, most: usize) -> Result<Bytes> {
-        Some(self.receive(most)?)
-            .filter(|data| !data.is_empty())
-            .ok_or_else(|| Error::new(Kind::CutOff, &self.url, "the body ended early"))
-    }
-
-    /// Up to `most` bytes, or none at the end. They share the connection's buffer, so they are not for keeping.
-    pub fn receive(&mut self, most: usize) -> Result<Bytes> {
-        let (url, timeout, is_wanted) =
-            (Arc::clone(&self.url), self.timeout, self.is_wanted.clone());
-        let is_wanted = || is_wanted.as_ref().is_none_or(|is_wanted| is_wanted());
-        wait::until_ready(&url, timeout, &is_wanted, |context| self.poll_chunk(context, most))
-            .inspect_err(|error| {
-                // An abandoned body may yet be read on.
-                if error.kind != Kind::Abandoned {
-                    _ = self.timing.set(None);
-                }
-            })
-    }
-
-    /// `receive` for an event loop. The caller sees to the timeout.
+    /// `receive` for a relayed body on the event loop. The caller sees to the timeout.
     pub fn poll_chunk(&mut self, context: &mut Context<'_>, most: usize) -> Poll<Result<Bytes>> {
         while self.unread.is_empty() {
+            let Wire::Relayed(wire) = &mut self.wire else {
+                let cause = "internal error: a blocking response was polled";
+                return Poll::Ready(Err(Error::new(Kind::Other, &self.url, cause)));
+            };
             self.waiting_since.get_or_insert_with(Instant::now);
-            let Some(frame) = ready!(Pin::new(&mut self.wire).poll_frame(context)) else { break };
+            let Some(frame) = ready!(Pin::new(wire).poll_frame(context)) else { break };
             // Trailers are dropped.
             self.unread = frame.map_err(|it| self.failure(&it))?.into_data().unwrap_or_default();
         }
@@ -109,11 +124,11 @@ impl Body {
         self.sample.bytes += bytes as u64;
         self.hosts.count_bytes(&self.url, bytes as u64);
         if self.length == Some(self.sample.bytes) {
-            self.hand_in_sample();
+            self.report_sample();
         }
     }
 
-    fn hand_in_sample(&mut self) {
+    fn report_sample(&mut self) {
         // In whole microseconds, as the access log has it, so that a replay gets the same estimates.
         for time in [&mut self.sample.to_first_byte, &mut self.sample.to_last_byte] {
             *time = Duration::from_micros(time.as_micros() as u64);
@@ -124,17 +139,8 @@ impl Body {
     }
 }
 
-/// For decoders. A failure is an `Error` inside the `io::Error`.
-impl Read for Body {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let data = self.receive(buffer.len()).map_err(io::Error::other)?;
-        buffer[..data.len()].copy_from_slice(&data);
-        Ok(data.len())
-    }
-}
-
 impl Drop for Body {
     fn drop(&mut self) {
-        self.hand_in_sample();
+        self.report_sample();
     }
 }

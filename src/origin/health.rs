@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lru::LruCache;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use url::Url;
 
-use super::server_id;
+use super::hosts::server_id;
 use crate::policy::ServerId;
 
 const MAX_HOSTS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
@@ -80,7 +80,7 @@ impl Health {
         host.probing_since = Some(since);
         if host.probes < MAX_PROBES {
             host.probes += 1;
-            parking_lot::MutexGuard::unlocked(&mut hosts, || probe(Probe(Arc::clone(self), id)));
+            MutexGuard::unlocked(&mut hosts, || probe(Probe(Arc::clone(self), id)));
         }
         let is_undecided = |hosts: &mut LruCache<ServerId, Host>| {
             hosts.peek(&id).is_some_and(|host| host.is_silent && host.probes > 0)

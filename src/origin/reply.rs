@@ -1,26 +1,14 @@
 //! What comes back from a server.
 
 use std::net::IpAddr;
-use std::sync::Arc;
-use std::time::{Instant, SystemTime};
 
-use reqwest::Response;
 use reqwest::header::{DATE, HeaderMap, HeaderValue, TRANSFER_ENCODING};
 
-use super::{Body, Hop, MAX_HEADER_BYTES, Origin, failure, guard};
+use super::connect::failure::{self, MAX_HEADER_BYTES};
+use super::{Body, Head, guard};
 use crate::error::Result;
 use crate::http::freshness::Exchange;
 use crate::http::headers::{self, Headers};
-
-#[derive(Clone, Debug)]
-pub(crate) struct Head {
-    pub status: u16,
-    pub headers: Headers,
-    /// Whether it came from an address on the public internet.
-    pub public: bool,
-    /// The address that it came from, if that is known.
-    pub address: Option<IpAddr>,
-}
 
 pub(crate) struct Reply {
     pub head: Head,
@@ -31,32 +19,13 @@ pub(crate) struct Reply {
 }
 
 impl Reply {
-    /// Whether `head` has the headers just as they came, cookies aside.
-    pub fn is_head_exact(&self) -> bool {
-        self.fields.values().all(|value| str::from_utf8(value.as_bytes()).is_ok())
-    }
-}
-
-/// A request that is on its way.
-pub(super) struct Sent<'a> {
-    origin: &'a Origin,
-    hop: &'a Hop,
-    time: SystemTime,
-    started: Instant,
-}
-
-impl<'a> Sent<'a> {
-    pub fn now(origin: &'a Origin, hop: &'a Hop) -> Self {
-        origin.hosts.count_request(&hop.url);
-        Self { origin, hop, time: SystemTime::now(), started: Instant::now() }
-    }
-
-    pub fn answered(self, mut response: Response) -> Result<Reply> {
-        let (status, peer) = (response.status(), response.remote_addr());
-        let mut fields = std::mem::take(response.headers_mut());
-        let Self { origin, hop, .. } = self;
-        origin.health.note_answer(&hop.url);
-        let exchange = Exchange { sent: self.time, received: SystemTime::now() };
+    pub(super) fn new(
+        status: u16,
+        mut fields: HeaderMap,
+        address: Option<IpAddr>,
+        exchange: Exchange,
+        body: Body,
+    ) -> Result<Self> {
         // It says how the body is framed and coded, so it stays in the head.
         let framing: Vec<HeaderValue> = fields.get_all(TRANSFER_ENCODING).iter().cloned().collect();
         headers::strip_hop_by_hop(&mut fields);
@@ -68,14 +37,25 @@ impl<'a> Sent<'a> {
         let all = fields.iter().chain(framing.iter().map(|value| (&TRANSFER_ENCODING, value)));
         let headers = Headers::new(all.map(|(name, value)| (name.as_str(), value.as_bytes())));
         if headers.size() > MAX_HEADER_BYTES {
-            return Err(failure::headers_too_large(&hop.url));
+            return Err(failure::headers_too_large(&body.url));
         }
-        let peer = peer.filter(|_| origin.settings.proxies.for_url(&hop.url).is_none());
-        let address = peer.map(|peer| peer.ip()).or_else(|| guard::evident_address(&hop.url));
-        let public = address.is_none_or(guard::is_public);
-        let head = Head { status: status.as_u16(), headers, public, address };
-        let (hosts, waited) = (Arc::clone(&origin.hosts), self.started.elapsed());
-        let body = Body::new(response.into(), hop, hosts, waited, origin.settings.timeout);
-        Ok(Reply { head, fields, exchange, body })
+        let head = Head { status, headers, public: address.is_none_or(guard::is_public), address };
+        Ok(Self { head, fields, exchange, body })
+    }
+
+    /// Whether `head` has the headers just as they came, cookies aside.
+    pub fn is_head_exact(&self) -> bool {
+        self.fields.values().all(|value| str::from_utf8(value.as_bytes()).is_ok())
+    }
+
+    /// One that has just arrived, with these header lines and no body.
+    #[cfg(test)]
+    pub fn fake(url: &std::sync::Arc<url::Url>, status: u16, lines: &str) -> Self {
+        let (now, wait) = (std::time::SystemTime::now(), std::time::Duration::ZERO);
+        let hosts = super::Hosts::new(Box::new(|_, _| ())).into();
+        let mut body = Body::new(super::body::Wire::Relayed("".into()), url, hosts, wait, wait);
+        let fields = headers::request_of(lines);
+        body.length = fields.get("content-length").map(|it| it.to_str().unwrap().parse().unwrap());
+        Self::new(status, fields, None, Exchange { sent: now, received: now }, body).unwrap()
     }
 }

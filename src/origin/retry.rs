@@ -30,6 +30,10 @@ impl<'a> Retries<'a> {
         error.kind == Kind::CutOff && self.pause(pause)
     }
 
+    pub(super) fn is_first_try(&self) -> bool {
+        self.made == 0
+    }
+
     pub(super) fn pause_after_status(&mut self, head: &Head) -> bool {
         if !matches!(head.status, 408 | 429 | 502..=504) {
             return false;
@@ -52,19 +56,5 @@ impl<'a> Retries<'a> {
         self.hosts.count_retry();
         std::thread::sleep(pause);
         true
-    }
-}
-
-impl Head {
-    pub fn retry_after(&self) -> Option<Duration> {
-        let seconds = self.headers.get("retry-after")?.parse().ok().map(Duration::from_secs);
-        let date =
-            || self.headers.date("retry-after")?.duration_since(self.headers.date("date")?).ok();
-        seconds.or_else(date)
-    }
-
-    /// Whether the server says outright that we ask too often.
-    pub fn asks_to_wait(&self) -> bool {
-        self.status == 429 || (self.status >= 400 && self.retry_after().is_some())
     }
 }

@@ -11,13 +11,14 @@ use hyper::{Method, StatusCode};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::connection::{Front, Incoming, WithdrawOnDrop};
+use super::connection::{Front, Incoming};
 use super::outgoing::Response;
 use super::refusal::{Refused, own_response, refuse};
 use super::socket::ClientConnection;
 use crate::control::{Control, FILES, File, Writer};
 use crate::engine::{Audience, Client};
 use crate::http::headers::lines_of;
+use crate::wait::CancelOnDrop;
 
 const MAX_BODY: usize = 16 << 20;
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -82,10 +83,10 @@ impl Admin {
     }
 
     async fn write(&self, file: &'static File, text: Bytes) -> Result<Response, Refused> {
-        let (control, guard) = (Arc::clone(&self.control), WithdrawOnDrop::default());
-        let (audience, interest) = (self.audience, guard.0.clone());
+        let (control, guard) = (Arc::clone(&self.control), CancelOnDrop::default());
+        let (audience, cancel) = (self.audience, guard.0.clone());
         let written = spawn_blocking(move || {
-            control.write(file, Ok(&text), Writer { audience, interest: &interest })
+            control.write(file, Ok(&text), Writer { audience, cancel: &cancel })
         });
         match written.await.or_else(|_| broken())? {
             Ok(()) => Ok(own_response(StatusCode::OK, TEXT, "ok\n".to_owned())),

@@ -10,15 +10,15 @@ use hyper::header::{
     HeaderValue, SET_COOKIE,
 };
 
-use super::connection::WithdrawOnDrop;
 use super::forward::Proxy;
 use super::outgoing::{Outgoing, Piece, Response};
 use super::refusal::Refused;
 use super::socket::ClientConnection;
-use crate::engine::{self, Answer, Forwarded, Need, Object, Relayed, Request, Stop, Wait};
-use crate::error::{Error, Kind, Result};
+use crate::engine::{self, Answer, Forwarded, LookupError, Need, Object, Relayed, Request, Wait};
+use crate::error::{Kind, Result};
 use crate::http::freshness::Freshness;
 use crate::http::selection::{self, Selection};
+use crate::wait::CancelOnDrop;
 
 /// What a 304 repeats of the stored headers (RFC 9110, section 15.4.5).
 const IN_NOT_MODIFIED: [&str; 8] = [
@@ -57,7 +57,7 @@ impl Proxy {
         let relayed = self.ask_engine(request, client).await;
         let is_stored = matches!(relayed, Ok(Relayed { answer: Answer::Stored(..), .. }));
         if !is_stored && request.need == Need::Bytes {
-            self.engine.count_failed_open(&request.url, started.elapsed());
+            self.engine.reporter.count_failed_open(&request.url, started.elapsed());
         }
         let Relayed { answer, forwarded } = relayed?;
         let (stored, freshness) = match answer {
@@ -87,22 +87,20 @@ impl Proxy {
         client: &Arc<ClientConnection>,
     ) -> Result<Relayed> {
         let mut result = self.engine.relay(request, Wait::Never);
-        if let Err(Stop::WouldWait) = result {
-            let guard = WithdrawOnDrop::default();
-            let (engine, asked, interest) =
+        if let Err(LookupError::WouldWait) = result {
+            // hyper drops the future of a request whose client has hung up.
+            let guard = CancelOnDrop::default();
+            let (engine, asked, cancel) =
                 (Arc::clone(&self.engine), request.clone(), guard.0.clone());
             // The slot stays taken while the thread is, so that hanging up gains a client no threads.
             let client = Arc::clone(client);
             let waited = tokio::task::spawn_blocking(move || {
                 let _client = client;
-                engine.relay(&asked, Wait::While(&interest))
+                engine.relay(&asked, Wait::Until(&cancel))
             });
-            result = waited.await.unwrap_or(Err(Stop::WouldWait));
+            result = waited.await.unwrap_or(Err(LookupError::WouldWait));
         }
-        result.map_err(|stop| match stop {
-            Stop::Failed(error) => error,
-            Stop::WouldWait => Error::new(Kind::Other, &request.url, "internal error in the fetch"),
-        })
+        result.map_err(|error| error.into_error(&request.url))
     }
 
     fn replay(&self, request: &Request, stored: engine::Response, started: Instant) -> Response {
@@ -143,7 +141,7 @@ fn outcome(forwarded: Option<&Forwarded>, freshness: &Freshness, now: SystemTime
         Some(Forwarded { reason, is_collapsed: true, .. }) => {
             format!("fwd={reason}; collapsed; ttl={ttl}")
         }
-        Some(Forwarded { reason, is_borrowed: true, .. }) => {
+        Some(Forwarded { reason, is_remote: true, .. }) => {
             format!("fwd={reason}; stored; ttl={ttl}; detail=cluster")
         }
         Some(Forwarded { reason, .. }) => format!("fwd={reason}; ttl={ttl}; detail=outage"),

@@ -20,7 +20,6 @@ use tokio::time::timeout;
 use super::outgoing::Response;
 use super::refusal::{self, Refused};
 use super::socket::{ClientConnection, Socket, Stream};
-use crate::engine::Interest;
 use crate::net::{Accepted, Refusal};
 
 /// For the request line and the headers. hyper also limits them to 100 lines.
@@ -41,16 +40,6 @@ pub(super) trait Front: Send + Sync + 'static {
         request: Incoming,
         client: &Arc<ClientConnection>,
     ) -> impl Future<Output = Result<Response, Refused>> + Send;
-}
-
-/// hyper drops the future of a request whose client has hung up.
-#[derive(Default)]
-pub(super) struct WithdrawOnDrop(pub Interest);
-
-impl Drop for WithdrawOnDrop {
-    fn drop(&mut self) {
-        self.0.withdraw();
-    }
 }
 
 /// Takes each connection that a listener accepts over to the event loop. `register` is tokio's `from_std`.

@@ -3,7 +3,6 @@
 mod admin;
 mod cached;
 mod connection;
-pub(crate) mod event_loop;
 mod forward;
 mod outgoing;
 mod passing;
@@ -24,9 +23,6 @@ use crate::net::{Listener, OwnersListener};
 use crate::pool::SpawnError;
 use connection::acceptor;
 
-/// How many misses may wait for their origins side by side. Hits need none of these threads.
-const MAX_WAITERS: usize = 4096;
-
 /// Serves for as long as the process lives. `stall` is how long a transfer may stand still.
 pub(crate) fn start(
     [proxy, admin]: [Option<Listener>; 2],
@@ -39,8 +35,8 @@ pub(crate) fn start(
     if proxy.is_none() && admin.is_none() && owners_admin.is_none() {
         return Ok(());
     }
-    let runtime = event_loop::start("proxy", usize::MAX, MAX_WAITERS)
-        .map_err(|source| SpawnError { what: "the proxy's threads", source })?;
+    let runtime = crate::event_loop::handle()
+        .map_err(|cause| SpawnError { what: "the proxy's threads", source: cause.kind().into() })?;
     let admin_for = |audience| admin::Admin { control: Arc::clone(control), audience };
     if let Some(listener) = proxy {
         let proxy = forward::Proxy::new(engine, tunnels);

@@ -110,7 +110,7 @@ impl Outgoing {
                         return Poll::Ready(Err(Error::silent(&body.url, body.timeout)));
                     };
                     idle.end();
-                    self.engine.as_ref().inspect(|it| it.count_passed(data.len() as u64));
+                    self.engine.as_ref().inspect(|it| it.reporter.count_passed(data.len() as u64));
                     data
                 }
             };

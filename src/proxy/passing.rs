@@ -39,11 +39,16 @@ impl Proxy {
             let (client, progress) = (Arc::clone(client), progress.clone());
             reqwest::Body::wrap(Upload { body, client, progress, idle: IdleTimer::default() })
         });
-        let mut reply = pin!(self.engine.pass(&request, method.clone(), upload));
+        let hop = self
+            .engine
+            .first_hop(&request)
+            .map_err(|error| Refused::logged(error, &self.engine.errors))?;
+        let mut reply =
+            pin!(self.engine.origin.relay(&hop, method.clone(), request.headers, upload));
         // The origin's time runs only while we are not waiting for the client.
         let result = loop {
             let waits_for_client = *watched.borrow_and_update() == Progress::Waiting;
-            let limit = self.engine.timeout();
+            let limit = self.engine.origin.timeout();
             let step = async {
                 tokio::select! {
                     result = &mut reply => Some(result),

@@ -7,16 +7,13 @@ use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::Poll;
-use std::thread;
 
 use bytes::Bytes;
 
-use super::hangups::CHECK_EVERY;
-use crate::engine::{BLOCK, Interest, Reader};
+use crate::engine::{BLOCK, Reader};
 use crate::error::{Error, Kind, Result};
-use crate::origin::unparker;
 use crate::units::MIB;
+use crate::wait::{Cancel, block_on};
 
 /// What all calls together may keep.
 const BUDGET: u64 = 128 * MIB;
@@ -53,9 +50,9 @@ pub(super) struct Body {
 }
 
 impl Body {
-    pub fn read(reader: Reader, budget: &Budget, interest: &Interest) -> Result<Self> {
+    pub fn read(reader: Reader, budget: &Budget, cancel: &Cancel) -> Result<Self> {
         let (size, share) = (reader.object.size as usize, budget.take(reader.object.size));
-        let kept = pieces(&reader, interest).filter(|piece| share.is_some() || piece.is_err());
+        let kept = pieces(&reader, cancel).filter(|piece| share.is_some() || piece.is_err());
         let kept = kept.collect::<Result<_>>()?;
         Ok(Self { size, kept, read_again: share.is_none().then_some(reader), _share: share })
     }
@@ -64,27 +61,21 @@ impl Body {
     pub fn write_to(self, output: &mut impl Write) -> io::Result<()> {
         match &self.read_again {
             None => self.kept.iter().try_for_each(|piece| output.write_all(piece)),
-            Some(reader) => pieces(reader, &Interest::default())
+            Some(reader) => pieces(reader, &Cancel::default())
                 .try_for_each(|piece| output.write_all(&piece.map_err(io::Error::other)?)),
         }
     }
 }
 
-fn pieces(reader: &Reader, interest: &Interest) -> impl Iterator<Item = Result<Bytes>> {
-    let waker = unparker();
+fn pieces(reader: &Reader, cancel: &Cancel) -> impl Iterator<Item = Result<Bytes>> {
     let (url, size) = (&reader.object.url, reader.object.size);
     (0..size).step_by(BLOCK as usize).map(move |offset| {
-        let read = reader.read(offset, BLOCK);
-        while !interest.is_withdrawn() {
-            match read.poll(&waker)? {
-                Poll::Ready(piece) if piece.len() as u64 == BLOCK.min(size - offset) => {
-                    return Ok(piece);
-                }
-                Poll::Ready(_) => return Err(Error::new(Kind::CutOff, url, "the body is short")),
-                Poll::Pending => thread::park_timeout(CHECK_EVERY),
-            }
+        let (read, is_wanted) = (reader.read(offset, BLOCK), || !cancel.is_cancelled());
+        match block_on(is_wanted, |waker| read.poll(waker)).filter(|_| is_wanted()).transpose()? {
+            Some(piece) if piece.len() as u64 == BLOCK.min(size - offset) => Ok(piece),
+            Some(_) => Err(Error::new(Kind::CutOff, url, "the body is short")),
+            None => Err(Error::new(Kind::Other, url, "the client has hung up")),
         }
-        Err(Error::new(Kind::Other, url, "the client has hung up"))
     })
 }
 

@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 use slab::Slab;
 use socket2::SockRef;
 
-use crate::engine::Interest;
 use crate::pool::{self, SpawnError};
+use crate::wait::Cancel;
 
-pub(super) const CHECK_EVERY: Duration = Duration::from_millis(500);
+const CHECK_EVERY: Duration = Duration::from_millis(500);
 
 /// A client that has only closed its sending side looks the same, and is given this long.
 const GRACE: Duration = Duration::from_secs(2);
@@ -21,16 +21,16 @@ const GRACE: Duration = Duration::from_secs(2);
 #[derive(Clone)]
 struct Call {
     stream: Arc<TcpStream>,
-    interest: Interest,
+    cancel: Cancel,
     began: Instant,
 }
 
 #[derive(Default)]
 pub(super) struct Hangups(Mutex<Slab<Call>>);
 
-/// Until it is dropped, a hang-up withdraws its interest.
+/// Until it is dropped, a hang-up cancels the call.
 pub(super) struct Watch<'a> {
-    pub interest: Interest,
+    pub cancel: Cancel,
     hangups: &'a Hangups,
     number: usize,
 }
@@ -49,16 +49,16 @@ impl Hangups {
     }
 
     pub fn watch(&self, stream: &Arc<TcpStream>) -> Watch<'_> {
-        let interest = Interest::default();
+        let cancel = Cancel::default();
         let call =
-            Call { stream: Arc::clone(stream), interest: interest.clone(), began: Instant::now() };
-        Watch { interest, hangups: self, number: self.0.lock().insert(call) }
+            Call { stream: Arc::clone(stream), cancel: cancel.clone(), began: Instant::now() };
+        Watch { cancel, hangups: self, number: self.0.lock().insert(call) }
     }
 
     fn check(&self) {
         let calls: Vec<Call> = self.0.lock().iter().map(|(_, call)| call.clone()).collect();
         for call in calls.iter().filter(|it| it.began.elapsed() > GRACE && has_left(&it.stream)) {
-            call.interest.withdraw();
+            call.cancel.cancel();
         }
     }
 }

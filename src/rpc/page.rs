@@ -9,12 +9,13 @@ use url::Url;
 use super::body::{Body, Budget};
 use super::connection::Connection;
 use super::hangups::Hangups;
-use crate::engine::{Audience, Engine, Interest, Need, Request, Response, Stop, Wait};
+use crate::engine::{Audience, Engine, Need, Request, Response, Wait};
 use crate::error::{Error, Kind, Result};
 use crate::http::address;
 use crate::pool::SpawnError;
 use crate::redact;
 use crate::units::MIB;
+use crate::wait::Cancel;
 
 /// Both protocols give a reply's length in 31 bits.
 const MAX_BODY: u64 = 2047 * MIB;
@@ -64,10 +65,10 @@ impl Pages {
         let watch = self.hangups.watch(&connection.stream);
         let headers = HeaderMap::from_iter([(VIA, RELAYED)]);
         let request = Request::by(Audience::Guest(connection.client), url, Need::Bytes, headers);
-        let response = match self.ask(&request, &watch.interest) {
+        let response = match self.ask(&request, &watch.cancel) {
             Ok(response) => response,
             Err(error) => {
-                self.engine.count_failed_open(&request.url, started.elapsed());
+                self.engine.reporter.count_failed_open(&request.url, started.elapsed());
                 self.engine.errors.report_for_client(&error.clone().about(&request.url));
                 return match error.kind {
                     Kind::Status(status) => Page { status, ..Page::default() },
@@ -77,7 +78,7 @@ impl Pages {
         };
         let status = response.object.status();
         let reader = self.engine.open(response, started.elapsed());
-        match Body::read(reader, &self.budget, &watch.interest) {
+        match Body::read(reader, &self.budget, &watch.cancel) {
             Ok(body) => Page { status, error: String::new(), body },
             Err(error) => {
                 self.engine.errors.report_for_client(&error.clone().about(&request.url));
@@ -87,14 +88,10 @@ impl Pages {
     }
 
     /// A success whose body is within the limit.
-    fn ask(&self, request: &Request, interest: &Interest) -> Result<Response> {
-        let response = match self.engine.get(request, Wait::While(interest)) {
-            Ok(response) => response.successful(&request.url)?,
-            Err(Stop::Failed(error)) => return Err(error),
-            Err(Stop::WouldWait) => {
-                return Err(Error::new(Kind::Other, &request.url, "internal error: no answer"));
-            }
-        };
+    fn ask(&self, request: &Request, cancel: &Cancel) -> Result<Response> {
+        let response = self.engine.get(request, Wait::Until(cancel));
+        let response =
+            response.map_err(|it| it.into_error(&request.url))?.successful(&request.url)?;
         let (size, limit) = (response.object.size, self.max_body);
         if size > limit {
             let cause =

@@ -122,7 +122,7 @@ impl MountFlags {
             has_disk_or_ports || engine.access_log.is_some() || engine.shared.is_some();
         logging::start(log_file.as_deref(), matches!(role, Role::Background(_)))?;
         let listeners = Listeners::bind(fronts)?;
-        let (directory, claim) = mount_point::prepare(directory).map_err(anyhow::Error::msg)?;
+        let (directory, claim) = mount_point::prepare(directory)?;
         let (shown, is_automount) = (directory.display(), mount_point::is_automount(&directory));
 
         let (server, mut signals) = listeners.start(engine, origin)?;
@@ -184,7 +184,7 @@ impl Role {
 }
 
 pub(super) fn unmount(directory: &Path, lazy: bool) -> Result<()> {
-    mount_point::unmount(directory, lazy).map_err(anyhow::Error::msg)?;
+    mount_point::unmount(directory, lazy)?;
     if !lazy && !mount_point::wait_for_daemon(directory) {
         remark(
             "it is unmounted, but its daemon is still writing, or serving another mount namespace",

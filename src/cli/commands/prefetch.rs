@@ -10,9 +10,10 @@ use clap::Args;
 
 use crate::cli::output::{progress_bar, remark};
 use crate::cli::settings::{Settings, decoded};
-use crate::engine::{Audience, Engine, Interest, Prefetcher};
+use crate::engine::{Audience, Engine, Prefetcher};
 use crate::http::address;
 use crate::units::format_size;
+use crate::wait::Cancel;
 use crate::{logging, policy, redact};
 
 #[derive(Args)]
@@ -45,14 +46,14 @@ impl Prefetch {
         // Nothing will be read again in this process.
         engine.policy = &policy::NONE;
         logging::start(None, false)?;
-        let engine = Engine::new(engine, origin).map_err(anyhow::Error::msg)?;
+        let engine = Engine::new(engine, origin)?;
         let prefetcher = Prefetcher::new(&engine);
 
         let bar = progress_bar(0, "{wide_bar} {pos}/{len} URLs, {msg}");
         let show = || {
             let progress = prefetcher.progress();
             bar.set_position(progress.done + progress.failed);
-            bar.set_message(format_size(engine.hosts().total().bytes));
+            bar.set_message(format_size(engine.origin.hosts.total().bytes));
             progress
         };
         let mut unreadable = 0;
@@ -67,7 +68,7 @@ impl Prefetch {
             match url {
                 Ok(url) => {
                     bar.inc_length(1);
-                    prefetcher.add(vec![url], Audience::Owner, &Interest::default());
+                    prefetcher.add(vec![url], Audience::Owner, &Cancel::default());
                 }
                 Err(cause) => {
                     unreadable += 1;
@@ -97,9 +98,12 @@ impl Prefetch {
 
 /// For an engine that has been closed.
 pub(super) fn check_all_is_stored(engine: &Engine) -> Result<()> {
-    let disk = engine.disk_usage();
+    let disk = engine.tiers.disk_usage();
     ensure!(disk.failed_writes == 0, "not everything could be written to the disk");
-    ensure!(!engine.is_recording(), "a download did not finish in time; read it to its end");
+    ensure!(
+        !engine.transfers.is_recording(),
+        "a download did not finish in time; read it to its end"
+    );
     let (fits, capacity) = (disk.lost_new_entries == 0, format_size(disk.capacity));
     ensure!(fits, "the downloads do not all fit in {capacity}; raise --disk-capacity");
     Ok(())

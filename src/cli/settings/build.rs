@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use reqwest::Certificate;
 
@@ -33,9 +33,12 @@ impl Settings {
             capacity: cache.capacity,
             tuning: tuning.tuning(),
             access_log: cache.access_log.as_deref().map(open_access_log).transpose()?,
-            disk: disk.disk.as_deref().map(disk::Folder::claim).transpose()?.map(|claimed| {
-                claimed.map(disk_settings).map_err(|busy| format!("{:#}", anyhow!(busy)))
-            }),
+            disk: disk
+                .disk
+                .as_deref()
+                .map(disk::Folder::claim)
+                .transpose()?
+                .map(|claimed| claimed.map(disk_settings)),
             offline: disk.offline,
             shared: shared::Settings::new(&redis.shared, pem, identity, redis.shared_timeout)?,
             lifetimes: lifetimes_of(None),
@@ -45,7 +48,6 @@ impl Settings {
             max_decoded: limits.max_decoded,
         };
         let origin = origin::Settings {
-            start_event_loop: crate::proxy::event_loop::for_origins,
             timeout: network.timeout,
             proxies: Proxies::read(|name| std::env::var_os(name))?,
             user_agent: network.user_agent,

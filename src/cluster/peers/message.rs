@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 use super::filter::Update;
-use crate::cluster::{Parcel, Piece};
+use crate::cluster::{Piece, SharedRecord};
 use crate::disk::Name;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -44,7 +44,7 @@ pub(in crate::cluster) enum Answer {
     /// The payload is the piece, if one was asked for.
     Done,
     Head {
-        parcel: Box<Parcel>,
+        parcel: Box<SharedRecord>,
     },
     #[serde(other)]
     Nothing,

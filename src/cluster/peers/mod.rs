@@ -26,7 +26,7 @@ pub(crate) use key::Key;
 pub(crate) use peer::{Peer, Row, Traffic};
 
 use super::monitor::Monitor;
-use super::{Parcel, Piece};
+use super::{Piece, SharedRecord};
 use crate::disk::{Mark, Name};
 use crate::pool::{SpawnError, spawn};
 use filter::Filter;
@@ -57,21 +57,21 @@ pub(crate) struct Settings {
 }
 
 /// What this node can lend. `is_here` says that the borrower is on the same machine.
-pub(crate) trait Shelf: Send + Sync {
+pub(crate) trait PeerSource: Send + Sync {
     /// It differs whenever `marks` might.
     fn changes(&self) -> u64;
 
     fn marks(&self) -> Vec<Mark>;
 
     /// With the first piece of a body that is not in blocks, if that is wanted.
-    fn offer(&self, name: &Name, wants_body: bool, is_here: bool) -> Option<(Parcel, Bytes)>;
+    fn offer(&self, name: &Name, wants_body: bool, is_here: bool) -> Option<(SharedRecord, Bytes)>;
 
     fn piece(&self, piece: &Piece, is_here: bool) -> Option<Bytes>;
 }
 
 pub(crate) struct Peers {
     node: Arc<LocalNode>,
-    shelf: Box<dyn Shelf>,
+    source: Box<dyn PeerSource>,
     table: RwLock<BTreeMap<SocketAddr, Arc<Peer>>>,
     events: SyncSender<Event>,
     last_reports: Mutex<LruCache<String, Instant>>,
@@ -81,21 +81,21 @@ impl Peers {
     /// It contacts no peer until `join`.
     pub(super) fn start(
         Settings { key, address, timeout, .. }: &Settings,
-        shelf: Box<dyn Shelf>,
+        source: Box<dyn PeerSource>,
         monitor: &Arc<Monitor>,
     ) -> Result<Arc<Self>, SpawnError> {
-        let changes = shelf.changes();
+        let changes = source.changes();
         let node = Arc::new(LocalNode {
             key: key.clone(),
             timeout: *timeout,
             own_address: Mutex::new(*address),
             finds_own_address: address.ip().is_unspecified(),
-            filter: Mutex::new(Arc::new(Filter::new(&shelf.marks(), None))),
+            filter: Mutex::new(Arc::new(Filter::new(&source.marks(), None))),
             monitor: Arc::clone(monitor),
         });
         let (events, inbox) = mpsc::sync_channel(MAX_QUEUED);
         let last_reports = Mutex::new(LruCache::new(MAX_REPORTS));
-        let peers = Arc::new(Self { node, shelf, table: RwLock::default(), events, last_reports });
+        let peers = Arc::new(Self { node, source, table: RwLock::default(), events, last_reports });
         let [for_members, for_filter, for_lost] = [(); 3].map(|()| Arc::clone(&peers));
         spawn("membership", move || {
             membership::run(&for_members.node, &inbox, |at| for_members.peer_at(at))
@@ -180,12 +180,12 @@ impl Peers {
         let mut took = Duration::ZERO;
         loop {
             std::thread::sleep((took * 20).clamp(*REFILTER.start(), *REFILTER.end()));
-            let (started, now) = (Instant::now(), self.shelf.changes());
+            let (started, now) = (Instant::now(), self.source.changes());
             if std::mem::replace(&mut changes, now) == now {
                 continue;
             }
             let last = Arc::clone(&self.node.filter.lock());
-            let filter = Filter::new(&self.shelf.marks(), Some(&last));
+            let filter = Filter::new(&self.source.marks(), Some(&last));
             if filter.words() != last.words() {
                 *self.node.filter.lock() = Arc::new(filter);
                 self.table

@@ -14,7 +14,7 @@ use super::filter::Filter;
 use super::local::LocalNode;
 use super::message::{Answer, Ask};
 use crate::cluster::breaker::Breaker;
-use crate::cluster::{Parcel, Piece};
+use crate::cluster::{Piece, SharedRecord};
 use crate::disk::{Mark, Name};
 
 const MAX_IDLE_CHANNELS: usize = 16;
@@ -116,7 +116,7 @@ impl Peer {
         &self,
         name: &Name,
         wants_body: bool,
-    ) -> Option<(Parcel, Bytes)> {
+    ) -> Option<(SharedRecord, Bytes)> {
         let asked = SystemTime::now();
         let (answer, start) = self.ask(&Ask::Head { name: name.clone(), wants_body })?;
         let Answer::Head { parcel } = answer else { return self.count_false_positive() };

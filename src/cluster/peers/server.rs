@@ -69,15 +69,15 @@ impl Session<'_> {
     }
 
     fn answer(&mut self, ask: Ask, payload: Bytes) -> io::Result<(Answer, Bytes)> {
-        let (shelf, is_here) = (&self.peers.shelf, self.is_on_this_machine);
+        let (source, is_here) = (&self.peers.source, self.is_on_this_machine);
         let (done, nothing) = ((Answer::Done, Bytes::new()), (Answer::Nothing, Bytes::new()));
         Ok(match ask {
-            Ask::Head { name, wants_body } => match shelf.offer(&name, wants_body, is_here) {
+            Ask::Head { name, wants_body } => match source.offer(&name, wants_body, is_here) {
                 Some((parcel, start)) => (Answer::Head { parcel: Box::new(parcel) }, start),
                 None => nothing,
             },
             Ask::Piece { piece } => {
-                shelf.piece(&piece, is_here).map_or(nothing, |it| (Answer::Done, it))
+                source.piece(&piece, is_here).map_or(nothing, |it| (Answer::Done, it))
             }
             Ask::Unknown => nothing,
             Ask::Hello { address } => {

@@ -21,7 +21,7 @@ pub(crate) use settings::Settings;
 
 use super::monitor::Monitor;
 use super::parcel::{self, VERSION, invalid, now_us};
-use super::{Parcel, Piece};
+use super::{Piece, SharedRecord};
 use crate::disk::{Holds, Name};
 use queue::Queue;
 use router::Router;
@@ -38,7 +38,7 @@ const MAX_SKEW_US: u64 = 500_000;
 /// The header of a response's value. Its payload is the first piece of a body that is not in blocks.
 #[derive(Serialize, Deserialize)]
 struct Head {
-    parcel: Parcel,
+    parcel: SharedRecord,
     /// What its expiry was set to. Less what is left of it, that is its time in Redis, by Redis's clock.
     expiry_ms: u64,
 }
@@ -46,7 +46,7 @@ struct Head {
 /// What Redis has under a name.
 struct Stored {
     /// Its `now_us` is the writer's clock at the time of the lookup. One from before a purge is left out.
-    response: Option<(Parcel, Bytes)>,
+    response: Option<(SharedRecord, Bytes)>,
     /// When that was asked of the origin, or else when the name was purged, by our clock.
     since_us: u64,
 }
@@ -160,7 +160,7 @@ impl Shared {
         Some(stored.filter(|it| it.since_us >= purged.since_us).unwrap_or(purged))
     }
 
-    pub(super) fn offer(&self, name: &Name) -> Option<(Parcel, Bytes)> {
+    pub(super) fn offer(&self, name: &Name) -> Option<(SharedRecord, Bytes)> {
         let asked = SystemTime::now();
         let (parcel, start) = self.look_up(&head_key(name))?.response?;
         let parcel = parcel.unpack(name, asked);
@@ -168,7 +168,7 @@ impl Shared {
             parcel.inspect_err(|it| self.router.report_throttled(&it.to_string())).ok()?;
         if parcel.record.holds == Holds::Blocks {
             // Redis may have evicted any of them.
-            let (edition, count) = (Parcel::edition(&parcel.record), parcel.piece_count());
+            let (edition, count) = (SharedRecord::edition(&parcel.record), parcel.piece_count());
             let key_of = |index: u64| {
                 piece_key(&Piece { name: name.clone(), edition, index, has_checksum: false })
             };

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::cluster::{Parcel, Piece};
+use crate::cluster::{Piece, SharedRecord};
 use crate::units::MIB;
 
 const MAX_JOBS: usize = 16_384;
@@ -27,7 +27,7 @@ pub(crate) struct Body {
 }
 
 pub(super) enum Change {
-    Response { parcel: Box<Parcel>, body: Option<Body> },
+    Response { parcel: Box<SharedRecord>, body: Option<Body> },
     Block { piece: Piece, body: Body },
     RemovePieces { first: Piece, count: u64 },
 }

@@ -11,7 +11,7 @@ use super::{
     FLAG, Head, Shared, TOMBSTONE_MS, encode_checked, head_key, key_beside, now_us, piece_key,
     tombstone_key,
 };
-use crate::cluster::{PIECE, Parcel, Piece};
+use crate::cluster::{PIECE, Piece, SharedRecord};
 use crate::disk::{Name, Record};
 use crate::redact;
 
@@ -25,7 +25,7 @@ const MAX_CHAIN: usize = 16;
 const FAR_FUTURE_MS: u64 = 1 << 43;
 
 impl Shared {
-    pub fn put(&self, parcel: Parcel, body: Option<Body>, expiry: Duration) {
+    pub fn put(&self, parcel: SharedRecord, body: Option<Body>, expiry: Duration) {
         if self.router.may_share(&parcel.record) {
             let url = parcel.record.url.clone();
             self.enqueue(url, Change::Response { parcel: Box::new(parcel), body }, expiry);
@@ -49,7 +49,7 @@ impl Shared {
     }
 
     /// Removes a URL, and what it redirects to.
-    pub(in crate::cluster) fn remove(&self, url: &Url) {
+    pub fn remove(&self, url: &Url) {
         // A URL with a secret is never stored, and not even its hash is to be left there.
         if redact::url(url.as_str()) == url.as_str() && !self.queue.push_removal(url.to_string()) {
             self.count_dropped();
@@ -58,7 +58,7 @@ impl Shared {
         }
     }
 
-    pub(in crate::cluster) fn remove_and_wait(&self, urls: &[Url]) {
+    pub fn remove_and_wait(&self, urls: &[Url]) {
         urls.iter().for_each(|url| self.remove(url));
         if !urls.is_empty() && !self.queue.wait_for_removals(2 * self.router.timeout()) {
             self.router
@@ -66,7 +66,7 @@ impl Shared {
         }
     }
 
-    pub(in crate::cluster) fn flush(&self, timeout: Duration) {
+    pub fn flush(&self, timeout: Duration) {
         if let count @ 1.. = self.queue.wait_until_idle(timeout) {
             tracing::warn!("{FLAG}: {count} purges never reached Redis");
         }
@@ -99,9 +99,9 @@ impl Shared {
     }
 
     /// The head goes last, so that nobody finds it without its pieces.
-    fn write(&self, mut parcel: Parcel, body: Option<Body>, expiry: Duration) -> Option<()> {
+    fn write(&self, mut parcel: SharedRecord, body: Option<Body>, expiry: Duration) -> Option<()> {
         let (name, size) = (parcel.record.shared_name()?, parcel.record.size);
-        let (key, edition) = (head_key(&name), Parcel::edition(&parcel.record));
+        let (key, edition) = (head_key(&name), SharedRecord::edition(&parcel.record));
         let (mut stored, mut start) = (self.look_up(&key)?, Vec::new());
         if let Some(Body { open, hold: _hold, .. }) = body {
             let mut body = open()?;
@@ -178,7 +178,7 @@ impl Shared {
         let key = head_key(&name);
         let tombstone = self.set_tombstone(&key);
         let found = self.get(&key)?.map(|(Head { parcel, .. }, _)| parcel);
-        let target = found.as_ref().and_then(|Parcel { record, .. }| {
+        let target = found.as_ref().and_then(|SharedRecord { record, .. }| {
             record.redirects_to?;
             Url::parse(&name.url).ok()?.join(record.fields().get("location")?).ok()
         });
@@ -187,7 +187,7 @@ impl Shared {
         // A full Redis may have room for it now.
         tombstone.or_else(|| self.set_tombstone(&key));
         if let Some(parcel) = found.filter(|it| it.piece_count() > 1) {
-            let (url, edition) = (name.url.clone(), Parcel::edition(&parcel.record));
+            let (url, edition) = (name.url.clone(), SharedRecord::edition(&parcel.record));
             let first = Piece { name, edition, index: 0, has_checksum: false };
             let count = parcel.piece_count().min(MAX_PIECES_REMOVED);
             self.queue.push_first(url, Change::RemovePieces { first, count });

@@ -195,7 +195,7 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let usage = self.0.engine.usage();
+        let usage = self.0.engine.tiers.usage();
         let [blocks, used] =
             [usage.capacity, usage.used_bytes].map(|it| it.div_ceil(DF_BLOCK.into()));
         let (free, files) = (blocks - used, usage.max_entries);

@@ -67,7 +67,7 @@ impl OpenControl {
         let &Self { file, control, waiters, .. } = self;
         let waiting = waiters.watch(caller, None, reply);
         waiters.local_pool.run(move || {
-            let writer = Writer { audience: Audience::Owner, interest: &waiting.interest };
+            let writer = Writer { audience: Audience::Owner, cancel: &waiting.cancel };
             let result = control.write(file, text.as_deref().map_err(|cause| *cause), writer);
             match (waiting.take(), result) {
                 (Some(reply), Ok(())) => confirm(reply),

@@ -73,7 +73,7 @@ impl Mount {
         self.engine.tidy();
         let expired = self.walks.lock().take_expired();
         drop(expired);
-        let usage = self.engine.usage();
+        let usage = self.engine.tiers.usage();
         self.resolver.set_bounds(Share::NAMES.beside(&usage), Share::TABLE.beside(&usage));
         let surplus = self.nodes.lock().surplus(Share::NODES.beside(&usage));
         self.invalidate(&surplus);

@@ -12,7 +12,7 @@ use super::call::{Call, errno};
 use super::control_files::{OpenControl, may_use};
 use super::handles::{Content, Handle};
 use super::mount::Mount;
-use crate::engine::{Need, Stop, Wait};
+use crate::engine::{LookupError, Need, Wait};
 use crate::fs::nodes::Node;
 use crate::fs::place::{Address, Place, Role};
 use crate::fs::resolve::Found;
@@ -61,8 +61,8 @@ impl Mount {
             Need::Bytes,
             wait,
         ) {
-            Ok(Found::Unreadable(error)) | Err(Stop::Failed(error)) => {
-                self.engine.count_failed_open(&asked.url, started.elapsed());
+            Ok(Found::Unreadable(error)) | Err(LookupError::Failed(error)) => {
+                self.engine.reporter.count_failed_open(&asked.url, started.elapsed());
                 Err(error.into())
             }
             found => found,
@@ -94,7 +94,7 @@ impl Mount {
             if snapshot.listing.is_some() {
                 let respelled = self.respelled_children(node);
                 if !respelled.is_empty() && matches!(wait, Wait::Never) {
-                    return Err(Stop::WouldWait);
+                    return Err(LookupError::WouldWait);
                 }
                 self.invalidate(&respelled);
             }

@@ -10,11 +10,12 @@ use parking_lot::{Condvar, Mutex};
 use slab::Slab;
 
 use super::call::{Call, Reply, errno};
-use crate::engine::{Engine, Interest, Stop, Wait};
+use crate::engine::{Engine, LookupError, Wait};
 use crate::error::Error;
 use crate::fs::caller::{Caller, Signalled};
 use crate::fs::nodes::Node;
 use crate::pool::Pool;
+use crate::wait::Cancel;
 
 /// How many callers may wait for origins side by side. Hits need none of these threads.
 const MAX_ORIGIN_THREADS: usize = 2048;
@@ -31,7 +32,7 @@ const REINTERRUPT_FOR: Duration = Duration::from_millis(500);
 /// Its caller is watched until this is dropped.
 pub(super) struct Waiting<R> {
     pub reply: Mutex<Option<R>>,
-    pub interest: Interest,
+    pub cancel: Cancel,
     waiters: &'static Waiters,
     key: usize,
 }
@@ -55,7 +56,7 @@ trait Interrupt: Send + Sync {
 impl<R: Reply> Interrupt for Waiting<R> {
     fn interrupt(&self) {
         if let Some(reply) = self.take() {
-            self.interest.withdraw();
+            self.cancel.cancel();
             reply.fail(Errno::EINTR);
         }
     }
@@ -95,22 +96,22 @@ impl Waiters {
     pub fn attempt<R: Reply, T>(
         &'static self,
         call: Call<R>,
-        work: impl Fn(&Node, Wait<'_>) -> Result<T, Stop> + Send + 'static,
+        work: impl Fn(&Node, Wait<'_>) -> Result<T, LookupError> + Send + 'static,
         answer: impl FnOnce(T, Call<R>) + Send + 'static,
     ) {
         let conclude = move |result, call: Call<R>| match result {
             Ok(value) => answer(value, call),
-            Err(Stop::Failed(error)) => self.fail(call.reply, &error),
-            Err(Stop::WouldWait) => call.reply.fail(Errno::EIO),
+            Err(LookupError::Failed(error)) => self.fail(call.reply, &error),
+            Err(LookupError::WouldWait) => call.reply.fail(Errno::EIO),
         };
         match work(&call.node, Wait::Never) {
-            Err(Stop::WouldWait) => {}
+            Err(LookupError::WouldWait) => {}
             result => return conclude(result, call),
         }
         let Call { caller, node, reply } = call;
         let waiting = self.watch(caller, None, reply);
         self.origin_pool.run(move || {
-            let result = work(&node, Wait::While(&waiting.interest));
+            let result = work(&node, Wait::Until(&waiting.cancel));
             if let Some(reply) = waiting.take() {
                 conclude(result, Call { caller, node, reply });
             }
@@ -130,8 +131,7 @@ impl Waiters {
     ) -> Arc<Waiting<R>> {
         let mut watched = self.watched.lock();
         let (key, reply) = (watched.vacant_key(), Mutex::new(Some(reply)));
-        let waiting =
-            Arc::new(Waiting { reply, interest: Interest::default(), waiters: self, key });
+        let waiting = Arc::new(Waiting { reply, cancel: Cancel::default(), waiters: self, key });
         let weak: Weak<Waiting<R>> = Arc::downgrade(&waiting);
         watched.insert(Watched { caller, since: Instant::now(), reading, waiting: weak });
         self.added.notify_one();

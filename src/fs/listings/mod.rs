@@ -14,11 +14,12 @@ pub(super) use table::{Listing, Listings};
 
 use super::nodes::FileInfo;
 use super::place::{Address, Role};
-use crate::engine::{Engine, Interest, Need, Request, Response, Stop, Wait};
+use crate::engine::{Engine, LookupError, Need, Request, Response, Wait};
 use crate::error::{Error, Kind};
 use crate::http::index::{self, Format, Page};
 use crate::pool::Pool;
 use crate::units::KIB;
+use crate::wait::Cancel;
 
 /// Of a page past the limit, this much is read to see whether it is an index.
 const SAMPLE_BYTES: u64 = 64 * KIB;
@@ -32,7 +33,12 @@ pub(super) struct Documents {
 
 impl Documents {
     /// A successful response, or why there is none.
-    pub fn fetch(&self, url: &Arc<Url>, need: Need, wait: Wait<'_>) -> Result<Response, Stop> {
+    pub fn fetch(
+        &self,
+        url: &Arc<Url>,
+        need: Need,
+        wait: Wait<'_>,
+    ) -> Result<Response, LookupError> {
         let response = self.engine.get(&Request::new(Arc::clone(url), need), wait)?;
         match response.successful(url) {
             Err(error)
@@ -46,7 +52,7 @@ impl Documents {
     }
 
     /// A server may redirect `latest/` to `v2/`, and not know `latest/a`. This gives `v2/a` then.
-    fn relocated(&self, url: &Url, wait: Wait<'_>) -> Result<Option<Arc<Url>>, Stop> {
+    fn relocated(&self, url: &Url, wait: Wait<'_>) -> Result<Option<Arc<Url>>, LookupError> {
         let path = url[..url::Position::AfterPath].trim_end_matches('/');
         let Some((directory, rest)) = path.rfind('/').map(|slash| url.as_str().split_at(slash + 1))
         else {
@@ -59,7 +65,7 @@ impl Documents {
         // Where it leads now, which need not be where it led when it was listed. Another origin is
         // reached only through redirects, since they keep the rules on credentials in force.
         let page = match self.fetch(&Arc::new(slashed), Need::Size, wait) {
-            Err(Stop::Failed(error)) if error.is_missing() => {
+            Err(LookupError::Failed(error)) if error.is_missing() => {
                 self.fetch(&Arc::new(bare), Need::Size, wait)
             }
             page => page,
@@ -74,14 +80,15 @@ impl Documents {
         address: &Address,
         need: Need,
         wait: Wait<'_>,
-    ) -> Result<Option<Response>, Stop> {
+    ) -> Result<Option<Response>, LookupError> {
         let mut url = Arc::clone(&address.url);
         let mut result = self.fetch(&url, need, wait);
-        if let Err(Stop::Failed(error)) = &result
+        if let Err(LookupError::Failed(error)) = &result
             && let Some(with_slash) = address.second_try(error.kind)
         {
             match self.fetch(&with_slash, need, wait) {
-                Err(Stop::Failed(again)) if again.is_missing() || again.kind == Kind::Offline => {}
+                Err(LookupError::Failed(again))
+                    if again.is_missing() || again.kind == Kind::Offline => {}
                 again => (url, result) = (with_slash, again),
             }
         }
@@ -100,7 +107,7 @@ impl Documents {
     }
 
     /// The page of a name that is opened as a directory, whether or not it is an index.
-    pub fn listing(&self, address: &Address, wait: Wait<'_>) -> Result<Arc<Listing>, Stop> {
+    pub fn listing(&self, address: &Address, wait: Wait<'_>) -> Result<Arc<Listing>, LookupError> {
         let prefix = address.prefix();
         if let Some(known) = self.listings.get(&prefix).filter(|known| known.is_fresh()) {
             return Ok(known);
@@ -110,7 +117,7 @@ impl Documents {
         };
         match self.fetch(&url, Need::Bytes, wait) {
             // The name may still be a document, or redirect to an index elsewhere.
-            Err(Stop::Failed(error)) if error.is_missing() && address.role == Role::Name => {
+            Err(LookupError::Failed(error)) if error.is_missing() && address.role == Role::Name => {
                 match (self.document(address, Need::Size, wait)?, self.listings.get(&prefix)) {
                     (None, Some(index)) => Ok(index),
                     _ => Ok(self.listings.put_absent(&prefix)),
@@ -126,7 +133,7 @@ impl Documents {
         address: &Address,
         response: &Response,
         wait: Wait<'_>,
-    ) -> Result<Arc<Listing>, Stop> {
+    ) -> Result<Arc<Listing>, LookupError> {
         let (object, prefix) = (&response.object, address.prefix());
         let known =
             self.listings.get(&prefix).filter(|known| known.version == Some(object.version));
@@ -134,7 +141,7 @@ impl Documents {
             (Some(known), _) if known.is_fresh() => return Ok(known),
             (Some(known), _) => Arc::clone(&known.page),
             (None, None) => Arc::default(),
-            (None, Some(_)) if matches!(wait, Wait::Never) => return Err(Stop::WouldWait),
+            (None, Some(_)) if matches!(wait, Wait::Never) => return Err(LookupError::WouldWait),
             (None, Some(format)) => Arc::new(self.parse(format, response)?),
         };
         Ok(self.listings.put(Listing::new(prefix, page, response)))
@@ -167,7 +174,7 @@ impl Documents {
     /// Asks for the size. A failure is left for the `stat` itself to meet and report.
     fn uncached_answer(&self, url: &str) -> Option<FileInfo> {
         let request = Request::new(Arc::new(Url::parse(url).ok()?), Need::Size);
-        let response = self.engine.get(&request, Wait::While(&Interest::default())).ok()?;
+        let response = self.engine.get(&request, Wait::Until(&Cancel::default())).ok()?;
         let response = response.successful(&request.url).ok()?;
         let is_plain = !response.object.url.path().ends_with('/');
         (is_plain && response.time_left.is_zero()).then(|| FileInfo::of(&response.object))

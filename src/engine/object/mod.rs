@@ -1,0 +1,21 @@
+//! What the cache holds: an immutable version of a response, the buffers with its bytes, and the
+//! budget that all buffers count against. Nothing here makes a request or knows a tier.
+
+mod block_map;
+mod blocking;
+mod budget;
+mod buffer;
+mod gauge;
+mod growing;
+mod version;
+
+pub(crate) use block_map::BLOCK;
+pub(super) use block_map::{Block, BlockMap};
+pub(super) use blocking::Blocking;
+pub(super) use budget::{Evict, MAX_WHOLE, MemoryBudget, full_size};
+pub(crate) use budget::{Share, Usage};
+pub(super) use buffer::{Buffer, Progress};
+pub(super) use gauge::{Charge, Gauge};
+pub(super) use growing::Growing;
+pub(super) use version::{Content, Ranged};
+pub(crate) use version::{Need, Object};

@@ -1,0 +1,282 @@
+//! One open of one version.
+
+use std::collections::HashMap;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Poll, Waker, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use url::Url;
+
+use super::read_ahead::{Blocks, Budget, ReadAhead};
+use crate::engine::object::{BLOCK, Block, Blocking, Buffer, Charge, Object, Ranged};
+use crate::engine::report::{Open, Reporter};
+use crate::engine::tiers::Tiers;
+use crate::engine::transfer::{LargeFile, Opening};
+use crate::error::{Error, Result};
+use crate::origin::Body;
+
+/// The end of a chain of redirects. Its status may be any.
+#[derive(Clone)]
+pub(crate) struct Response {
+    pub object: Arc<Object>,
+    /// How long every step of the chain stays fresh.
+    pub time_left: Duration,
+    /// Whether some step was served past its lifetime.
+    pub(in crate::engine) is_stale: bool,
+    /// For an object that is read in blocks.
+    pub(in crate::engine) blocks: Option<(LargeFile, Opening)>,
+}
+
+impl Response {
+    /// Turns a status that is no success into an error.
+    pub fn successful(self, asked: &Url) -> Result<Self> {
+        match self.object.head.status {
+            200..300 => Ok(self),
+            status => Err(Error::status(asked, status)),
+        }
+    }
+}
+
+/// Makes readers, and holds the budget for read-ahead that they share.
+pub struct Readers {
+    tiers: Arc<Tiers>,
+    reporter: Arc<Reporter>,
+    budget: Arc<Budget>,
+}
+
+impl Readers {
+    pub fn new(tiers: &Arc<Tiers>, reporter: &Arc<Reporter>) -> Self {
+        Self { tiers: Arc::clone(tiers), reporter: Arc::clone(reporter), budget: Arc::default() }
+    }
+
+    /// Starts reading as one request: a hit or a miss. `waited` is how long the caller took to get it.
+    pub fn open(&self, response: Response, waited: Duration) -> Reader {
+        let (object, tiers) = (&response.object, &self.tiers);
+        let is_hit = !object.unopened.swap(false, Relaxed);
+        let is_only_on_disk =
+            |file: &Arc<Ranged>| tiers.has_blocks_on_disk(file) && !file.blocks.has_any();
+        let is_from_disk =
+            object.from_disk.swap(false, Relaxed) || object.ranged().is_some_and(is_only_on_disk);
+        // For memory's policy, what has just come from the disk is a newcomer.
+        if is_hit && !is_from_disk {
+            tiers.memory().touch(object);
+        }
+        tiers.disk.as_ref().filter(|_| is_hit).inspect(|disk| disk.touch(&object.key));
+        self.reporter.count_open(
+            object,
+            &Open { is_hit, is_from_disk, is_stale: response.is_stale, waited },
+        );
+        Reader::new(response.object, response.blocks, &self.budget, Some(&self.reporter))
+    }
+
+    /// Starts reading for our own purposes, which is no request.
+    pub fn inspect(&self, response: Response) -> Reader {
+        Reader::new(response.object, response.blocks, &self.budget, None)
+    }
+
+    pub fn reclaim_read_ahead(&self) {
+        self.budget.reclaim();
+    }
+}
+
+impl Blocks for LargeFile {
+    fn count(&self) -> u64 {
+        self.ranged.blocks.count()
+    }
+
+    fn get(&self, indices: Range<u64>) -> Vec<Block> {
+        self.acquire(indices, None)
+    }
+
+    fn room(&self) -> u64 {
+        self.transfers.tiers.budget.bodies.room()
+    }
+}
+
+/// Keeps its version readable through eviction and refresh. Dropping it stops its read-ahead.
+pub(crate) struct Reader {
+    pub object: Arc<Object>,
+    blocks: Option<BlockReader>,
+    _among_readers: Option<Charge>,
+}
+
+struct BlockReader {
+    file: LargeFile,
+    budget: Arc<Budget>,
+    read_ahead: Arc<Mutex<ReadAhead>>,
+    number: u64,
+    _opening: Opening,
+    /// Set if the policy and the counters hear of its reads.
+    reporter: Option<Arc<Reporter>>,
+    /// A bit for each block that has been read: only the first read of one counts.
+    counted: Mutex<HashMap<u64, u64>>,
+}
+
+impl BlockReader {
+    fn new(
+        file: LargeFile,
+        mut opening: Opening,
+        budget: &Arc<Budget>,
+        reporter: Option<&Arc<Reporter>>,
+    ) -> Self {
+        let read_ahead = budget.read_ahead_of(file.ranged.id);
+        let number = read_ahead.lock().join(std::mem::take(&mut opening.blocks));
+        let (budget, reporter) = (Arc::clone(budget), reporter.cloned());
+        Self {
+            file,
+            budget,
+            read_ahead,
+            number,
+            _opening: opening,
+            reporter,
+            counted: Mutex::default(),
+        }
+    }
+
+    fn parts(&self, bytes: &Range<u64>) -> Vec<(Arc<Buffer>, Range<u64>)> {
+        let (file, tiers) = (&self.file.ranged, &self.file.transfers.tiers);
+        if file.fallback().is_some() {
+            return Vec::new();
+        }
+        let blocks =
+            self.read_ahead.lock().blocks_for(&self.file, &self.budget, self.number, bytes);
+        let (mut counted, mut parts) = (self.counted.lock(), Vec::new());
+        for (index, block) in (bytes.start / BLOCK..).zip(blocks) {
+            let (word, bit) = (counted.entry(index / 64).or_default(), 1 << (index % 64));
+            if let Some(reporter) = &self.reporter
+                && std::mem::replace(word, *word | bit) & bit == 0
+            {
+                let is_hit = block.was_cached || block.was_on_disk;
+                if block.was_cached {
+                    tiers.memory().touch_block(file.object.version, index);
+                }
+                tiers
+                    .disk
+                    .as_ref()
+                    .filter(|_| is_hit)
+                    .inspect(|disk| disk.touch_block(file, index));
+                reporter.count_block(file, index, is_hit);
+            }
+            let span = file.blocks.bytes_of(index);
+            let within =
+                bytes.start.max(span.start) - span.start..bytes.end.min(span.end) - span.start;
+            parts.push((block.buffer, within));
+        }
+        parts
+    }
+}
+
+impl Drop for BlockReader {
+    fn drop(&mut self) {
+        self.read_ahead.lock().leave(self.number);
+    }
+}
+
+impl Reader {
+    fn new(
+        object: Arc<Object>,
+        blocks: Option<(LargeFile, Opening)>,
+        budget: &Arc<Budget>,
+        reporter: Option<&Arc<Reporter>>,
+    ) -> Self {
+        let blocks =
+            blocks.map(|(file, opening)| BlockReader::new(file, opening, budget, reporter));
+        Self { _among_readers: object.growing().map(|it| it.readers.charge(1)), object, blocks }
+    }
+
+    /// Starts reading the same version again. That is no request.
+    pub fn reopen(&self) -> Self {
+        let again = |it: &BlockReader| {
+            BlockReader::new(it.file.clone(), Opening::default(), &it.budget, None)
+        };
+        Self {
+            object: Arc::clone(&self.object),
+            blocks: self.blocks.as_ref().map(again),
+            _among_readers: None,
+        }
+    }
+
+    /// Starts a read. It gives fewer than `length` bytes only at the end of the object.
+    pub fn read(&self, offset: u64, length: u64) -> Read {
+        let bytes =
+            offset..offset.saturating_add(length).min(self.object.length().unwrap_or(u64::MAX));
+        let (parts, ranged) = match (self.object.buffer(), &self.blocks) {
+            _ if bytes.is_empty() => (Vec::new(), None),
+            (_, Some(blocks)) => (blocks.parts(&bytes), Some(Arc::clone(&blocks.file.ranged))),
+            (Some(buffer), _) => (vec![(Arc::clone(buffer), bytes.clone())], None),
+            _ => (Vec::new(), None),
+        };
+        Read { bytes, parts, ranged }
+    }
+
+    /// For a body that outgrew the cache: what follows the last byte that `read` gives.
+    pub fn take_rest(&self) -> Result<Option<Body>> {
+        self.object.growing().map_or(Ok(None), |growing| growing.take_rest())
+    }
+
+    /// Reads from the start, on a thread that may wait. A failure is an `Error` inside the `io::Error`.
+    pub fn blocking(&self) -> impl io::Read {
+        Blocking::new(|offset, length| {
+            let read = self.read(offset, length);
+            move |waker: &Waker| read.poll(waker)
+        })
+    }
+}
+
+/// A read under way. It holds the bytes that it waits for, so eviction cannot take them.
+pub(crate) struct Read {
+    bytes: Range<u64>,
+    parts: Vec<(Arc<Buffer>, Range<u64>)>,
+    ranged: Option<Arc<Ranged>>,
+}
+
+impl Read {
+    /// If it is pending, `waker` is woken when another poll is worthwhile, on any thread.
+    pub fn poll(&self, waker: &Waker) -> Poll<Result<Bytes>> {
+        let fallback = || self.ranged.as_ref()?.fallback();
+        if fallback().is_none() {
+            let result = ready!(self.poll_parts(waker));
+            // Blocks fail when their object goes over to one download.
+            if result.is_ok() || fallback().is_none() {
+                return Poll::Ready(result);
+            }
+        }
+        fallback().map_or(Poll::Pending, |whole| whole.poll(self.bytes.clone(), waker))
+    }
+
+    /// Gives the next bytes as soon as there are any, and none when the read is done.
+    pub fn poll_some(&mut self, waker: &Waker) -> Poll<Result<Bytes>> {
+        if self.bytes.is_empty() {
+            return Poll::Ready(Ok(Bytes::new()));
+        }
+        let fallback = || self.ranged.as_ref()?.fallback();
+        let part = self.parts.iter_mut().find(|(_, bytes)| !bytes.is_empty());
+        let mut result = Ok(Bytes::new());
+        if let Some((buffer, bytes)) = part.filter(|_| fallback().is_none()) {
+            result = ready!(buffer.poll_some(bytes.clone(), waker));
+            bytes.start += result.as_ref().map_or(0, |data| data.len() as u64);
+        }
+        if let Some(whole) = fallback().filter(|_| !result.as_ref().is_ok_and(|it| !it.is_empty()))
+        {
+            result = ready!(whole.poll_some(self.bytes.clone(), waker));
+        }
+        self.bytes.start += result.as_ref().map_or(0, |data| data.len() as u64);
+        Poll::Ready(result)
+    }
+
+    fn poll_parts(&self, waker: &Waker) -> Poll<Result<Bytes>> {
+        if let [(buffer, bytes)] = &self.parts[..] {
+            return buffer.poll(bytes.clone(), waker);
+        }
+        let mut pieces = Vec::new();
+        for (buffer, bytes) in &self.parts {
+            pieces.push(ready!(buffer.poll(bytes.clone(), waker))?);
+        }
+        Poll::Ready(Ok(pieces.concat().into()))
+    }
+}

@@ -1,0 +1,133 @@
+//! Fetching for the mount, RPC and prefetch, which want the file itself: whole, decoded, and with its true size.
+
+use super::delivery::{Ask, Delivery, Plan, fits_blocks};
+use super::query::Query;
+use crate::engine::object::{BLOCK, Need, Object};
+use crate::engine::transfer::codings;
+use crate::error::{Error, Kind, Result};
+use crate::http::negotiation::{Codings, Provenance};
+use crate::http::range::Extent;
+use crate::http::{status, validator};
+use crate::origin::{Head, Reply};
+
+pub(super) struct AsFile<'a>(pub Query<'a>);
+
+impl Delivery for AsFile<'_> {
+    fn first_ask(&self, stored: Option<&Object>) -> Ask {
+        match stored {
+            _ if self.0.request.need == Need::Size => Ask::Head,
+            Some(stored) if fits_blocks(stored.size, &stored.head) => Ask::FirstBlock,
+            _ => Ask::Everything,
+        }
+    }
+
+    /// Some servers hang up on a HEAD, or answer it with nonsense.
+    fn ask_after(&self, ask: Ask, error: &Error) -> Option<Ask> {
+        (ask == Ask::Head && matches!(error.kind, Kind::CutOff | Kind::Other))
+            .then_some(Ask::FirstByte)
+    }
+
+    fn plan(&self, ask: Ask, Reply { head, .. }: &Reply) -> Result<Plan> {
+        let failure = || Error {
+            retry_after: head.retry_after(),
+            ..Error::status(&self.0.hop.asked, head.status)
+        };
+        match (head.status, ask) {
+            _ if status::carries_resource(head.status) => self.plan_success(ask, head),
+            // What a server says to HEAD, it need not say to GET. That goes for redirects too.
+            (_, Ask::Head) if !head.asks_to_wait() => Ok(Plan::AskAgain(Ask::FirstByte)),
+            (408 | 429, _) => Err(failure()),
+            (400 | 405 | 406 | 416 | 501, Ask::FirstByte | Ask::FirstBlock) => {
+                Ok(Plan::AskAgain(Ask::Everything))
+            }
+            (400..=499, _) => Ok(Plan::HeadOnly),
+            _ if head.is_redirect() => Ok(Plan::HeadOnly),
+            _ => Err(failure()),
+        }
+    }
+
+    fn provenance(&self, reply: &Reply) -> Provenance {
+        let (hop, head) = (self.0.hop, &reply.head);
+        // We decode what is encoded, and drop the body of all but a success.
+        let has_body = head.status < 300 || head.headers.get("content-length") == Some("0");
+        Provenance {
+            is_verbatim: has_body && codings(hop, head).is_empty() && reply.is_head_exact(),
+            // It is the file itself, which every client can take.
+            declined: Codings::ALL,
+            is_behind_login: hop.is_behind_login,
+            is_clients_login: hop.is_behind_login && !hop.is_private(),
+            ..Provenance::default()
+        }
+    }
+}
+
+impl AsFile<'_> {
+    fn plan_success(&self, ask: Ask, head: &Head) -> Result<Plan> {
+        let carried = Extent::of(head.status, &head.headers);
+        let is_partial = carried.as_ref().map_or(head.status == 206, |it| !it.is_whole());
+        let extent = carried.filter(|_| codings(self.0.hop, head).is_empty());
+        // A 200 of just the length that was asked for may be a range that does not say so.
+        let is_doubtful = |it: &Extent| {
+            head.status != 206 && it.is_whole() && ask.range() == Some(it.bytes.clone())
+        };
+        let can_be_completed =
+            |it: &Extent| it.bytes.start == 0 && validator::is_strong(&head.headers);
+        let wants_size = self.0.request.need == Need::Size;
+        Ok(match extent {
+            // Frameworks that drop the body of a HEAD often report its length as 0.
+            None | Some(Extent { total: 0, .. }) if ask == Ask::Head => {
+                Plan::AskAgain(Ask::FirstByte)
+            }
+            Some(extent) if is_doubtful(&extent) => Plan::AskAgain(Ask::Everything),
+            Some(extent)
+                if ask == Ask::Head || (wants_size && (is_partial || extent.total > BLOCK)) =>
+            {
+                Plan::SizeOnly(extent.total)
+            }
+            Some(extent) if fits_blocks(extent.total, head) => Plan::Blocks(extent),
+            _ if is_partial && ask != Ask::Everything => Plan::AskAgain(Ask::Everything),
+            _ if is_partial && !extent.as_ref().is_some_and(can_be_completed) => {
+                return Err(Error::new(
+                    Kind::Other,
+                    &self.0.hop.url,
+                    "the origin sent only a part",
+                ));
+            }
+            Some(extent) => Plan::Download(extent),
+            None => Plan::ReadToEnd,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Ask::*;
+    use super::Plan::*;
+    use super::*;
+    use crate::engine::request::Audience;
+
+    #[test]
+    fn each_reply_leads_to_the_file_or_to_another_way_of_asking() {
+        let whole = |total| Extent { bytes: 0..total, total };
+        for (ask, status, lines, expected) in [
+            (Head, 200, "content-length: 5", Ok(SizeOnly(5))),
+            (Head, 200, "content-length: 0", Ok(AskAgain(FirstByte))),
+            (Head, 405, "", Ok(AskAgain(FirstByte))),
+            (FirstByte, 200, "content-length: 1", Ok(AskAgain(Everything))),
+            (FirstBlock, 416, "", Ok(AskAgain(Everything))),
+            (Everything, 200, "content-length: 9000000", Ok(Download(whole(9_000_000)))),
+            (Everything, 200, "content-length: 9000000\netag: \"1\"", Ok(Blocks(whole(9_000_000)))),
+            (Everything, 200, "content-length: 5\ncontent-encoding: gzip", Ok(ReadToEnd)),
+            (Everything, 206, "content-range: bytes 1-2/5", Err(Kind::Other)),
+            (Everything, 202, "content-length: 0", Err(Kind::NotTheFile)),
+            (Everything, 404, "", Ok(HeadOnly)),
+            (Everything, 503, "", Err(Kind::Status(503))),
+        ] {
+            let need = if ask == Head { Need::Size } else { Need::Bytes };
+            let plan = Query::fake(Audience::Owner, need, |it| {
+                AsFile(it).plan(ask, &Reply::fake(&it.hop.url, status, lines))
+            });
+            assert_eq!(plan.map_err(|it| it.kind), expected, "{status} {lines}");
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! Coalescing: of all who want one URL at the same time, one fetches and the others wait.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use url::Url;
+
+use crate::engine::object::{Need, Object};
+use crate::engine::transfer::Opening;
+use crate::error::{Error, Kind, Result};
+use crate::http::negotiation::Codings;
+use crate::wait::Cancel;
+
+#[derive(Clone)]
+pub(super) struct Fetched {
+    pub object: Arc<Object>,
+    pub opening: Opening,
+}
+
+impl From<Arc<Object>> for Fetched {
+    fn from(object: Arc<Object>) -> Self {
+        Self { object, opening: Opening::default() }
+    }
+}
+
+/// Only those in one group share a fetch.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub(super) struct Group {
+    pub logged_in: bool,
+    pub is_private: bool,
+    pub is_remote: bool,
+    /// Those that a client of the proxy accepts.
+    pub codings: Option<Codings>,
+    /// 0, unless it is a group of one.
+    pub number: u64,
+}
+
+impl Group {
+    pub fn alone(self) -> Self {
+        Self { number: fastrand::u64(1..), ..self }
+    }
+}
+
+type Key = (Arc<Url>, Need, Group);
+
+/// `None` if the answer was for the one who fetched it alone.
+type Shared = Result<Option<Fetched>>;
+
+#[derive(Default)]
+pub(super) struct Flight {
+    result: OnceLock<Shared>,
+    callers: Mutex<Vec<Cancel>>,
+}
+
+impl Flight {
+    pub fn is_wanted(&self) -> bool {
+        !self.callers.lock().iter().all(Cancel::is_cancelled)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Flights(Mutex<HashMap<Key, Arc<Flight>>>);
+
+impl Flights {
+    /// Runs `fetch`, or waits for the result of the thread that is running it already.
+    pub fn share(
+        &self,
+        key: Key,
+        cancel: &Cancel,
+        fetch: impl FnOnce(&Flight) -> Shared,
+    ) -> Shared {
+        let mut flights = self.0.lock();
+        // The bytes tell the size too. A flight that all have left may be about to give up.
+        let keys = [&(Arc::clone(&key.0), Need::Bytes, key.2), &key];
+        let running = keys.into_iter().filter_map(|key| flights.get(key)).find(|f| f.is_wanted());
+        if let Some(flight) = running.cloned() {
+            flight.callers.lock().push(cancel.clone());
+            drop(flights);
+            return flight.result.wait().clone();
+        }
+        let flight = Arc::new(Flight::default());
+        flight.callers.lock().push(cancel.clone());
+        flights.insert(key.clone(), Arc::clone(&flight));
+        drop(flights);
+
+        let leader = Leader { flights: self, key, flight };
+        let result = fetch(&leader.flight);
+        leader.finish(result.clone());
+        result
+    }
+
+    /// Later callers do not join those that match. Returns whether any did.
+    pub fn detach(&self, matches: &dyn Fn(&Url) -> bool) -> bool {
+        self.0.lock().extract_if(|key, _| matches(&key.0)).count() > 0
+    }
+}
+
+/// Wakes the waiters even if the fetch panics.
+struct Leader<'a> {
+    flights: &'a Flights,
+    key: Key,
+    flight: Arc<Flight>,
+}
+
+impl Leader<'_> {
+    fn finish(&self, result: Shared) {
+        let mut flights = self.flights.0.lock();
+        if flights.get(&self.key).is_some_and(|listed| Arc::ptr_eq(listed, &self.flight)) {
+            flights.remove(&self.key);
+        }
+        drop(flights);
+        _ = self.flight.result.set(result);
+    }
+}
+
+impl Drop for Leader<'_> {
+    fn drop(&mut self) {
+        if self.flight.result.get().is_none() {
+            self.finish(Err(Error::new(Kind::Other, &self.key.0, "internal error in the fetch")));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_caller_joins_a_wanted_flight_of_its_group_and_is_woken_if_that_panics() {
+        let (flights, cancel) = (Flights::default(), Cancel::default());
+        let key = (Arc::new(Url::parse("https://h/").unwrap()), Need::Bytes, Group::default());
+        let size = || flights.share((key.0.clone(), Need::Size, key.2), &cancel, |_| Ok(None));
+        std::thread::scope(|scope| {
+            let leader = scope.spawn(|| {
+                flights.share(key.clone(), &cancel, |flight| {
+                    let alone = (key.0.clone(), key.1, key.2.alone());
+                    assert!(flights.share(alone, &cancel, |_| Ok(None)).is_ok());
+                    while flight.callers.lock().len() < 2 {
+                        std::thread::yield_now();
+                    }
+                    panic!("the fetch fails");
+                })
+            });
+            while flights.0.lock().is_empty() {
+                std::thread::yield_now();
+            }
+            assert!(size().is_err() && leader.join().is_err());
+        });
+        assert!(size().is_ok());
+    }
+}

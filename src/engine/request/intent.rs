@@ -1,0 +1,92 @@
+//! What a front asks for, and on whose behalf.
+
+use std::sync::Arc;
+
+use reqwest::header::HeaderMap;
+use url::Url;
+
+use crate::engine::object::Need;
+use crate::error::{Error, Kind};
+use crate::wait::Cancel;
+
+#[derive(Clone)]
+pub(crate) struct Request {
+    pub url: Arc<Url>,
+    pub headers: HeaderMap,
+    pub need: Need,
+    pub audience: Audience,
+    /// Whether it is made ahead of any reader, so that the first open will be a hit.
+    pub(in crate::engine) is_early: bool,
+}
+
+impl Request {
+    /// The owner's.
+    pub fn new(url: Arc<Url>, need: Need) -> Self {
+        Self::by(Audience::Owner, url, need, HeaderMap::new())
+    }
+
+    pub fn by(audience: Audience, url: Arc<Url>, need: Need, headers: HeaderMap) -> Self {
+        Self { url, headers, need, audience, is_early: false }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Audience {
+    /// The mount. Its requests carry the user's credentials.
+    Owner,
+    /// A network client that wants the file, as the mount does. It gets nothing of the owner's.
+    Guest(Client),
+    /// A network client that wants the response as the origin sent it.
+    Proxied(Client),
+}
+
+impl Audience {
+    pub fn client(self) -> Option<Client> {
+        match self {
+            Self::Owner => None,
+            Self::Guest(client) | Self::Proxied(client) => Some(client),
+        }
+    }
+
+    pub(super) fn is_proxied(self) -> bool {
+        matches!(self, Self::Proxied(_))
+    }
+}
+
+/// Where a network client is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Client {
+    Local,
+    /// It reaches only public addresses, and those of `--allow-target`.
+    Remote,
+}
+
+/// Whether a call may wait for the network. A front first tries `Never` on its own thread.
+#[derive(Clone, Copy)]
+pub(crate) enum Wait<'a> {
+    Never,
+    Until(&'a Cancel),
+}
+
+/// Why a call has no result.
+#[derive(Debug)]
+pub(crate) enum LookupError {
+    WouldWait,
+    Failed(Error),
+}
+
+impl LookupError {
+    /// For a call that was allowed to wait.
+    pub fn into_error(self, url: &Url) -> Error {
+        match self {
+            Self::Failed(error) => error,
+            Self::WouldWait => Error::new(Kind::Other, url, "internal error in the fetch"),
+        }
+    }
+}
+
+impl From<Error> for LookupError {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}

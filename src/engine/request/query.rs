@@ -1,0 +1,236 @@
+//! One hop of one request: who may be given a stored response, and for how long. All rules on privacy
+//! meet here.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use super::decision::{Decision, decide};
+use super::{Audience, Client, Request};
+use crate::disk::Record;
+use crate::engine::object::Object;
+use crate::error::Result;
+use crate::http::freshness::{Exchange, Freshness, Lifetimes};
+use crate::http::negotiation::{self, Provenance};
+use crate::http::shared::Asker;
+use crate::http::{Directives, status};
+use crate::origin::{Guard, Head, Hop, Origin};
+
+/// Makes queries from the user's settings.
+pub struct Queries {
+    pub origin: Arc<Origin>,
+    pub lifetimes: Lifetimes,
+    pub lifetimes_by_origin: HashMap<url::Origin, Lifetimes>,
+}
+
+impl Queries {
+    pub fn first_hop(&self, request: &Request) -> Result<Hop> {
+        let hop = Hop::first(&request.url, self.origin.guard())?;
+        Ok(match request.audience.client() {
+            Some(client) => hop.for_client(client == Client::Remote, request.audience.is_proxied()),
+            None => hop,
+        })
+    }
+
+    pub(super) fn of<'a>(&'a self, hop: &'a Hop, request: &'a Request) -> Query<'a> {
+        let by_origin = &self.lifetimes_by_origin;
+        // The user's choice for the URL that they named holds for where it leads, too.
+        let mut urls = [&hop.url, &hop.asked].into_iter().filter(|_| !by_origin.is_empty());
+        Query {
+            hop,
+            request,
+            wishes: Directives::of_request(&request.headers),
+            lifetimes: urls.find_map(|url| by_origin.get(&url.origin())).unwrap_or(&self.lifetimes),
+            guard: self.origin.guard(),
+            owner_has_login: self.origin.has_login_for(&hop.url),
+            is_offline: self.origin.is_offline(),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Query<'a> {
+    pub hop: &'a Hop,
+    pub request: &'a Request,
+    pub wishes: Directives,
+    pub lifetimes: &'a Lifetimes,
+    pub guard: &'a Guard,
+    pub owner_has_login: bool,
+    pub is_offline: bool,
+}
+
+impl Query<'_> {
+    pub fn is_proxied(&self) -> bool {
+        self.request.audience.is_proxied()
+    }
+
+    /// Whether its request carries any of the owner's credentials.
+    pub fn logs_in(&self) -> bool {
+        self.owner_has_login && self.hop.may_log_in()
+    }
+
+    pub fn asker(&self) -> Asker {
+        Asker::of(&self.request.headers)
+    }
+
+    /// Whether `object` is an answer to this request, fresh or not.
+    pub fn may_serve(&self, object: &Object) -> bool {
+        let (headers, response) = (&self.request.headers, &object.head.headers);
+        let has_right_form = if self.is_proxied() {
+            object.provenance.suits(response, headers)
+                && self.asker().may_share(response)
+                && !(object.is_growing() && headers.contains_key("range"))
+        } else {
+            !(object.provenance.is_encoded
+                || object.is_growing()
+                || status::is_success_without_resource(object.head.status))
+        };
+        has_right_form && self.may_see(object)
+    }
+
+    /// `may_serve`, whatever form the body is in.
+    pub fn may_see(&self, object: &Object) -> bool {
+        let is_allowed = match self.request.audience.client() {
+            // Offline no login is needed, so that a copied cache works where the secrets are not.
+            None if self.is_offline => true,
+            // The rest of a file behind a login is read with that login, so it must not be one that guests read.
+            None => {
+                object.logged_in == self.logs_in()
+                    && (object.needed_login() || !self.hop.is_private())
+            }
+            Some(Client::Local) => object.is_shareable(),
+            Some(Client::Remote) => {
+                object.is_shareable() && self.guard.is_open_to_remote(&object.head)
+            }
+        };
+        is_allowed
+            && object.variant == negotiation::variant(&object.head.headers, &self.request.headers)
+    }
+
+    /// Whether the client's request lets this response be stored.
+    pub fn allows_storing(&self, head: &Head) -> bool {
+        !self.is_proxied() || (!self.wishes.no_store && self.asker().may_share(&head.headers))
+    }
+
+    pub fn decide(&self, stored: Option<&Object>, now: SystemTime) -> Decision {
+        // Offline the mount also gets what `--record` has kept against the origin's will.
+        let freshness =
+            stored.map(|it| self.freshness_of(it)).filter(|it| it.storable || !self.is_proxied());
+        decide(freshness.as_ref(), &self.wishes, self.is_offline, now)
+    }
+
+    pub fn is_fresh(&self, object: &Object) -> bool {
+        self.freshness_of(object).is_fresh(SystemTime::now())
+    }
+
+    /// For this client.
+    pub fn freshness_of(&self, object: &Object) -> Freshness {
+        match self.request.audience {
+            Audience::Owner => object.freshness,
+            Audience::Guest(_) if !object.freshness.has_shared_terms => object.freshness,
+            _ => self.shared_freshness(&object.head, object.freshness.exchange()),
+        }
+    }
+
+    /// The freshness that an object is stored with, which is the mount's.
+    pub fn freshness_to_store(
+        &self,
+        head: &Head,
+        exchange: Exchange,
+        provenance: Provenance,
+    ) -> Freshness {
+        match provenance.keeps_shared_terms {
+            true => self.shared_freshness(head, exchange),
+            false => Freshness::of(head.status, &head.headers, exchange, self.lifetimes),
+        }
+    }
+
+    pub fn shared_freshness(&self, head: &Head, exchange: Exchange) -> Freshness {
+        Freshness::shared(head.status, &head.headers, exchange, self.lifetimes.max_stale)
+    }
+
+    /// A lower tier's response for this hop, without content.
+    pub fn object_of(&self, record: &Record, requested: Instant) -> Object {
+        let head = Head {
+            status: record.status,
+            headers: record.fields(),
+            public: record.public,
+            address: record.address,
+        };
+        let exchange = Exchange { sent: record.sent(), received: record.received() };
+        let mut freshness = self.freshness_to_store(&head, exchange, record.provenance);
+        // The login may be another one by now, and the origin has said that this would matter.
+        let depends_on_login = record.logged_in
+            && head.headers.list("vary").any(|it| !it.eq_ignore_ascii_case("accept-encoding"));
+        if record.offline_only || depends_on_login {
+            freshness = freshness.expired();
+        }
+        let &Record { size, version, variant, logged_in, provenance, .. } = record;
+        Object {
+            size,
+            version,
+            variant,
+            logged_in,
+            provenance,
+            ..Object::new(&self.hop.url, head, freshness, requested)
+        }
+    }
+
+    /// Calls `test` with the query of a request for `https://h/a`.
+    #[cfg(test)]
+    pub fn fake<T>(
+        audience: Audience,
+        need: crate::engine::object::Need,
+        test: impl FnOnce(Query<'_>) -> T,
+    ) -> T {
+        let request = Request::by(
+            audience,
+            Arc::new("https://h/a".parse().unwrap()),
+            need,
+            Default::default(),
+        );
+        let (guard, zero) = (&Guard::default(), Default::default());
+        let hop = Hop::first(&request.url, guard).unwrap();
+        let hop = &if audience == Audience::Owner { hop } else { hop.for_client(false, false) };
+        let default_ttl = crate::http::freshness::DefaultTtl::Heuristic;
+        let lifetimes = &Lifetimes { default_ttl, min_ttl: zero, max_stale: zero };
+        let wishes = Directives::default();
+        test(Query {
+            hop,
+            request: &request,
+            wishes,
+            lifetimes,
+            guard,
+            owner_has_login: false,
+            is_offline: false,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::object::Need;
+
+    #[test]
+    fn what_is_private_or_needed_a_login_is_for_the_owner_alone() {
+        let response = |lines| Object::fake("https://h/a", 200, lines);
+        let provenance = Provenance { is_behind_login: true, ..Provenance::default() };
+        let guests = Provenance { is_clients_login: true, ..provenance };
+        // The object, and whether the owner (who has no login for it now) and a guest may see it.
+        for (object, expected) in [
+            (response(""), [true, true]),
+            (response("cache-control: private"), [true, false]),
+            (response("cache-control: no-store"), [true, false]),
+            (Object { provenance, ..response("") }, [true, false]),
+            (Object { provenance: guests, ..response("") }, [true, true]),
+            (Object { logged_in: true, ..response("") }, [false, false]),
+        ] {
+            let audiences = [Audience::Owner, Audience::Guest(Client::Local)];
+            assert_eq!(
+                audiences.map(|it| Query::fake(it, Need::Bytes, |it| it.may_see(&object))),
+                expected
+            );
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! An object as the lower tiers store it, with nothing in it that might be a secret.
+
+use crate::disk::{Holds, Id, Mark, Record};
+use crate::engine::object::{Content, Object};
+use crate::http::negotiation::Provenance;
+use crate::redact;
+
+/// A redirect to a signed URL is stored with the secrets masked, and this parameter in their place.
+/// It names the target's entry, which is enough to follow it offline.
+pub(super) const TARGET_PARAMETER: &str = "&webcachefs-entry=";
+
+/// The headers that are always stored, besides `location`. Any other might echo a credential.
+const KEPT_HEADERS: [&str; 14] = [
+    "accept-ranges",
+    "age",
+    "cache-control",
+    "content-disposition",
+    "content-encoding",
+    "content-language",
+    "content-length",
+    "content-type",
+    "date",
+    "etag",
+    "expires",
+    "last-modified",
+    "pragma",
+    "vary",
+];
+
+pub fn record_of(object: &Object, holds: Holds) -> Record {
+    let all = || object.head.headers.fields();
+    let is_known = |name: &str| KEPT_HEADERS.contains(&name);
+    let masked_url = redact::url(object.url.as_str());
+    // The proxy needs them all, which is safe if no secret was sent, and none seems to come back.
+    let is_verbatim = object.provenance.is_verbatim
+        && !object.logged_in
+        && masked_url == object.url.as_str()
+        && all().all(|(name, value)| is_known(name) || !redact::may_hold_secret(name, value));
+    let fields = all().filter(|(name, _)| is_verbatim || is_known(name));
+    let mut headers: Vec<(String, String)> =
+        fields.map(|(name, value)| (name.into(), value.into())).collect();
+    let mut offline_only = object.freshness.is_forbidden || !object.freshness.storable;
+    let target = object.head.location(&object.url);
+    if let Some(target) = target.as_ref().filter(|_| !is_verbatim) {
+        let mut location = redact::url(target.as_str());
+        if location != target.as_str() {
+            location += &format!("{TARGET_PARAMETER}{}", Id::of(target));
+            offline_only = true;
+        }
+        headers.push(("location".into(), location));
+    }
+    Record {
+        id: Id::of(&object.key),
+        url: masked_url,
+        version: object.version,
+        size: object.size,
+        holds,
+        status: object.head.status,
+        headers,
+        sent_us: Record::microseconds(object.freshness.sent),
+        received_us: Record::microseconds(object.freshness.received),
+        public: object.head.public,
+        address: object.head.address,
+        provenance: Provenance { is_verbatim, ..object.provenance },
+        logged_in: object.logged_in,
+        variant: object.variant,
+        offline_only,
+        redirects_to: target.as_ref().map(Id::of),
+    }
+}
+
+/// `None` for a body that is still growing.
+pub(super) fn holds(object: &Object) -> Option<Holds> {
+    match object.content {
+        Content::None => Some(Holds::Nothing),
+        Content::Whole(_) => Some(Holds::Body),
+        Content::Ranged(_) => Some(Holds::Blocks),
+        Content::Growing(_) => None,
+    }
+}
+
+/// `None` if it is not to be shared with other machines.
+pub(super) fn mark(object: &Object) -> Option<Mark> {
+    *object.mark.get_or_init(|| Some(record_of(object, holds(object)?).shared_name()?.mark()))
+}

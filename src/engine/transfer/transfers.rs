@@ -1,0 +1,71 @@
+//! What all transfers share: their threads, their limits, and where their bytes come from and go.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::throttle::Throttle;
+use crate::engine::object::{Gauge, MAX_WHOLE};
+use crate::engine::tiers::Tiers;
+use crate::origin::Origin;
+use crate::pool::Pool;
+
+const MAX_TRANSFERS: usize = 8192;
+
+/// A transfer rests when it is this far ahead of its readers.
+pub(super) const LEAD: u64 = 2 * MAX_WHOLE;
+
+/// How soon a resting transfer notices that its readers have left.
+pub(super) const REST: Duration = Duration::from_millis(200);
+
+/// How long a stop waits for transfers, for the disk's sake.
+const LAST_TRANSFERS: Duration = Duration::from_secs(3);
+const LAST_RECORDINGS: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub max_unsized: u64,
+    pub max_unranged: u64,
+    pub max_decoded: u64,
+}
+
+pub struct Transfers {
+    pub origin: Arc<Origin>,
+    pub tiers: Arc<Tiers>,
+    pub limits: Limits,
+    pub threads: Arc<Pool>,
+    pub(super) throttle: Throttle,
+    /// Counts the downloads that are being finished for `--record`.
+    pub(super) recordings: Arc<Gauge>,
+}
+
+impl Transfers {
+    pub fn new(origin: &Arc<Origin>, tiers: &Arc<Tiers>, limits: Limits) -> Arc<Self> {
+        Arc::new(Self {
+            origin: Arc::clone(origin),
+            tiers: Arc::clone(tiers),
+            limits,
+            threads: Pool::new("transfer", MAX_TRANSFERS),
+            throttle: Throttle::default(),
+            recordings: Arc::default(),
+        })
+    }
+
+    /// The largest body that is worth taking in one piece for the cache's sake.
+    pub fn room_for_one(&self) -> u64 {
+        let capacity = self.tiers.usage().capacity.max(self.tiers.disk_usage().capacity);
+        capacity.min(self.limits.max_unranged)
+    }
+
+    pub fn is_recording(&self) -> bool {
+        self.recordings.used() > 0
+    }
+
+    /// Waits a while for what a reader has had the start of, and is still arriving.
+    pub fn finish(&self) {
+        let started = Instant::now();
+        let limit = || if self.is_recording() { LAST_RECORDINGS } else { LAST_TRANSFERS };
+        while !self.threads.is_idle() && started.elapsed() < limit() {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! Turns the HTTP client's chains of errors into one kind and one readable cause.
+
+use std::error::Error as StdError;
+use std::io::{self, ErrorKind};
+use std::time::Duration;
+
+use url::Url;
+
+use crate::error::{Error, Kind};
+use crate::origin::guard::PrivateTarget;
+
+pub const MAX_HEADER_BYTES: usize = 256 << 10;
+
+type AnyError = dyn StdError + 'static;
+
+const DEAD_CONNECTION: &str = "the connection was cut: it does not answer a ping";
+
+/// How the client words it when a SOCKS proxy is down, or has found no way to the server.
+const SOCKS_OUTAGES: [&str; 7] = [
+    "failed to create underlying connection",
+    "io error during SOCKS",
+    "general server failure",
+    "unreachable",
+    "connection refused",
+    "ttl expired",
+    "server failed",
+];
+
+pub fn is_dead_connection(error: &Error) -> bool {
+    *error.cause == *DEAD_CONNECTION
+}
+
+fn chain(error: &AnyError) -> impl Iterator<Item = &AnyError> {
+    // `io::Error::source` skips the error that it wraps.
+    std::iter::successors(Some(error), |&error| match error.downcast_ref::<io::Error>() {
+        Some(io) => io.get_ref().map(|inner| inner as &AnyError),
+        None => error.source(),
+    })
+}
+
+/// The outer errors of a chain quote the URL, secrets and all. The innermost has the cause.
+pub fn innermost(error: &AnyError) -> String {
+    match chain(error).last().filter(|last| !last.is::<reqwest::Error>()) {
+        Some(last) => last.to_string(),
+        None => "the request failed".to_owned(),
+    }
+}
+
+pub fn headers_too_large(url: &Url) -> Error {
+    Error::new(Kind::TooLarge, url, "the headers are past the limit of 256 KiB or 1,000 lines")
+}
+
+pub fn of(error: &AnyError, url: &Url, timeout: Duration) -> Error {
+    let client_says = |test: fn(&reqwest::Error) -> bool| {
+        chain(error).filter_map(|error| error.downcast_ref()).any(test)
+    };
+    let says = |start: &str| chain(error).any(|error| error.to_string().starts_with(start));
+    let io_kinds = chain(error).filter_map(|error| error.downcast_ref().map(io::Error::kind));
+    let cause = innermost(error);
+
+    let (kind, cause) = match io_kinds.last() {
+        _ if chain(error).any(|error| error.is::<PrivateTarget>()) => (Kind::NotAllowed, cause),
+        _ if says("keep-alive timed out") => (Kind::CutOff, DEAD_CONNECTION.to_owned()),
+        _ if client_says(reqwest::Error::is_timeout) => return Error::silent(url, timeout),
+        _ if client_says(reqwest::Error::is_dns) || says("error resolving for socks") => {
+            (Kind::NoSuchHost, cause)
+        }
+        _ if let Some(tls) = chain(error).find_map(|error| error.downcast_ref()) => (
+            Kind::Tls,
+            format!(
+                "TLS failed: {}{}",
+                cause.split(" {").next().unwrap_or_default(),
+                tls_hint(tls)
+            ),
+        ),
+        Some(ErrorKind::ConnectionRefused) => (Kind::Refused, "connection refused".to_owned()),
+        Some(ErrorKind::HostUnreachable | ErrorKind::NetworkUnreachable) => {
+            (Kind::NoSuchHost, cause)
+        }
+        // These have no type that can be tested for.
+        _ if cause.contains("too large") => return headers_too_large(url),
+        None if cause.starts_with("invalid") => (Kind::Other, format!("not valid HTTP: {cause}")),
+        // The client does not pass on the status with which a proxy refused a CONNECT.
+        None if says("tunnel error: unsuccessful") => {
+            (Kind::NoTunnel, "the proxy cannot reach the server, or does not allow it".to_owned())
+        }
+        None if says("tunnel error: unexpected end")
+            || SOCKS_OUTAGES.iter().any(|it| cause.contains(it)) =>
+        {
+            (Kind::NoTunnel, format!("no connection through the proxy: {cause}"))
+        }
+        None if client_says(reqwest::Error::is_connect) => {
+            (Kind::Other, format!("cannot connect: {cause}"))
+        }
+        _ => (Kind::CutOff, format!("the connection was cut: {cause}")),
+    };
+    Error::new(kind, url, cause)
+}
+
+fn tls_hint(error: &rustls::Error) -> &'static str {
+    match error {
+        rustls::Error::InvalidCertificate(_) => "; to trust a private CA, use --ca-file",
+        rustls::Error::InvalidMessage(_) => "; for a plain HTTP server, start the path with http:/",
+        _ => "",
+    }
+}

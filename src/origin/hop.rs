@@ -1,0 +1,184 @@
+//! A request's way along redirects, and what it may take with it.
+
+use std::sync::Arc;
+
+use url::Url;
+
+use super::Head;
+use super::guard::{self, Guard, PrivateTarget};
+use crate::error::{Error, Kind, Result};
+use crate::redact;
+
+const MAX_REDIRECTS: u8 = 10;
+
+/// One URL in a chain of redirects. A hop exists only if the guard allows it.
+#[derive(Clone, Debug)]
+pub(crate) struct Hop {
+    pub url: Arc<Url>,
+    /// The URL that the chain began with.
+    pub asked: Arc<Url>,
+    pub redirects: u8,
+    /// Whether an earlier request of the chain had a login, or a secret in its URL.
+    pub is_behind_login: bool,
+    /// Once the chain has left its first origin, it carries no credentials.
+    left_origin: bool,
+    /// Once a public host has redirected, the chain stays on public addresses.
+    pub(super) public_only: bool,
+    /// Whether it is for a network client, and so never carries credentials.
+    is_anonymous: bool,
+    /// Whether that client is on another machine.
+    pub(super) is_confined: bool,
+    /// Whether it carries that client's own headers, which must not follow a redirect.
+    pub(super) is_relayed: bool,
+}
+
+impl Hop {
+    pub fn first(url: &Arc<Url>, guard: &Guard) -> Result<Self> {
+        guard.check(url)?;
+        let (url, asked) = (Arc::clone(url), Arc::clone(url));
+        Ok(Self {
+            url,
+            asked,
+            redirects: 0,
+            is_behind_login: false,
+            left_origin: false,
+            public_only: false,
+            is_anonymous: false,
+            is_confined: false,
+            is_relayed: false,
+        })
+    }
+
+    /// Marks a first hop as that of a network client.
+    pub fn for_client(self, is_remote: bool, is_relayed: bool) -> Self {
+        Self { is_anonymous: true, is_confined: is_remote, is_relayed, ..self }
+    }
+
+    /// The first hop of this chain, on the same terms.
+    pub fn restart(&self) -> Self {
+        let (url, is_behind_login) = (Arc::clone(&self.asked), false);
+        Self {
+            url,
+            redirects: 0,
+            is_behind_login,
+            left_origin: false,
+            public_only: false,
+            ..self.clone()
+        }
+    }
+
+    /// Whether it may carry the owner's credentials for its URL.
+    pub fn may_log_in(&self) -> bool {
+        !self.is_anonymous && !self.left_origin
+    }
+
+    /// Whether the owner's login or secret led here. What it brings is for the owner alone.
+    pub fn is_private(&self) -> bool {
+        self.is_behind_login && !self.is_anonymous
+    }
+
+    /// Where `head`, the answer to this hop, leads. `None` if it is no redirect.
+    pub(super) fn next(
+        &self,
+        head: &Head,
+        guard: &Guard,
+        has_logged_in: bool,
+    ) -> Result<Option<Self>> {
+        let refuse = |kind: Kind, cause: &str| Err(Error::new(kind, &self.asked, cause));
+        if self.public_only && !head.public {
+            // Only an answer from the cache can get here.
+            return refuse(Kind::NotAllowed, &PrivateTarget::ByRedirect.to_string());
+        }
+        if !head.is_redirect() {
+            return Ok(None);
+        }
+        let Some(url) = head.location(&self.url) else {
+            return refuse(Kind::Other, "a redirect names no http or https URL");
+        };
+        if self.redirects == MAX_REDIRECTS {
+            return refuse(Kind::TooManyRedirects, &format!("more than {MAX_REDIRECTS} redirects"));
+        }
+        if self.url.scheme() == "https" && url.scheme() == "http" && !guard.allow_http_redirects {
+            let cause = "redirected from https to http; --allow-http-redirects permits that";
+            return refuse(Kind::NotAllowed, cause);
+        }
+        let public_only = head.public && !guard.allow_private_redirects;
+        if public_only && guard::names_private_host(&url) {
+            return refuse(Kind::NotAllowed, &PrivateTarget::ByRedirect.to_string());
+        }
+        if let Err(denied) = guard.check(&url) {
+            return refuse(denied.kind, &format!("redirected to {denied}"));
+        }
+        let is_upgrade = url.scheme() == "https"
+            && url.host() == self.url.host()
+            && (url.port(), self.url.port()) == (None, None);
+        Ok(Some(Self {
+            left_origin: self.left_origin || !(is_upgrade || url.origin() == self.url.origin()),
+            url: Arc::new(url),
+            asked: Arc::clone(&self.asked),
+            redirects: self.redirects + 1,
+            is_behind_login: self.is_behind_login
+                || has_logged_in
+                || redact::has_secret(&self.asked),
+            public_only,
+            ..*self
+        }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::http::Headers;
+
+    fn redirect(from: &str, public: bool, to: &str, guard: &Guard) -> Result<Hop> {
+        let head = Head {
+            status: 302,
+            headers: Headers::of(&format!("location: {to}")),
+            public,
+            address: None,
+        };
+        let hop = Hop::first(&Arc::new(Url::parse(from).unwrap()), guard)?;
+        Ok(hop.next(&head, guard, false)?.unwrap())
+    }
+
+    #[test]
+    fn credentials_stay_with_their_origin() {
+        for (from, to, left) in [
+            ("https://a/", "/x", false),
+            ("http://a/", "https://a/", false),
+            ("https://a/", "https://a:8443/", true),
+            ("https://a/", "https://b.a/", true),
+        ] {
+            assert_eq!(
+                redirect(from, true, to, &Guard::default()).unwrap().left_origin,
+                left,
+                "{to}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_public_host_cannot_lead_to_a_private_one() {
+        let (strict, target) = (Guard::default(), "https://169.254.169.254/");
+        assert_eq!(
+            redirect("https://a/", true, target, &strict).unwrap_err().kind,
+            Kind::NotAllowed
+        );
+        assert!(redirect("https://a/", false, target, &strict).is_ok());
+        let lenient = Guard { allow_private_redirects: true, ..Guard::default() };
+        assert!(redirect("https://a/", true, target, &lenient).is_ok());
+
+        let hop = redirect("https://a/", true, "https://intranet/", &strict).unwrap();
+        let cached =
+            Head { status: 200, headers: Headers::default(), public: false, address: None };
+        assert_eq!(hop.next(&cached, &strict, false).unwrap_err().kind, Kind::NotAllowed);
+    }
+
+    #[test]
+    fn only_web_urls_are_followed() {
+        assert!(redirect("https://a/", true, "file:///etc/passwd", &Guard::default()).is_err());
+        let hop = redirect("https://a/", true, "https://me:pw@b/x#y", &Guard::default()).unwrap();
+        assert_eq!(hop.url.as_str(), "https://b/x");
+    }
+}

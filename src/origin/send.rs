@@ -1,0 +1,325 @@
+//! Sending one request, and repeating it while the fault may pass.
+
+use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
+use std::pin::pin;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
+use std::task::Context;
+use std::time::{Duration, Instant, SystemTime};
+
+use hyper_util::client::proxy::matcher::Intercept;
+use reqwest::header::{ACCEPT_ENCODING, HeaderMap, HeaderValue, RANGE, USER_AGENT};
+use reqwest::{Method, StatusCode, blocking};
+use tracing::debug;
+use url::Url;
+
+use super::body::Wire;
+use super::connect::clients::{Clients, Route, TlsSetupError};
+use super::connect::failure;
+use super::connect::resolver::Reach;
+use super::health::Health;
+use super::hosts::LinkListener;
+use super::retry::Retries;
+use super::{Body, Guard, Head, Hop, Hosts, Reply, Settings, guard};
+use crate::error::{Error, Kind, Result};
+use crate::http::freshness::Exchange;
+use crate::redact::masked;
+use crate::{event_loop, wait};
+
+/// What to ask for at a URL.
+#[derive(Clone, Default)]
+pub(crate) struct Call<'a> {
+    pub method: Method,
+    pub headers: HeaderMap,
+    /// Whether it wants a connection to itself, for the bandwidth. HTTP/2 would share one.
+    pub bulk: bool,
+    /// Set for the request of a proxy's client. It goes out as it is, and ends once this says no.
+    pub relayed_while: Option<&'a dyn Fn() -> bool>,
+}
+
+impl Call<'_> {
+    pub fn is_for_range(&self) -> bool {
+        self.headers.contains_key(RANGE)
+    }
+
+    /// `bytes` is not empty.
+    pub fn for_range(mut self, bytes: &Range<u64>) -> Self {
+        let value = format!("bytes={}-{}", bytes.start, bytes.end - 1);
+        self.headers.extend(HeaderValue::try_from(value).map(|value| (RANGE, value)));
+        self
+    }
+}
+
+/// Where to connect for a tunnel.
+pub(crate) enum Way {
+    /// Only these addresses may be tried, since they are the ones that were judged.
+    Direct(Vec<SocketAddr>),
+    Through(Intercept),
+}
+
+/// A request that is on its way.
+struct Sent<'a> {
+    url: &'a Arc<Url>,
+    method: Method,
+    range: Option<HeaderValue>,
+    time: SystemTime,
+    started: Instant,
+}
+
+/// A response from either HTTP client.
+struct Received(StatusCode, HeaderMap, Option<SocketAddr>, Wire);
+
+pub(crate) struct Origin {
+    settings: Arc<Settings>,
+    clients: Clients,
+    pub hosts: Arc<Hosts>,
+    pub health: Arc<Health>,
+    /// While it is set, no request is made.
+    pub offline: Arc<AtomicBool>,
+}
+
+impl Origin {
+    pub fn new(
+        settings: Settings,
+        offline: Arc<AtomicBool>,
+        on_link: LinkListener,
+    ) -> Result<Self, TlsSetupError> {
+        let (hosts, health) = (Arc::new(Hosts::new(on_link)), Health::new(settings.timeout));
+        let settings = Arc::new(settings);
+        Ok(Self { clients: Clients::new(&settings)?, settings, hosts, health, offline })
+    }
+
+    pub fn guard(&self) -> &Guard {
+        &self.settings.guard
+    }
+
+    pub fn is_offline(&self) -> bool {
+        self.offline.load(Ordering::Relaxed)
+    }
+
+    /// Whether the owner has credentials for this URL.
+    pub fn has_login_for(&self, url: &Url) -> bool {
+        self.settings.credentials.cover(url)
+    }
+
+    /// How long a server may stay silent.
+    pub fn timeout(&self) -> Duration {
+        self.settings.timeout
+    }
+
+    pub fn retries(&self) -> Retries<'_> {
+        Retries::new(self.settings.timeout, &self.hosts)
+    }
+
+    /// Where `head`, the answer to `hop`, leads. `None` if it is no redirect.
+    pub fn next_hop(&self, hop: &Hop, head: &Head) -> Result<Option<Hop>> {
+        let has_logged_in = head.is_redirect() && hop.may_log_in() && self.has_login_for(&hop.url);
+        hop.next(head, self.guard(), has_logged_in)
+    }
+
+    /// Makes one request, and repeats it while the fault may pass. Any status is a reply.
+    pub fn send(&self, hop: &Hop, call: &Call<'_>) -> Result<Reply> {
+        let (mut retries, is_relayed) = (self.retries(), call.relayed_while.is_some());
+        loop {
+            let result = self.send_once(hop, call);
+            let again = match &result {
+                // A first cut is most often an idle connection. The rest is the client's to repeat.
+                _ if is_relayed && (result.is_ok() || !retries.is_first_try()) => false,
+                // Its caller goes on to a GET, which has retries of its own.
+                Ok(reply) if call.method == Method::HEAD && !reply.head.asks_to_wait() => false,
+                Ok(reply) => retries.pause_after_status(&reply.head),
+                Err(error) => retries.pause_after(error),
+            };
+            if !again {
+                return result;
+            }
+        }
+    }
+
+    /// `send`, following redirects unless the hop is a relayed one.
+    pub fn follow(&self, mut hop: Hop, call: &Call<'_>) -> Result<(Hop, Reply)> {
+        loop {
+            let reply = self.send(&hop, call)?;
+            match if hop.is_relayed { None } else { self.next_hop(&hop, &reply.head)? } {
+                Some(next) => hop = next,
+                None => return Ok((hop, reply)),
+            }
+        }
+    }
+
+    /// Passes on a client's request from the event loop, with no timeout but that for connecting.
+    pub async fn relay(
+        &self,
+        hop: &Hop,
+        method: Method,
+        mut headers: HeaderMap,
+        body: Option<reqwest::Body>,
+    ) -> Result<Reply> {
+        let client = self.clients.relaying(self.route(hop)?);
+        let client = client.map_err(|cause| Error::new(Kind::Other, &hop.url, cause))?;
+        let sent = self.before_sending(&hop.url, &method, &mut headers);
+        let mut request = reqwest::Request::new(method, (*hop.url).clone());
+        (*request.headers_mut(), *request.body_mut()) = (headers, body);
+        let result = client.execute(request).await.map(|mut it| {
+            let fields = std::mem::take(it.headers_mut());
+            Received(it.status(), fields, it.remote_addr(), Wire::Relayed(it.into()))
+        });
+        self.after_sending(sent, result.map_err(|it| failure::of(&it, &hop.url, self.timeout())))
+    }
+
+    /// For a tunnel to the host and port of `hop`.
+    pub async fn way_to(&self, hop: &Hop) -> Result<Way> {
+        let (url, reach) = (&*hop.url, self.route(hop)?.reach);
+        self.hosts.count_request(url);
+        debug!("CONNECT {}", masked(url));
+        if let Some(proxy) = self.settings.proxies.for_url(url) {
+            return Ok(Way::Through(proxy.intercept.clone()));
+        }
+        let port = url.port_or_known_default().unwrap_or_default();
+        let addresses: Vec<IpAddr> = match guard::literal(url) {
+            Some(address) => vec![address],
+            None => {
+                let name = url.host_str().unwrap_or_default().to_owned();
+                let found = self.clients.resolver(reach).look_up(name).await;
+                found.map_err(|error| match error.downcast::<guard::PrivateTarget>() {
+                    Ok(refusal) => Error::new(Kind::NotAllowed, url, refusal),
+                    Err(error) => Error::new(Kind::NoSuchHost, url, error),
+                })?
+            }
+        };
+        Ok(Way::Direct(addresses.into_iter().map(|address| (address, port).into()).collect()))
+    }
+
+    /// How to connect for this hop, if it may be made at all.
+    fn route(&self, hop: &Hop) -> Result<Route> {
+        let url = &*hop.url;
+        if self.is_offline() {
+            return Err(Error::offline(url));
+        }
+        // A proxy resolves names itself, so behind one only the URL can be judged.
+        let is_proxied = self.settings.proxies.for_url(url).is_some();
+        // No resolver sees an address that is written out.
+        let shown = if is_proxied { guard::evident_address(url) } else { guard::literal(url) };
+        if hop.is_confined && shown.is_some_and(|it| !guard::is_open(&self.guard().targets, it)) {
+            return Err(Error::new(Kind::NotAllowed, url, guard::PrivateTarget::ByClient));
+        }
+        let reach = match hop {
+            _ if is_proxied => Reach::Anywhere,
+            Hop { public_only: true, .. } => Reach::Public,
+            Hop { is_confined: true, .. } => Reach::Confined,
+            _ => Reach::Anywhere,
+        };
+        Ok(Route { reach, ..Route::default() })
+    }
+
+    fn send_once(&self, hop: &Hop, call: &Call<'_>) -> Result<Reply> {
+        let started = Instant::now();
+        let attempt = |limit: Duration| match call.relayed_while {
+            Some(is_wanted) => self.relay_and_wait(hop, call, limit, is_wanted),
+            None => self.send_blocking(hop, call, limit),
+        };
+        let result = match attempt(self.timeout()) {
+            // The second try has only the rest of the timeout, in case the host is silent too.
+            Err(error) if failure::is_dead_connection(&error) => {
+                attempt(self.timeout().saturating_sub(started.elapsed()))
+            }
+            result => result,
+        };
+        result.inspect_err(|error| {
+            let is_silence =
+                matches!(error.kind, Kind::TimedOut | Kind::NoSuchHost | Kind::NoTunnel);
+            // The other idle connections may have been dropped on the way too, and each would cost a timeout.
+            if is_silence && self.health.note_silence(&hop.url, started) {
+                self.clients.drop_idle_connections();
+            }
+        })
+    }
+
+    fn send_blocking(&self, hop: &Hop, call: &Call<'_>, limit: Duration) -> Result<Reply> {
+        let (url, mut headers) = (&hop.url, call.headers.clone());
+        let mut route = Route { bulk: call.bulk, ..self.route(hop)? };
+        if hop.may_log_in() {
+            route.identity = self.settings.credentials.apply(url, &mut headers);
+        }
+        // Offsets and sizes must be those of the file itself.
+        headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        let client = self.clients.blocking(route).map_err(|it| Error::new(Kind::Other, url, it))?;
+        let sent = self.before_sending(url, &call.method, &mut headers);
+        let mut request = blocking::Request::new(call.method.clone(), (**url).clone());
+        *request.headers_mut() = headers;
+        let result = if limit == self.timeout() {
+            Some(client.execute(request))
+        } else {
+            // A timeout on the request itself would also cut off a long body.
+            let (sender, receiver) = mpsc::channel();
+            _ = std::thread::Builder::new().spawn(move || _ = sender.send(client.execute(request)));
+            receiver.recv_timeout(limit).ok()
+        };
+        let received = match result {
+            Some(Ok(mut it)) => {
+                let fields = std::mem::take(it.headers_mut());
+                Ok(Received(it.status(), fields, it.remote_addr(), Wire::Blocking(it.into())))
+            }
+            Some(Err(error)) => Err(failure::of(&error, url, self.timeout())),
+            None => Err(Error::silent(url, self.timeout())),
+        };
+        self.after_sending(sent, received)
+    }
+
+    fn relay_and_wait(
+        &self,
+        hop: &Hop,
+        call: &Call<'_>,
+        limit: Duration,
+        is_wanted: &dyn Fn() -> bool,
+    ) -> Result<Reply> {
+        let event_loop =
+            event_loop::handle().map_err(|it| Error::new(Kind::Other, &hop.url, it))?;
+        let (_entered, started) = (event_loop.enter(), Instant::now());
+        let mut reply = pin!(self.relay(hop, call.method.clone(), call.headers.clone(), None));
+        let has_time = || started.elapsed() < limit;
+        let result = wait::block_on(
+            || has_time() && is_wanted(),
+            |waker| reply.as_mut().poll(&mut Context::from_waker(waker)),
+        );
+        result.unwrap_or_else(|| match has_time() {
+            true => Err(Error::abandoned(&hop.url)),
+            false => Err(Error::silent(&hop.url, self.timeout())),
+        })
+    }
+
+    fn before_sending<'a>(
+        &self,
+        url: &'a Arc<Url>,
+        method: &Method,
+        headers: &mut HeaderMap,
+    ) -> Sent<'a> {
+        headers.entry(USER_AGENT).or_insert_with(|| self.settings.user_agent.clone());
+        self.hosts.count_request(url);
+        // Any value may be a secret, so only the names are shown.
+        tracing::trace!("{method} {}: sending {:?}", masked(url), Vec::from_iter(headers.keys()));
+        let (method, range) = (method.clone(), headers.get(RANGE).cloned());
+        Sent { url, method, range, time: SystemTime::now(), started: Instant::now() }
+    }
+
+    fn after_sending(&self, sent: Sent<'_>, received: Result<Received>) -> Result<Reply> {
+        let (Sent { url, method, range, time, .. }, waited) = (&sent, sent.started.elapsed());
+        debug!(
+            "{method} {}{}: {} after {waited:.1?}",
+            masked(url),
+            range
+                .as_ref()
+                .and_then(|it| it.to_str().ok())
+                .map_or(String::new(), |it| format!(" ({it})")),
+            received.as_ref().map_or_else(|error| error.cause.to_string(), |it| it.0.to_string()),
+        );
+        let Received(status, fields, peer, wire) = received?;
+        self.health.note_answer(url);
+        let peer = peer.filter(|_| self.settings.proxies.for_url(url).is_none());
+        let address = peer.map(|peer| peer.ip()).or_else(|| guard::evident_address(url));
+        let exchange = Exchange { sent: *time, received: SystemTime::now() };
+        let body = Body::new(wire, url, Arc::clone(&self.hosts), waited, self.timeout());
+        Reply::new(status.as_u16(), fields, address, exchange, body)
+    }
+}

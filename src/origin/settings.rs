@@ -1,0 +1,32 @@
+//! What the user has said about talking to servers.
+
+use std::time::Duration;
+
+use reqwest::Certificate;
+use reqwest::header::HeaderValue;
+
+use super::{Credentials, Guard, Proxies};
+
+pub(crate) struct Settings {
+    /// How long a server may stay silent.
+    pub timeout: Duration,
+    pub user_agent: HeaderValue,
+    pub extra_roots: Vec<Certificate>,
+    pub credentials: Credentials,
+    pub guard: Guard,
+    pub proxies: Proxies,
+}
+
+#[cfg(test)]
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            timeout: Duration::from_secs(5),
+            user_agent: HeaderValue::from_static("test"),
+            extra_roots: Vec::new(),
+            credentials: Credentials::default(),
+            guard: Guard::default(),
+            proxies: Proxies::default(),
+        }
+    }
+}
