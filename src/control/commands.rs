@@ -1,4 +1,4 @@
-//! Reads what is written to each control file. Every line is checked before any takes effect.
+//! What writing to each control file does. Every line is checked before any takes effect.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -6,21 +6,22 @@ use std::sync::Arc;
 use url::{Position, Url};
 
 use crate::disk::{Id, Selects};
-use crate::engine::keys;
+use crate::engine::{Audience, Engine, Prefetcher, keys};
 use crate::http::address;
 use crate::logging;
 use crate::policy::{Kind, UnknownPolicy};
 use crate::redact::{self, quoted};
 use crate::units::{UnitError, parse_size};
+use crate::wait::Cancel;
 
-pub(super) enum Command {
-    SetPolicy(&'static Kind),
-    SetCapacity(u64),
-    SetOffline(bool),
-    SetLogLevel(tracing::Level),
-    ResetStats,
-    Prefetch(Vec<Url>),
-    Purge(Selection),
+/// The lines that have been written, and what they act on.
+pub(super) struct Command<'a> {
+    pub lines: Vec<&'a str>,
+    pub engine: &'a Engine,
+    pub prefetcher: &'a Arc<Prefetcher>,
+    /// On whose behalf it may fetch.
+    pub audience: Audience,
+    pub cancel: &'a Cancel,
 }
 
 /// Its text is complete, since that is all that the writer and `.ctl/errors` get.
@@ -42,57 +43,72 @@ pub(crate) enum CommandError {
     LogLevel(#[from] logging::UnknownLevel),
 }
 
-pub(super) type Parsed = Result<Command, CommandError>;
+pub(super) type Outcome = Result<(), CommandError>;
 
-fn only_line(lines: &[&str]) -> Result<String, CommandError> {
-    match lines {
+fn only_line(command: &Command<'_>) -> Result<String, CommandError> {
+    match command.lines[..] {
         [line] => Ok(quoted(line)),
-        _ => Err(CommandError::LineCount(lines.len())),
+        _ => Err(CommandError::LineCount(command.lines.len())),
     }
 }
 
-pub(super) fn policy(lines: &[&str]) -> Parsed {
-    Ok(Command::SetPolicy(Kind::named(&only_line(lines)?)?))
+pub(super) fn policy(command: &Command<'_>) -> Outcome {
+    command.engine.tiers.set_policy(Kind::named(&only_line(command)?)?);
+    Ok(())
 }
 
-pub(super) fn capacity(lines: &[&str]) -> Parsed {
-    Ok(Command::SetCapacity(parse_size(&only_line(lines)?)?))
+pub(super) fn capacity(command: &Command<'_>) -> Outcome {
+    command.engine.tiers.set_capacity(parse_size(&only_line(command)?)?);
+    Ok(())
 }
 
-pub(super) fn offline(lines: &[&str]) -> Parsed {
-    match only_line(lines)?.to_ascii_lowercase().as_str() {
-        "on" | "1" | "true" | "yes" => Ok(Command::SetOffline(true)),
-        "off" | "0" | "false" | "no" => Ok(Command::SetOffline(false)),
-        other => Err(CommandError::Line(other.into(), "neither \"on\" nor \"off\"")),
+pub(super) fn offline(command: &Command<'_>) -> Outcome {
+    match only_line(command)?.to_ascii_lowercase().as_str() {
+        "on" | "1" | "true" | "yes" => command.engine.set_offline(true),
+        "off" | "0" | "false" | "no" => command.engine.set_offline(false),
+        other => return Err(CommandError::Line(other.into(), "neither \"on\" nor \"off\"")),
     }
+    Ok(())
 }
 
-pub(super) fn log_level(lines: &[&str]) -> Parsed {
-    Ok(Command::SetLogLevel(logging::parse_level(&only_line(lines)?)?))
-}
-
-pub(super) fn reset(lines: &[&str]) -> Parsed {
-    match only_line(lines)? {
-        line if line.eq_ignore_ascii_case("reset") => Ok(Command::ResetStats),
-        line => Err(CommandError::Line(line, "not a command; the only one is \"reset\"")),
+pub(super) fn log_level(command: &Command<'_>) -> Outcome {
+    let level = logging::parse_level(&only_line(command)?)?;
+    // A debug log sends the owner's URLs to syslog, where other users may read them.
+    if command.audience != Audience::Owner {
+        let cause = "only the owner sets the log's level; use .ctl or --admin unix:PATH";
+        return Err(CommandError::Input(cause));
     }
+    logging::set_level(level);
+    Ok(())
+}
+
+pub(super) fn reset(command: &Command<'_>) -> Outcome {
+    let line = only_line(command)?;
+    if !line.eq_ignore_ascii_case("reset") {
+        return Err(CommandError::Line(line, "not a command; the only one is \"reset\""));
+    }
+    command.engine.reset_stats();
+    Ok(())
 }
 
 fn url_of(line: &str) -> Result<Url, CommandError> {
     address::parse(line).map_err(|cause| CommandError::Url(quoted(line), cause))
 }
 
-pub(super) fn prefetch(lines: &[&str]) -> Parsed {
-    lines.iter().map(|line| url_of(line)).collect::<Result<_, _>>().map(Command::Prefetch)
+pub(super) fn prefetch(command: &Command<'_>) -> Outcome {
+    let urls = command.lines.iter().map(|line| url_of(line)).collect::<Result<_, _>>()?;
+    command.prefetcher.add(urls, command.audience, command.cancel);
+    Ok(())
 }
 
-pub(super) fn purge(lines: &[&str]) -> Parsed {
-    if lines.is_empty() {
+pub(super) fn purge(command: &Command<'_>) -> Outcome {
+    if command.lines.is_empty() {
         return Err(CommandError::Input("expected a URL, a prefix that ends in *, or \"all\""));
     }
     let mut selection = Selection::default();
-    lines.iter().try_for_each(|line| selection.add(line))?;
-    Ok(Command::Purge(selection))
+    command.lines.iter().try_for_each(|line| selection.add(line))?;
+    command.engine.purge(Arc::new(selection));
+    Ok(())
 }
 
 /// The URLs that a purge names. They are compared decoded, so that any spelling finds an entry.
@@ -116,8 +132,8 @@ impl Selection {
             // `#` is a fragment in a URL and part of the name in a path, and this could be either.
             for url in [url_of(line)?, url_of(&line.replace('#', "%23"))?] {
                 // The file `about` may have been read from `about/`.
-                self.exact
-                    .extend([url.to_string(), format!("{url}/")].map(|it| address::decoded(&it)));
+                let spellings = [url.to_string(), format!("{url}/")];
+                self.exact.extend(spellings.map(|it| address::decoded(&it)));
                 if self.urls.last() != Some(&url) {
                     self.urls.push(url.clone());
                 }

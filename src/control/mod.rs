@@ -15,41 +15,30 @@ pub(crate) use lines::Lines;
 use crate::engine::{Audience, Engine, Prefetcher};
 use crate::shadow::Score;
 use crate::wait::Cancel;
-use commands::{Command, CommandError, Parsed};
+use commands::{Command, CommandError, Outcome};
 
 type Report = fn(&Control, Audience) -> String;
-type Parser = fn(&[&str]) -> Parsed;
-
-#[derive(Clone, Copy)]
-pub(crate) struct Writer<'a> {
-    /// On whose behalf the write may fetch.
-    pub audience: Audience,
-    pub cancel: &'a Cancel,
-}
+type Action = fn(&Command<'_>) -> Outcome;
 
 pub(crate) struct File {
     pub name: &'static str,
     /// Whether it shows which URLs have been read, which is only the owner's business.
     pub private: bool,
     read: Report,
-    parse: Option<Parser>,
+    write: Option<Action>,
 }
 
-const fn file(name: &'static str, read: Report, parse: Option<Parser>) -> File {
-    File { name, private: false, read, parse }
+const fn file(name: &'static str, read: Report, write: Option<Action>) -> File {
+    File { name, private: false, read, write }
 }
 
 /// Its report leaves out what is private, unless the owner reads it.
 const fn private(name: &'static str, read: Report) -> File {
-    File { name, private: true, read, parse: None }
+    File { name, private: true, read, write: None }
 }
 
 pub(crate) static FILES: &[File] = &[
-    file(
-        "capacity",
-        |it, _| format!("{}\n", it.engine.tiers.usage().capacity),
-        Some(commands::capacity),
-    ),
+    file("capacity", |it, _| reports::capacity(&it.engine), Some(commands::capacity)),
     private("entries", |it, audience| reports::entries(&it.engine, audience)),
     private("errors", |it, audience| reports::errors(&it.engine, audience)),
     file("help", |_, _| include_str!("help.txt").to_owned(), None),
@@ -69,7 +58,7 @@ pub(crate) static FILES: &[File] = &[
 
 impl File {
     pub fn is_writable(&self) -> bool {
-        self.parse.is_some()
+        self.write.is_some()
     }
 
     /// Gathers the writes to one open descriptor.
@@ -88,11 +77,7 @@ impl Control {
         Arc::new(Self { engine: Arc::clone(engine), prefetcher: Prefetcher::new(engine) })
     }
 
-    pub fn read(&self, file: &File) -> String {
-        self.read_as(file, Audience::Owner)
-    }
-
-    pub fn read_as(&self, file: &File, audience: Audience) -> String {
+    pub fn read(&self, file: &File, audience: Audience) -> String {
         (file.read)(self, audience)
     }
 
@@ -102,35 +87,20 @@ impl Control {
         &self,
         file: &File,
         text: Result<&[u8], &'static str>,
-        writer: Writer<'_>,
-    ) -> Result<(), CommandError> {
-        let result =
-            text.map_err(CommandError::Input).and_then(|text| self.run(file, text, writer));
+        audience: Audience,
+        cancel: &Cancel,
+    ) -> Outcome {
+        let result = text.map_err(CommandError::Input).and_then(|text| {
+            let lines = lines::commands(text).map_err(CommandError::Input)?;
+            // A shell writes a comment by itself, before the command that follows it.
+            if lines.is_empty() && text.contains(&b'#') {
+                return Ok(());
+            }
+            let write = file.write.ok_or(CommandError::Input("this file cannot be written"))?;
+            let Self { engine, prefetcher } = self;
+            write(&Command { lines, engine, prefetcher, audience, cancel })
+        });
         let subject = format!(".ctl/{}", file.name);
         result.inspect_err(|error| self.engine.errors.record(&subject, &error.to_string()))
-    }
-
-    fn run(&self, file: &File, text: &[u8], writer: Writer<'_>) -> Result<(), CommandError> {
-        let lines = lines::commands(text).map_err(CommandError::Input)?;
-        // A shell writes a comment by itself, before the command that follows it.
-        if lines.is_empty() && text.contains(&b'#') {
-            return Ok(());
-        }
-        let parse = file.parse.ok_or(CommandError::Input("this file cannot be written"))?;
-        match parse(&lines)? {
-            Command::SetPolicy(kind) => self.engine.tiers.set_policy(kind),
-            Command::SetCapacity(bytes) => self.engine.tiers.set_capacity(bytes),
-            Command::SetOffline(is_offline) => self.engine.set_offline(is_offline),
-            // A debug log sends the owner's URLs to syslog, where other users may read them.
-            Command::SetLogLevel(_) if writer.audience != Audience::Owner => {
-                let cause = "only the owner sets the log's level; use .ctl or --admin unix:PATH";
-                return Err(CommandError::Input(cause));
-            }
-            Command::SetLogLevel(level) => crate::logging::set_level(level),
-            Command::ResetStats => self.engine.reset_stats(),
-            Command::Prefetch(urls) => self.prefetcher.add(urls, writer.audience, writer.cancel),
-            Command::Purge(selection) => self.engine.purge(Arc::new(selection)),
-        }
-        Ok(())
     }
 }

@@ -158,6 +158,10 @@ pub(super) fn errors(engine: &Engine, audience: Audience) -> String {
     rows.collect()
 }
 
+pub(super) fn capacity(engine: &Engine) -> String {
+    format!("{}\n", engine.tiers.usage().capacity)
+}
+
 pub(super) fn log_level() -> String {
     format!("{}\n", crate::logging::level()).to_ascii_lowercase()
 }

@@ -8,14 +8,14 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::header::{ALLOW, HOST, HeaderMap, HeaderValue};
 use hyper::{Method, StatusCode};
-use tokio::task::spawn_blocking;
+use tokio::task::{JoinError, spawn_blocking};
 use tokio::time::timeout;
 
 use super::connection::{Front, Incoming};
 use super::outgoing::Response;
 use super::refusal::{Refused, own_response, refuse};
 use super::socket::ClientConnection;
-use crate::control::{Control, FILES, File, Writer};
+use crate::control::{Control, FILES, File};
 use crate::engine::{Audience, Client};
 use crate::http::headers::lines_of;
 use crate::wait::CancelOnDrop;
@@ -72,8 +72,7 @@ impl Front for Admin {
 impl Admin {
     async fn read(&self, file: &'static File) -> Result<Response, Refused> {
         let (control, audience) = (Arc::clone(&self.control), self.audience);
-        let text =
-            spawn_blocking(move || control.read_as(file, audience)).await.or_else(|_| broken())?;
+        let text = spawn_blocking(move || control.read(file, audience)).await.or_else(broken)?;
         let media_type = match file.name {
             "metrics" => "text/plain; version=0.0.4; charset=utf-8",
             "stats.json" => "application/json",
@@ -85,10 +84,8 @@ impl Admin {
     async fn write(&self, file: &'static File, text: Bytes) -> Result<Response, Refused> {
         let (control, guard) = (Arc::clone(&self.control), CancelOnDrop::default());
         let (audience, cancel) = (self.audience, guard.0.clone());
-        let written = spawn_blocking(move || {
-            control.write(file, Ok(&text), Writer { audience, cancel: &cancel })
-        });
-        match written.await.or_else(|_| broken())? {
+        let written = spawn_blocking(move || control.write(file, Ok(&text), audience, &cancel));
+        match written.await.or_else(broken)? {
             Ok(()) => Ok(own_response(StatusCode::OK, TEXT, "ok\n".to_owned())),
             Err(error) => refuse(StatusCode::BAD_REQUEST, error.to_string()),
         }
@@ -106,7 +103,7 @@ async fn read_body(request: Incoming, limit: Duration) -> Result<Bytes, Refused>
     }
 }
 
-fn broken<T>() -> Result<T, Refused> {
+fn broken<T>(_: JoinError) -> Result<T, Refused> {
     refuse(StatusCode::INTERNAL_SERVER_ERROR, "internal error; the log has more")
 }
 

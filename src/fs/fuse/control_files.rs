@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::call::Reply;
 use super::waiting::Waiters;
-use crate::control::{Control, File, Lines, Writer};
+use crate::control::{Control, File, Lines};
 use crate::engine::Audience;
 use crate::fs::caller::Caller;
 
@@ -35,8 +35,9 @@ impl OpenControl {
         self.waiters.local_pool.run(move || {
             let mut snapshot = self.snapshot.lock();
             snapshot.take_if(|_| offset == 0);
-            let text = snapshot.get_or_insert_with(|| self.control.read(self.file)).as_bytes();
-            let rest = text.get(offset as usize..).unwrap_or_default();
+            let text =
+                snapshot.get_or_insert_with(|| self.control.read(self.file, Audience::Owner));
+            let rest = text.as_bytes().get(offset as usize..).unwrap_or_default();
             reply.data(&rest[..rest.len().min(size as usize)]);
         });
     }
@@ -67,8 +68,8 @@ impl OpenControl {
         let &Self { file, control, waiters, .. } = self;
         let waiting = waiters.watch(caller, None, reply);
         waiters.local_pool.run(move || {
-            let writer = Writer { audience: Audience::Owner, cancel: &waiting.cancel };
-            let result = control.write(file, text.as_deref().map_err(|cause| *cause), writer);
+            let text = text.as_deref().map_err(|cause| *cause);
+            let result = control.write(file, text, Audience::Owner, &waiting.cancel);
             match (waiting.take(), result) {
                 (Some(reply), Ok(())) => confirm(reply),
                 (Some(reply), Err(_)) => reply.fail(Errno::EINVAL),
