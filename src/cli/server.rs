@@ -11,7 +11,7 @@ use super::settings::{AdminAddress, FrontFlags, PeerFlags, read_file};
 use crate::cluster::peers;
 use crate::control::Control;
 use crate::engine::{self, Engine};
-use crate::net::{Accepted, Limits, Listener, OwnersListener, SocketFile};
+use crate::net::{Accepted, Limits, Listener, SocketFile};
 use crate::pool::Pool;
 use crate::{origin, proxy, rpc};
 
@@ -21,8 +21,8 @@ const MAX_PEER_CONNECTIONS: usize = 4096;
 /// The fronts once their addresses are ours. They do not answer yet.
 pub(super) struct Listeners {
     flags: FrontFlags,
-    tcp: [Option<Listener>; 4],
-    admin_socket: Option<(OwnersListener, SocketFile)>,
+    fronts: [Option<Listener>; 4],
+    socket_file: Option<SocketFile>,
     peer: Option<(Listener, peers::Settings)>,
 }
 
@@ -44,20 +44,21 @@ impl Listeners {
         let bind = |flag: &'static str, address: Option<SocketAddr>| {
             address.map(|address| Listener::bind(flag, address, &limits)).transpose()
         };
-        let (admin, admin_socket) = match &flags.admin {
+        let (tcp_admin, unix_admin) = match &flags.admin {
             Some(AdminAddress::Tcp(address)) => (Some(*address), None),
             Some(AdminAddress::Unix(path)) => {
-                (None, Some(OwnersListener::bind("--admin", path, &limits)?))
+                (None, Some(Listener::bind_unix("--admin", path, &limits)?))
             }
             None => (None, None),
         };
-        let tcp = [
+        let (unix_admin, socket_file) = unix_admin.unzip();
+        let fronts = [
             bind("--proxy", flags.proxy)?,
-            bind("--admin", admin)?,
+            bind("--admin", tcp_admin)?.or(unix_admin),
             bind("--rpc", flags.rpc)?,
             bind("--thrift", flags.thrift)?,
         ];
-        Ok(Self { peer: bind_peer(&flags.peers)?, flags, tcp, admin_socket })
+        Ok(Self { peer: bind_peer(&flags.peers)?, flags, fronts, socket_file })
     }
 
     /// The signals to stop are caught from here on, so that none leaves a mount or a registration behind.
@@ -71,19 +72,17 @@ impl Listeners {
         let engine = Engine::new(engine, origin)?;
         let control = Control::new(&engine);
 
-        let Self { flags, tcp, admin_socket, peer } = self;
-        let (owners_admin, socket_file) = admin_socket.unzip();
-        let all = tcp.iter().flatten().chain(peer.as_ref().map(|(listener, _)| listener));
-        let addresses: Vec<(&str, SocketAddr)> = all.map(|it| (it.flag, it.address)).collect();
+        let Self { flags, fronts, socket_file, peer } = self;
+        let all = fronts.iter().flatten().chain(peer.as_ref().map(|(listener, _)| listener));
+        let addresses: Vec<_> = all.filter_map(|it| Some((it.flag, it.address?))).collect();
         peer.map_or(Ok(()), |(listener, settings)| start_peer(listener, &settings, &engine))?;
-        let [forward, admin, onc, thrift] = tcp;
+        let [forward, admin, onc, thrift] = fronts;
         let tunnels = proxy::Tunnels {
             ports: [&[443], &flags.allow_connect_port[..]].concat(),
             own_addresses: addresses.iter().map(|(_, address)| *address).collect(),
         };
-        let stall_timeout = flags.stall_timeout;
-        proxy::start([forward, admin], owners_admin, tunnels, stall_timeout, &engine, &control)?;
-        let to_register = onc.as_ref().map(|it| it.address).filter(|_| flags.rpcbind);
+        proxy::start(forward, admin, tunnels, flags.stall_timeout, &engine, &control)?;
+        let to_register = onc.as_ref().and_then(|it| it.address).filter(|_| flags.rpcbind);
         rpc::start(onc, thrift, flags.max_rpc_body, &engine)?;
         let registration = to_register.map(rpc::Registration::new).transpose()?;
         addresses.iter().for_each(|(flag, address)| tracing::info!("{flag} listens on {address}"));
@@ -118,16 +117,16 @@ fn bind_peer(flags: &PeerFlags) -> Result<Option<(Listener, peers::Settings)>> {
     let clients = vec![ipnet::Ipv4Net::default().into(), ipnet::Ipv6Net::default().into()];
     let limits = Limits { clients, max_connections: MAX_PEER_CONNECTIONS, timeout };
     let listener = Listener::bind("--peer-listen", address, &limits)?;
-    let address = flags.peer_advertise.unwrap_or(listener.address);
+    let address = flags.peer_advertise.or(listener.address).unwrap_or(address);
     Ok(Some((listener, peers::Settings { key, address, seeds, timeout })))
 }
 
 fn start_peer(listener: Listener, settings: &peers::Settings, engine: &Arc<Engine>) -> Result<()> {
     let peers = engine.become_peer(settings)?;
     let (threads, serving) = (Pool::new("peer", MAX_PEER_CONNECTIONS), Arc::clone(&peers));
-    listener.run(&engine.errors, move |Accepted { stream, slot, .. }| {
+    listener.run(&engine.errors, move |Accepted { socket, slot, .. }| {
         let (peers, Ok(slot)) = (Arc::clone(&serving), slot) else { return };
-        threads.run(move || peers.serve(stream, || slot.set_busy()));
+        threads.run(move || peers.serve(socket.into(), || slot.set_busy()));
     })?;
     Ok(peers.join(&settings.seeds)?)
 }

@@ -3,15 +3,18 @@
 mod slots;
 mod unix;
 
-use std::io::{self, ErrorKind};
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
+use std::io;
+use std::io::ErrorKind::{AddrInUse, ConnectionAborted, Interrupted, PermissionDenied};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, ToSocketAddrs};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use socket2::Socket;
 
 pub(crate) use slots::ConnectionSlot;
-pub(crate) use unix::{OwnersListener, SocketFile};
+pub(crate) use unix::SocketFile;
 
 use crate::engine::{Client, ErrorLog};
 use crate::pool::{self, SpawnError};
@@ -65,8 +68,8 @@ pub(crate) enum Refusal {
 }
 
 /// A new connection. One with a refusal is told so, if its protocol can, and closed.
-pub(crate) struct Accepted<S = TcpStream> {
-    pub stream: S,
+pub(crate) struct Accepted {
+    pub socket: Socket,
     pub client: Client,
     pub slot: Result<ConnectionSlot, Refusal>,
     /// That of the listener's `Limits`.
@@ -87,9 +90,10 @@ pub(crate) enum BindError {
 pub(crate) struct Listener {
     /// The flag that asked for it.
     pub flag: &'static str,
-    pub address: SocketAddr,
+    /// `None` for a Unix socket.
+    pub address: Option<SocketAddr>,
     pub limits: Limits,
-    socket: TcpListener,
+    socket: Socket,
 }
 
 impl Listener {
@@ -101,18 +105,35 @@ impl Listener {
         if !address.ip().to_canonical().is_loopback() && limits.clients.is_empty() {
             return Err(BindError::Exposed { flag, address });
         }
-        let bound = TcpListener::bind(address).and_then(|socket| {
-            socket2::SockRef::from(&socket).listen(BACKLOG)?;
-            Ok(Self { flag, address: socket.local_addr()?, limits: limits.clone(), socket })
+        let bound = TcpListener::bind(address).map(Socket::from).and_then(|socket| {
+            socket.listen(BACKLOG)?;
+            let address = socket.local_addr()?.as_socket();
+            Ok(Self { flag, address, limits: limits.clone(), socket })
         });
         bound.map_err(|cause| {
             let advice = match cause.kind() {
-                ErrorKind::AddrInUse => "; stop what listens there, or choose another port",
-                ErrorKind::PermissionDenied => "; choose a port from 1024 up",
+                AddrInUse => "; stop what listens there, or choose another port",
+                PermissionDenied => "; choose a port from 1024 up",
                 _ => "",
             };
             BindError::Failed { flag, place: address.to_string(), cause, advice }
         })
+    }
+
+    /// Only our own user, and root, can connect to it.
+    pub fn bind_unix(
+        flag: &'static str,
+        path: &Path,
+        limits: &Limits,
+    ) -> Result<(Self, SocketFile), BindError> {
+        let (socket, file) = unix::listen(path, BACKLOG).map_err(|cause| {
+            let advice = match cause.kind() {
+                AddrInUse => "; stop what listens there, or choose another path",
+                _ => "",
+            };
+            BindError::Failed { flag, place: format!("unix:{}", path.display()), cause, advice }
+        })?;
+        Ok((Self { flag, address: None, limits: limits.clone(), socket }, file))
     }
 
     /// Accepts on a thread of its own, for as long as the process lives. `serve` must not wait.
@@ -121,41 +142,38 @@ impl Listener {
         errors: &Arc<ErrorLog>,
         serve: impl Fn(Accepted) + Send + 'static,
     ) -> Result<(), SpawnError> {
-        let slots = ConnectionSlots::new(self.limits.max_connections);
-        accept_in_background(self.flag, errors, move |errors| {
-            let (stream, peer) = self.socket.accept()?;
-            let address = peer.ip().to_canonical();
-            _ = stream.set_nodelay(true);
-            let slot = match self.limits.admits(address) {
-                true => slots.take(&stream, address).ok_or(Refusal::Full),
-                false => Err(Refusal::NotAllowed),
-            };
-            if let Err(refusal) = &slot {
-                errors.record(self.flag, &format!("refused {address}: {refusal}"));
+        let (slots, errors) =
+            (ConnectionSlots::new(self.limits.max_connections), Arc::clone(errors));
+        pool::spawn("accept", move || {
+            loop {
+                match self.accept(&slots, &errors) {
+                    Ok(accepted) => serve(accepted),
+                    Err(error) if matches!(error.kind(), ConnectionAborted | Interrupted) => {}
+                    Err(error) => {
+                        errors.record(self.flag, &format!("cannot accept a connection: {error}"));
+                        std::thread::sleep(ACCEPT_PAUSE);
+                    }
+                }
             }
-            let client = if address.is_loopback() { Client::Local } else { Client::Remote };
-            serve(Accepted { stream, client, slot, timeout: self.limits.timeout });
-            Ok(())
         })
     }
-}
 
-fn accept_in_background(
-    flag: &'static str,
-    errors: &Arc<ErrorLog>,
-    accept_one: impl Fn(&ErrorLog) -> io::Result<()> + Send + 'static,
-) -> Result<(), SpawnError> {
-    let errors = Arc::clone(errors);
-    pool::spawn("accept", move || {
-        loop {
-            if let Err(error) = accept_one(&errors)
-                && error.kind() != ErrorKind::ConnectionAborted
-            {
-                errors.record(flag, &format!("cannot accept a connection: {error}"));
-                std::thread::sleep(ACCEPT_PAUSE);
-            }
+    fn accept(&self, slots: &Arc<ConnectionSlots>, errors: &ErrorLog) -> io::Result<Accepted> {
+        let (socket, peer) = self.socket.accept()?;
+        // The client of a Unix socket has no address, and is on this machine.
+        let known_address = peer.as_socket().map(|it| it.ip().to_canonical());
+        let address = known_address.unwrap_or(Ipv4Addr::LOCALHOST.into());
+        _ = socket.set_tcp_nodelay(true);
+        let slot = match self.limits.admits(address) {
+            true => slots.take(&socket, address).ok_or(Refusal::Full),
+            false => Err(Refusal::NotAllowed),
+        };
+        if let (Err(refusal), Some(address)) = (&slot, known_address) {
+            errors.record(self.flag, &format!("refused {address}: {refusal}"));
         }
-    })
+        let client = if address.is_loopback() { Client::Local } else { Client::Remote };
+        Ok(Accepted { socket, client, slot, timeout: self.limits.timeout })
+    }
 }
 
 #[cfg(test)]

@@ -51,7 +51,7 @@ impl ConnectionSlots {
     }
 
     pub fn take(self: &Arc<Self>, stream: &impl AsFd, address: IpAddr) -> Option<ConnectionSlot> {
-        let socket = SockRef::from(stream).try_clone().ok()?;
+        let socket = Some(SockRef::from(stream).try_clone().ok()?);
         let mut occupants = self.occupants.lock();
         let share = self.limit.div_ceil(SHARE_OF_ONE);
         if occupants.len() >= share {
@@ -68,13 +68,8 @@ impl ConnectionSlots {
             }
         }
         let idle_since = Arc::new(AtomicU64::new(self.now()));
-        let occupant =
-            Occupant { address, socket: Some(socket), idle_since: Arc::clone(&idle_since) };
-        Some(ConnectionSlot {
-            slots: Arc::clone(self),
-            number: occupants.insert(occupant),
-            idle_since,
-        })
+        let number = occupants.insert(Occupant { address, socket, idle_since: idle_since.clone() });
+        Some(ConnectionSlot { slots: Arc::clone(self), number, idle_since })
     }
 }
 

@@ -1,8 +1,6 @@
 //! One client's connection, from when it is accepted until it is closed.
 
 use std::convert::Infallible;
-use std::io;
-use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -13,14 +11,15 @@ use hyper::service::service_fn;
 use hyper::{StatusCode, Version};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::AsyncWriteExt;
-use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::outgoing::Response;
 use super::refusal::{self, Refused};
-use super::socket::{ClientConnection, Socket, Stream};
-use crate::net::{Accepted, Refusal};
+use super::socket::{self, ClientConnection, Socket, Stream};
+use crate::engine::ErrorLog;
+use crate::net::{Accepted, Listener, Refusal};
+use crate::pool::SpawnError;
 
 /// For the request line and the headers. hyper also limits them to 100 lines.
 const MAX_HEAD_BYTES: usize = 64 << 10;
@@ -42,31 +41,26 @@ pub(super) trait Front: Send + Sync + 'static {
     ) -> impl Future<Output = Result<Response, Refused>> + Send;
 }
 
-/// Takes each connection that a listener accepts over to the event loop. `register` is tokio's `from_std`.
-pub(super) fn acceptor<A: AsFd, S: Stream, F: Front>(
-    register: fn(A) -> io::Result<S>,
-    runtime: &Handle,
+/// Takes each connection that `listener` accepts over to the event loop.
+pub(super) fn listen(
+    listener: Listener,
+    front: impl Front,
     stall: Duration,
-    front: F,
-) -> impl Fn(Accepted<A>) + use<A, S, F> {
-    let (front, runtime) = (Arc::new(front), runtime.clone());
+    errors: &Arc<ErrorLog>,
+) -> Result<(), SpawnError> {
+    let runtime = crate::event_loop::handle()
+        .map_err(|cause| SpawnError { what: "the proxy's threads", source: cause.kind().into() })?;
+    let (front, is_tcp) = (Arc::new(front), listener.address.is_some());
     let refusals = Arc::new(Semaphore::new(MAX_REFUSALS));
-    move |Accepted { stream, client: location, slot, timeout }| {
+    listener.run(errors, move |Accepted { socket, client: location, slot, timeout }| {
         let _context = runtime.enter();
-        let unblocked = socket2::SockRef::from(&stream).set_nonblocking(true);
-        let Ok(stream) = unblocked.and_then(|()| register(stream)) else { return };
+        let Ok(stream) = socket::register(socket, is_tcp) else { return };
         match slot {
             Ok(slot) => {
                 let (io_count, is_unframed) = (0.into(), false.into());
-                let client = Arc::new(ClientConnection {
-                    location,
-                    slot,
-                    timeout,
-                    stall,
-                    io_count,
-                    is_unframed,
-                });
-                runtime.spawn(serve_connection(stream, client, Arc::clone(&front)));
+                let client =
+                    ClientConnection { location, slot, timeout, stall, io_count, is_unframed };
+                runtime.spawn(serve_connection(stream, Arc::new(client), Arc::clone(&front)));
             }
             Err(refusal) => {
                 let Ok(permit) = Arc::clone(&refusals).try_acquire_owned() else { return };
@@ -80,14 +74,10 @@ pub(super) fn acceptor<A: AsFd, S: Stream, F: Front>(
                 });
             }
         }
-    }
+    })
 }
 
-async fn serve_connection(
-    stream: impl Stream,
-    client: Arc<ClientConnection>,
-    front: Arc<impl Front>,
-) {
+async fn serve_connection(stream: Stream, client: Arc<ClientConnection>, front: Arc<impl Front>) {
     let service = service_fn(|request: Incoming| {
         let (client, front) = (Arc::clone(&client), Arc::clone(&front));
         Box::pin(async move {
@@ -106,12 +96,12 @@ async fn serve_connection(
         .header_read_timeout(client.timeout)
         .max_header_size(MAX_HEAD_BYTES)
         .title_case_headers(true)
-        .serve_connection(TokioIo::new(Socket::new(stream, &client)), service)
+        .serve_connection(TokioIo::new(Socket::new(stream, Arc::clone(&client))), service)
         .with_upgrades();
     let result = (&mut http).await;
     // A tunnel has taken the socket.
     let Some(http1::Parts { io, read_buf, .. }) = http.into_parts() else { return };
-    let stream = io.into_inner().into_stream();
+    let stream = io.into_inner().stream;
     client.slot.set_idle();
     match result {
         Err(error) if error.is_timeout() && !read_buf.trim_ascii().is_empty() => {
@@ -124,7 +114,7 @@ async fn serve_connection(
     }
 }
 
-async fn close_gracefully(mut stream: impl Stream, message: &str) {
+async fn close_gracefully(mut stream: Stream, message: &str) {
     let close = async {
         stream.write_all(message.as_bytes()).await?;
         _ = stream.shutdown().await;

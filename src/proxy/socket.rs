@@ -1,7 +1,7 @@
 //! A client's connection, and its socket, which gives up on a client that has stopped reading.
 
 use std::io::{self, IoSlice};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -50,14 +50,24 @@ impl IdleTimer {
     }
 }
 
+pub(super) trait Transport: AsyncRead + AsyncWrite + AsFd + Unpin + Send {}
+
+impl Transport for TcpStream {}
+impl Transport for UnixStream {}
+
 /// A TCP or Unix connection on the event loop.
-pub(super) trait Stream: AsyncRead + AsyncWrite + AsFd + Unpin + Send + 'static {}
+pub(super) type Stream = Box<dyn Transport>;
 
-impl Stream for TcpStream {}
-impl Stream for UnixStream {}
+pub(super) fn register(socket: socket2::Socket, is_tcp: bool) -> io::Result<Stream> {
+    socket.set_nonblocking(true)?;
+    Ok(match is_tcp {
+        true => Box::new(TcpStream::from_std(socket.into())?),
+        false => Box::new(UnixStream::from_std(OwnedFd::from(socket).into())?),
+    })
+}
 
-pub(super) struct Socket<S> {
-    stream: S,
+pub(super) struct Socket {
+    pub stream: Stream,
     client: Arc<ClientConnection>,
     unread: IdleTimer,
     /// Set during a body that only the close ends. A plain close would pass a part of it for the
@@ -65,22 +75,13 @@ pub(super) struct Socket<S> {
     resets_on_close: bool,
 }
 
-impl<S> Socket<S> {
-    pub fn new(stream: S, client: &Arc<ClientConnection>) -> Self {
-        Self {
-            stream,
-            client: Arc::clone(client),
-            unread: IdleTimer::default(),
-            resets_on_close: false,
-        }
-    }
-
-    pub fn into_stream(self) -> S {
-        self.stream
+impl Socket {
+    pub fn new(stream: Stream, client: Arc<ClientConnection>) -> Self {
+        Self { stream, client, unread: IdleTimer::default(), resets_on_close: false }
     }
 }
 
-impl<S: Stream> AsyncRead for Socket<S> {
+impl AsyncRead for Socket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -92,7 +93,7 @@ impl<S: Stream> AsyncRead for Socket<S> {
     }
 }
 
-impl<S: Stream> AsyncWrite for Socket<S> {
+impl AsyncWrite for Socket {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,

@@ -10,6 +10,7 @@ mod page;
 pub(crate) mod thrift;
 
 use std::io;
+use std::net::TcpStream;
 use std::sync::Arc;
 
 pub(crate) use onc::Registration;
@@ -41,7 +42,8 @@ fn listen(listener: Listener, exchange: Exchange, pages: &Arc<Pages>) -> Result<
     let flag = listener.flag;
     let threads = Pool::new("rpc", listener.limits.max_connections);
     let (errors, pages) = (&pages.engine.errors, Arc::clone(pages));
-    listener.run(errors, move |Accepted { stream, client, slot, timeout }| {
+    listener.run(errors, move |Accepted { socket, client, slot, timeout }| {
+        let stream = TcpStream::from(socket);
         // Neither protocol can say anything before it has had a call.
         let (Ok(slot), Ok(peer)) = (slot, stream.peer_addr()) else { return };
         let pages = Arc::clone(&pages);
