@@ -64,8 +64,8 @@ pub(super) fn fork() -> Result<Side> {
 
 impl Daemon {
     /// Returns whether it has got that far. If not, it has ended.
-    pub fn becomes_ready(&mut self) -> bool {
-        self.1.read_exact(&mut [0]).is_ok()
+    pub fn becomes_ready(&self) -> bool {
+        (&self.1).read_exact(&mut [0]).is_ok()
     }
 
     /// Waits for its end. If it failed, it has said why, or we do.

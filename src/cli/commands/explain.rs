@@ -30,9 +30,7 @@ impl Explain {
     pub fn run(self) -> Result<()> {
         let text = self.subject.to_string_lossy();
         let has_scheme = text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('/'));
-        if let Some((mount, below)) =
-            mount_point::split(self.subject.as_ref()).filter(|_| !has_scheme)
-        {
+        if !has_scheme && let Some((mount, below)) = mount_point::split(self.subject.as_ref()) {
             return print(&ask(&mount, &below, None)?);
         }
         let first = text.split(['/', '?']).next().unwrap_or_default();
@@ -62,14 +60,11 @@ impl Explain {
 fn ask(mount: &Path, below: &Path, meant: Option<&str>) -> Result<String> {
     // A final slash would ask the kernel for a directory.
     let path: PathBuf = mount.join(below).components().collect();
+    let has_no_url = below.starts_with(CONTROL_DIRECTORY) || below.as_os_str().is_empty();
     let mut answer = vec![0; MAX_ANSWER];
     let length = rustix::fs::getxattr(&path, EXPLANATION, &mut answer[..]).map_err(|errno| {
         let cause = match errno {
-            Errno::NODATA
-                if below.starts_with(CONTROL_DIRECTORY) || below.as_os_str().is_empty() =>
-            {
-                "it stands for no URL; `webcachefs status` shows the mount itself"
-            }
+            Errno::NODATA if has_no_url => "it stands for no URL; `webcachefs status` shows the mount itself",
             Errno::NODATA => "it names no host, or the daemon is older than this command",
             Errno::NOENT => "no URL has this path; a path starts with a host, as in example.com/a or https:/My_Host/a",
             Errno::NOTDIR => {

@@ -63,10 +63,8 @@ impl Mount {
             true => Role::Foreground,
             false => match daemon::fork()? {
                 Side::Daemon(starter) => Role::Background(starter),
-                Side::Starter(mut daemon) => {
-                    if daemon.becomes_ready() {
-                        return Ok(ExitCode::SUCCESS);
-                    }
+                Side::Starter(daemon) if daemon.becomes_ready() => return Ok(ExitCode::SUCCESS),
+                Side::Starter(daemon) => {
                     daemon.succeeds();
                     return Ok(ExitCode::FAILURE);
                 }
@@ -167,19 +165,15 @@ fn named_hosts(settings: &Settings) -> IsNamedHost {
 
 impl Role {
     fn report_readiness(self, stop: impl Fn() + Send + 'static) -> io::Result<()> {
-        let starter = match self {
-            Self::Foreground => None,
-            Self::Background(starter) => Some(starter),
-            Self::ForOneCommand(starter, mut lifeline) => {
-                std::thread::spawn(move || {
-                    _ = lifeline.read_exact(&mut [0]);
-                    stop();
-                });
-                return starter.release(true);
-            }
-        };
+        if let Self::ForOneCommand(starter, mut lifeline) = self {
+            std::thread::spawn(move || {
+                _ = lifeline.read_exact(&mut [0]);
+                stop();
+            });
+            return starter.release(true);
+        }
         _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
-        starter.map_or(Ok(()), |starter| starter.release(false))
+        if let Self::Background(starter) = self { starter.release(false) } else { Ok(()) }
     }
 }
 

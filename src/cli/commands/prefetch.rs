@@ -30,9 +30,8 @@ pub(super) struct Prefetch {
 
 impl Prefetch {
     pub fn run(self) -> Result<()> {
-        let (urls, input): (Vec<String>, Vec<String>) =
-            self.urls.into_iter().partition(|url| url != "-");
-        let reads_stdin = !input.is_empty() || (urls.is_empty() && !io::stdin().is_terminal());
+        let (urls, dashes): (Vec<_>, Vec<_>) = self.urls.into_iter().partition(|url| url != "-");
+        let reads_stdin = !dashes.is_empty() || (urls.is_empty() && !io::stdin().is_terminal());
         let list = self.input.or(reads_stdin.then(|| "-".into()));
         ensure!(
             self.settings.disk.disk.is_some() && (!urls.is_empty() || list.is_some()),
@@ -100,10 +99,8 @@ impl Prefetch {
 pub(super) fn check_all_is_stored(engine: &Engine) -> Result<()> {
     let disk = engine.tiers.disk_usage();
     ensure!(disk.failed_writes == 0, "not everything could be written to the disk");
-    ensure!(
-        !engine.transfers.is_recording(),
-        "a download did not finish in time; read it to its end"
-    );
+    let has_finished = !engine.transfers.is_recording();
+    ensure!(has_finished, "a download did not finish in time; read it to its end");
     let (fits, capacity) = (disk.lost_new_entries == 0, format_size(disk.capacity));
     ensure!(fits, "the downloads do not all fit in {capacity}; raise --disk-capacity");
     Ok(())

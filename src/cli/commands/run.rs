@@ -59,7 +59,7 @@ impl Run {
         let folder = (folder.and_then(|it| it.keep().canonicalize()))
             .context("cannot make a temporary folder (see TMPDIR)")?;
         let (lifeline, held) = io::pipe().context("cannot make a pipe")?;
-        let mut daemon = match daemon::fork()? {
+        let daemon = match daemon::fork()? {
             Side::Starter(daemon) => daemon,
             Side::Daemon(starter) => {
                 drop(held);
@@ -130,8 +130,6 @@ fn end_like(status: ExitStatus) -> u8 {
     if let Some(signal @ (SIGHUP | SIGINT | SIGTERM)) = status.signal() {
         _ = signal_hook::low_level::emulate_default_handler(signal);
     }
-    status
-        .code()
-        .or(status.signal().map(|signal| 128 + signal))
-        .map_or(OUR_FAILURE, |code| code as u8)
+    let code = status.code().or(status.signal().map(|signal| 128 + signal));
+    code.map_or(OUR_FAILURE, |code| code as u8)
 }

@@ -26,14 +26,12 @@ pub(super) struct Serve {
 
 impl Serve {
     pub fn run(self) -> Result<()> {
+        let Self { log_file, fronts, settings, .. } = self;
         let needed = "--proxy, --rpc, --thrift, --admin or --peer-listen";
-        ensure!(
-            !self.fronts.is_empty(),
-            "serve needs {needed}; try: webcachefs serve --proxy 3128"
-        );
-        let (engine, origin) = self.settings.build(&self.fronts.allow_target)?;
-        crate::logging::start(self.log_file.as_deref(), false)?;
-        let (server, mut signals) = Listeners::bind(self.fronts)?.start(engine, origin)?;
+        ensure!(!fronts.is_empty(), "serve needs {needed}; try: webcachefs serve --proxy 3128");
+        let (engine, origin) = settings.build(&fronts.allow_target)?;
+        crate::logging::start(log_file.as_deref(), false)?;
+        let (server, mut signals) = Listeners::bind(fronts)?.start(engine, origin)?;
         let (stop, stopped) = mpsc::channel();
         std::thread::spawn(move || stop.send(signals.forever().next()));
 

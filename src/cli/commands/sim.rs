@@ -56,8 +56,7 @@ impl Sim {
         let default = [self.workload.map_or(capacities::DEFAULT, Pattern::default_capacities)];
         let capacities = if self.capacity.is_empty() { &default[..] } else { &self.capacity };
         let capacities = capacities::in_bytes(capacities, recording.distinct_bytes());
-        let mut policies =
-            if self.policy.is_empty() { SimPolicy::all() } else { self.policy.clone() };
+        let mut policies = if self.policy.is_empty() { SimPolicy::all() } else { self.policy };
         let mut seen = std::collections::HashSet::new();
         policies.retain(|policy| seen.insert(policy.name()));
 

@@ -28,17 +28,14 @@ impl Settings {
         let by_origin = hosts.iter().map(|host| (host.url.origin(), lifetimes_of(Some(host))));
         let (roots, pem) = read_roots(&network.ca_file)?;
         let identity = redis.shared_cert.as_deref().map(read_file).transpose()?;
+        let access_log = cache.access_log.as_deref().map(open_access_log).transpose()?;
+        let folder = disk.disk.as_deref().map(disk::Folder::claim).transpose()?;
         let engine = engine::Settings {
             policy: cache.policy,
             capacity: cache.capacity,
             tuning: tuning.tuning(),
-            access_log: cache.access_log.as_deref().map(open_access_log).transpose()?,
-            disk: disk
-                .disk
-                .as_deref()
-                .map(disk::Folder::claim)
-                .transpose()?
-                .map(|claimed| claimed.map(disk_settings)),
+            access_log,
+            disk: folder.map(|claimed| claimed.map(disk_settings)),
             offline: disk.offline,
             shared: shared::Settings::new(&redis.shared, pem, identity, redis.shared_timeout)?,
             lifetimes: lifetimes_of(None),

@@ -58,18 +58,12 @@ struct Helper {
 /// With `-N` it enters that namespace, so that every path means what it does there.
 pub(super) fn as_command(arguments: Vec<OsString>) -> Result<Vec<OsString>> {
     let program = arguments.first().and_then(|it| Path::new(it).file_name()).unwrap_or_default();
-    let is_helper = program.as_encoded_bytes().starts_with(b"mount.")
-        || match &arguments[..] {
-            // Only these two commands can have a `-o` there.
-            [_, source, directory, flag, ..] => {
-                flag == "-o"
-                    && ![source, directory].iter().any(|it| it.as_encoded_bytes().starts_with(b"-"))
-                    && source != "mount"
-                    && source != "run"
-            }
-            _ => false,
-        };
-    if !is_helper {
+    let is_flag = |word: &OsString| word.as_encoded_bytes().starts_with(b"-");
+    // Only these two commands can have a `-o` there.
+    let is_from_mount_fuse = matches!(&arguments[..], [_, source, directory, flag, ..]
+        if flag == "-o" && !is_flag(source) && !is_flag(directory)
+            && source != "mount" && source != "run");
+    if !program.as_encoded_bytes().starts_with(b"mount.") && !is_from_mount_fuse {
         return Ok(arguments);
     }
     let Helper { source, directory, mut options, sloppy, fake, namespace, .. } =
