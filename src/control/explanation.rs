@@ -8,7 +8,7 @@ use url::Url;
 
 use super::Control;
 use crate::engine::{CacheStatus, Decision, Object, OtherUse};
-use crate::error::Kind;
+use crate::error::{Kind, Result};
 use crate::http::freshness::Basis;
 use crate::http::validator;
 use crate::redact;
@@ -17,33 +17,17 @@ use crate::units::format_size;
 const MAX_VALUE: usize = 2000;
 
 type Rows = Vec<(&'static str, String)>;
+type SecondTry<'a> = &'a dyn Fn(Kind) -> Option<Arc<Url>>;
 
 impl Control {
     /// Lines of a name, a tab and a value. `second_try` gives what the mount asks for after a failure.
-    pub fn explain(&self, url: &Arc<Url>, second_try: &dyn Fn(Kind) -> Option<Arc<Url>>) -> String {
+    pub fn explain(&self, url: &Arc<Url>, second_try: SecondTry<'_>) -> String {
         let mut rows = Rows::new();
         let masked = redact::url(url.as_str());
         let failure = self.engine.errors.latest().into_iter().rfind(|it| it.subject == masked);
-        match self.engine.explain(url) {
-            Err(refusal) => {
-                rows.extend([("cached", "no".into()), ("why", refusal.cause.to_string())])
-            }
-            Ok(mut chain) => {
-                let status =
-                    |chain: &[CacheStatus]| Some(chain.last()?.response.as_ref()?.0.status());
-                let outcome = status(&chain).map(Kind::Status).or(self
-                    .engine
-                    .origin
-                    .is_offline()
-                    .then_some(Kind::Offline));
-                if let Some(Ok(other)) =
-                    outcome.and_then(second_try).map(|it| self.engine.explain(&it))
-                    && matches!(status(&other), Some(200..300))
-                {
-                    chain.extend(other);
-                }
-                self.describe(&chain, failure.is_some(), &mut rows);
-            }
+        match self.chain_of(url, second_try) {
+            Ok(chain) => self.describe(&chain, failure.is_some(), &mut rows),
+            Err(error) => rows.extend([("cached", "no".into()), ("why", error.cause.to_string())]),
         }
         rows.extend(failure.map(|it| ("last error", format!("{}, {}", it.cause, ago(it.time)))));
         let line = |(name, value): &(&str, String)| {
@@ -51,6 +35,19 @@ impl Control {
         };
         // In full, since the caller has just spelt it out.
         rows.iter().map(line).fold(format!("url\t{url}\n"), |text, line| text + &line)
+    }
+
+    /// The redirects from `url`, and then those of the second try, if that ends in a success.
+    fn chain_of(&self, url: &Arc<Url>, second_try: SecondTry<'_>) -> Result<Vec<CacheStatus>> {
+        let mut chain = self.engine.explain(url)?;
+        let status = |chain: &[CacheStatus]| Some(chain.last()?.response.as_ref()?.0.status());
+        let offline = self.engine.origin.is_offline().then_some(Kind::Offline);
+        let second_url = status(&chain).map(Kind::Status).or(offline).and_then(second_try);
+        let second = second_url.and_then(|it| self.engine.explain(&it).ok()).unwrap_or_default();
+        if matches!(status(&second), Some(200..300)) {
+            chain.extend(second);
+        }
+        Ok(chain)
     }
 
     fn describe(&self, chain: &[CacheStatus], has_failed: bool, rows: &mut Rows) {
@@ -153,10 +150,9 @@ fn source_of_lifetime(object: &Object, basis: Basis) -> String {
 }
 
 fn size(bytes: u64) -> String {
-    if bytes < 1024 {
-        format!("{bytes} bytes")
-    } else {
-        format!("{} ({bytes} bytes)", format_size(bytes))
+    match bytes {
+        ..1024 => format!("{bytes} bytes"),
+        _ => format!("{} ({bytes} bytes)", format_size(bytes)),
     }
 }
 

@@ -28,11 +28,8 @@ pub(super) struct History {
 impl History {
     /// `bytes` bounds each table.
     pub fn new(bytes: u64) -> Self {
-        Self {
-            read: Cache::lru(bytes),
-            read_in_order: BTreeSet::new(),
-            pinned_until: Cache::lru(bytes),
-        }
+        let (read, pinned_until) = (Cache::lru(bytes), Cache::lru(bytes));
+        Self { read, read_in_order: BTreeSet::new(), pinned_until }
     }
 
     pub fn set_bound(&mut self, bytes: u64) {

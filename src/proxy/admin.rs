@@ -12,8 +12,7 @@ use tokio::task::{JoinError, spawn_blocking};
 use tokio::time::timeout;
 
 use super::connection::{Front, Incoming};
-use super::outgoing::Response;
-use super::refusal::{Refused, own_response, refuse};
+use super::refusal::{Outcome, Refused, own_response, refuse};
 use super::socket::ClientConnection;
 use crate::control::{Control, FILES, File};
 use crate::engine::{Audience, Client};
@@ -33,11 +32,7 @@ pub(super) struct Admin {
 }
 
 impl Front for Admin {
-    async fn answer(
-        &self,
-        request: Incoming,
-        client: &Arc<ClientConnection>,
-    ) -> Result<Response, Refused> {
+    async fn answer(&self, request: Incoming, client: &Arc<ClientConnection>) -> Outcome {
         let path = request.uri().path();
         let name = path.strip_prefix("/.ctl").unwrap_or(path).trim_start_matches('/');
         let file = FILES.iter().find(|file| file.name == name);
@@ -70,7 +65,7 @@ impl Front for Admin {
 }
 
 impl Admin {
-    async fn read(&self, file: &'static File) -> Result<Response, Refused> {
+    async fn read(&self, file: &'static File) -> Outcome {
         let (control, audience) = (Arc::clone(&self.control), self.audience);
         let text = spawn_blocking(move || control.read(file, audience)).await.or_else(broken)?;
         let media_type = match file.name {
@@ -81,7 +76,7 @@ impl Admin {
         Ok(own_response(StatusCode::OK, media_type, text))
     }
 
-    async fn write(&self, file: &'static File, text: Bytes) -> Result<Response, Refused> {
+    async fn write(&self, file: &'static File, text: Bytes) -> Outcome {
         let (control, guard) = (Arc::clone(&self.control), CancelOnDrop::default());
         let (audience, cancel) = (self.audience, guard.0.clone());
         let written = spawn_blocking(move || control.write(file, Ok(&text), audience, &cancel));

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use bytes::Bytes;
 use hyper::StatusCode;
 use hyper::header::{
     ACCEPT_RANGES, AGE, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, HeaderMap, HeaderName,
@@ -12,7 +11,7 @@ use hyper::header::{
 
 use super::forward::Proxy;
 use super::outgoing::{Outgoing, Piece, Response};
-use super::refusal::Refused;
+use super::refusal::{Outcome, Refused};
 use super::socket::ClientConnection;
 use crate::engine::{self, Answer, Forwarded, LookupError, Need, Object, Relayed, Request, Wait};
 use crate::error::{Kind, Result};
@@ -37,7 +36,7 @@ impl Proxy {
         &self,
         mut request: Request,
         client: &Arc<ClientConnection>,
-    ) -> Result<Response, Refused> {
+    ) -> Outcome {
         request.headers.remove(CONTENT_LENGTH);
         let started = Instant::now();
         let mut result = self.respond(&request, client, started).await;
@@ -196,7 +195,7 @@ fn arrange(object: &Object, selection: Selection, headers: &mut HeaderMap) -> (u
             set(CONTENT_TYPE, format!("multipart/byteranges; boundary={boundary}"));
             let media_type =
                 object.head.headers.get("content-type").unwrap_or("application/octet-stream");
-            let text = |text: String| Piece::Text(Bytes::from(text));
+            let text = |text: String| Piece::Text(text.into());
             let pieces = parts.into_iter().flat_map(|part| {
                 let fields =
                     format!("Content-Type: {media_type}\r\nContent-Range: {}", range_of(&part));

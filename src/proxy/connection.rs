@@ -15,7 +15,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::outgoing::Response;
-use super::refusal::{self, Refused};
+use super::refusal::{self, Outcome, Refused};
 use super::socket::{self, ClientConnection, Socket, Stream};
 use crate::engine::ErrorLog;
 use crate::net::{Accepted, Listener, Refusal};
@@ -38,7 +38,7 @@ pub(super) trait Front: Send + Sync + 'static {
         &self,
         request: Incoming,
         client: &Arc<ClientConnection>,
-    ) -> impl Future<Output = Result<Response, Refused>> + Send;
+    ) -> impl Future<Output = Outcome> + Send;
 }
 
 /// Takes each connection that `listener` accepts over to the event loop.

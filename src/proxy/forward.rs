@@ -12,7 +12,7 @@ use url::Url;
 
 use super::connection::{Front, Incoming};
 use super::outgoing::{Outgoing, Response};
-use super::refusal::{Refused, refuse};
+use super::refusal::{Outcome, Refused, refuse};
 use super::socket::ClientConnection;
 use super::tunnel::Tunnels;
 use crate::engine::{Audience, Engine, Need, Request};
@@ -60,11 +60,7 @@ impl Proxy {
         response
     }
 
-    async fn route(
-        &self,
-        mut incoming: Incoming,
-        client: &Arc<ClientConnection>,
-    ) -> Result<Response, Refused> {
+    async fn route(&self, mut incoming: Incoming, client: &Arc<ClientConnection>) -> Outcome {
         let passed = || lines_of(incoming.headers(), &VIA).flat_map(|it| it.split(','));
         if passed().any(|proxy| proxy.contains(&self.name)) || passed().count() >= MAX_PROXIES {
             let cause =
@@ -104,17 +100,13 @@ impl Proxy {
                 Ok(self.empty_success("fwd=method"))
             }
             _ if is_for_cache => self.through_cache(request, client).await,
-            _ => self.pass(method, &request, incoming.into_body(), client).await,
+            _ => self.pass(method, request, incoming.into_body(), client).await,
         }
     }
 }
 
 impl Front for Proxy {
-    async fn answer(
-        &self,
-        request: Incoming,
-        client: &Arc<ClientConnection>,
-    ) -> Result<Response, Refused> {
+    async fn answer(&self, request: Incoming, client: &Arc<ClientConnection>) -> Outcome {
         Ok(self.route(request, client).await.unwrap_or_else(|refused| {
             let mut response = refused.into_response();
             self.add_cache_headers(&mut response, "detail=error");

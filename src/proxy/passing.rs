@@ -14,7 +14,7 @@ use url::Url;
 
 use super::forward::Proxy;
 use super::outgoing::{Outgoing, Response};
-use super::refusal::{Refused, refuse};
+use super::refusal::{Outcome, Refused, refuse};
 use super::socket::{ClientConnection, IdleTimer};
 use crate::engine::{Need, Request};
 use crate::error::{Error, Kind};
@@ -25,12 +25,11 @@ impl Proxy {
     pub(super) async fn pass(
         &self,
         method: Method,
-        request: &Request,
+        mut request: Request,
         body: Incoming,
         client: &Arc<ClientConnection>,
-    ) -> Result<Response, Refused> {
+    ) -> Outcome {
         let (progress, mut watched) = watch::channel(Progress::Sending);
-        let mut request = request.clone();
         if body.size_hint().exact().is_none() {
             request.headers.remove(CONTENT_LENGTH);
             request.headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
@@ -39,16 +38,13 @@ impl Proxy {
             let (client, progress) = (Arc::clone(client), progress.clone());
             reqwest::Body::wrap(Upload { body, client, progress, idle: IdleTimer::default() })
         });
-        let hop = self
-            .engine
-            .first_hop(&request)
-            .map_err(|error| Refused::logged(error, &self.engine.errors))?;
-        let mut reply =
-            pin!(self.engine.origin.relay(&hop, method.clone(), request.headers, upload));
+        let failed = |error| Refused::logged(error, &self.engine.errors);
+        let (origin, hop) = (&self.engine.origin, self.engine.first_hop(&request).map_err(failed)?);
+        let mut reply = pin!(origin.relay(&hop, method.clone(), request.headers, upload));
         // The origin's time runs only while we are not waiting for the client.
         let result = loop {
             let waits_for_client = *watched.borrow_and_update() == Progress::Waiting;
-            let limit = self.engine.origin.timeout();
+            let limit = origin.timeout();
             let step = async {
                 tokio::select! {
                     result = &mut reply => Some(result),
@@ -71,7 +67,7 @@ impl Proxy {
                 let cause = "the request's body is cut off or malformed";
                 return refuse(StatusCode::BAD_REQUEST, cause);
             }
-            (Err(error), _) => return Err(Refused::logged(error, &self.engine.errors)),
+            (Err(error), _) => return Err(failed(error)),
         };
         if !method.is_safe() && reply.head.status < 400 {
             let (engine, urls) = (Arc::clone(&self.engine), changed_by(&request.url, &reply.head));
@@ -80,9 +76,8 @@ impl Proxy {
             _ = tokio::task::spawn_blocking(invalidate).await;
         }
         if coding::has_transfer_coding(&reply.head.headers) {
-            let error =
-                Error::new(Kind::Other, &request.url, "the origin used a transfer coding unasked");
-            return Err(Refused::logged(error, &self.engine.errors));
+            let cause = "the origin used a transfer coding unasked";
+            return Err(failed(Error::new(Kind::Other, &request.url, cause)));
         }
         let is_read = matches!(method, Method::GET | Method::HEAD);
         Ok(self.passed_on(reply, request.need, if is_read { "bypass" } else { "method" }))

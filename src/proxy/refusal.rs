@@ -15,6 +15,8 @@ pub(super) struct Refused {
     pub cause: String,
 }
 
+pub(super) type Outcome = Result<Response, Refused>;
+
 pub(super) fn refuse<T>(status: StatusCode, cause: impl Into<String>) -> Result<T, Refused> {
     Err(Refused { status, cause: cause.into() })
 }

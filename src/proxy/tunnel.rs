@@ -124,10 +124,8 @@ async fn connect_through(
         tunnel = tunnel.with_auth(login.clone());
     }
     let target = format!("https://{authority}").parse().map_err(io::Error::other)?;
-    let connected = tunnel.call(target).await;
-    connected
-        .map(TokioIo::into_inner)
-        .map_err(|error| io::Error::other(format!("https_proxy: {error}")))
+    let connected = tunnel.call(target).await.map(TokioIo::into_inner);
+    connected.map_err(|error| io::Error::other(format!("https_proxy: {error}")))
 }
 
 /// Meanwhile, a tunnel counts as idle whenever it is quiet.

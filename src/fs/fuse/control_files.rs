@@ -70,11 +70,8 @@ impl OpenControl {
         waiters.local_pool.run(move || {
             let text = text.as_deref().map_err(|cause| *cause);
             let result = control.write(file, text, Audience::Owner, &waiting.cancel);
-            match (waiting.take(), result) {
-                (Some(reply), Ok(())) => confirm(reply),
-                (Some(reply), Err(_)) => reply.fail(Errno::EINVAL),
-                (None, _) => {}
-            }
+            let Some(reply) = waiting.take() else { return };
+            if result.is_ok() { confirm(reply) } else { reply.fail(Errno::EINVAL) }
         });
     }
 }

@@ -55,17 +55,13 @@ impl Mount {
         }
 
         let (started, asked) = (Instant::now(), address.clone());
-        let work = move |node: &Node, wait: Wait<'_>| match self.resolver.find(
-            &asked,
-            node.name(),
-            Need::Bytes,
-            wait,
-        ) {
-            Ok(Found::Unreadable(error)) | Err(LookupError::Failed(error)) => {
-                self.engine.reporter.count_failed_open(&asked.url, started.elapsed());
-                Err(error.into())
-            }
-            found => found,
+        let work = move |node: &Node, wait: Wait<'_>| {
+            let found = self.resolver.find(&asked, node.name(), Need::Bytes, wait);
+            let (Ok(Found::Unreadable(error)) | Err(LookupError::Failed(error))) = found else {
+                return found;
+            };
+            self.engine.reporter.count_failed_open(&asked.url, started.elapsed());
+            Err(error.into())
         };
         self.waiters.attempt(call, work, move |found, call| {
             let response = match found {

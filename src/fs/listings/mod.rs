@@ -21,6 +21,8 @@ use crate::pool::Pool;
 use crate::units::KIB;
 use crate::wait::Cancel;
 
+type Result<T, E = LookupError> = std::result::Result<T, E>;
+
 /// Of a page past the limit, this much is read to see whether it is an index.
 const SAMPLE_BYTES: u64 = 64 * KIB;
 
@@ -33,12 +35,7 @@ pub(super) struct Documents {
 
 impl Documents {
     /// A successful response, or why there is none.
-    pub fn fetch(
-        &self,
-        url: &Arc<Url>,
-        need: Need,
-        wait: Wait<'_>,
-    ) -> Result<Response, LookupError> {
+    pub fn fetch(&self, url: &Arc<Url>, need: Need, wait: Wait<'_>) -> Result<Response> {
         let response = self.engine.get(&Request::new(Arc::clone(url), need), wait)?;
         match response.successful(url) {
             Err(error)
@@ -52,24 +49,20 @@ impl Documents {
     }
 
     /// A server may redirect `latest/` to `v2/`, and not know `latest/a`. This gives `v2/a` then.
-    fn relocated(&self, url: &Url, wait: Wait<'_>) -> Result<Option<Arc<Url>>, LookupError> {
+    fn relocated(&self, url: &Url, wait: Wait<'_>) -> Result<Option<Arc<Url>>> {
         let path = url[..url::Position::AfterPath].trim_end_matches('/');
-        let Some((directory, rest)) = path.rfind('/').map(|slash| url.as_str().split_at(slash + 1))
-        else {
-            return Ok(None);
-        };
+        let Some(slash) = path.rfind('/') else { return Ok(None) };
+        let (directory, rest) = url.as_str().split_at(slash + 1);
         let listing = self.listings.get(directory);
         let has_moved = listing.is_some_and(|it| it.page.is_index && it.moved_to.is_some());
         let urls = [directory, directory.trim_end_matches('/')].map(Url::parse);
         let (true, [Ok(slashed), Ok(bare)]) = (has_moved, urls) else { return Ok(None) };
         // Where it leads now, which need not be where it led when it was listed. Another origin is
         // reached only through redirects, since they keep the rules on credentials in force.
-        let page = match self.fetch(&Arc::new(slashed), Need::Size, wait) {
-            Err(LookupError::Failed(error)) if error.is_missing() => {
-                self.fetch(&Arc::new(bare), Need::Size, wait)
-            }
-            page => page,
-        };
+        let mut page = self.fetch(&Arc::new(slashed), Need::Size, wait);
+        if matches!(&page, Err(LookupError::Failed(error)) if error.is_missing()) {
+            page = self.fetch(&Arc::new(bare), Need::Size, wait);
+        }
         let moved = page?.object.url.join(&format!("./{rest}")).ok();
         Ok(moved.filter(|it| it.origin() == url.origin()).map(Arc::new))
     }
@@ -80,7 +73,7 @@ impl Documents {
         address: &Address,
         need: Need,
         wait: Wait<'_>,
-    ) -> Result<Option<Response>, LookupError> {
+    ) -> Result<Option<Response>> {
         let mut url = Arc::clone(&address.url);
         let mut result = self.fetch(&url, need, wait);
         if let Err(LookupError::Failed(error)) = &result
@@ -107,7 +100,7 @@ impl Documents {
     }
 
     /// The page of a name that is opened as a directory, whether or not it is an index.
-    pub fn listing(&self, address: &Address, wait: Wait<'_>) -> Result<Arc<Listing>, LookupError> {
+    pub fn listing(&self, address: &Address, wait: Wait<'_>) -> Result<Arc<Listing>> {
         let prefix = address.prefix();
         if let Some(known) = self.listings.get(&prefix).filter(|known| known.is_fresh()) {
             return Ok(known);
@@ -133,7 +126,7 @@ impl Documents {
         address: &Address,
         response: &Response,
         wait: Wait<'_>,
-    ) -> Result<Arc<Listing>, LookupError> {
+    ) -> Result<Arc<Listing>> {
         let (object, prefix) = (&response.object, address.prefix());
         let known =
             self.listings.get(&prefix).filter(|known| known.version == Some(object.version));

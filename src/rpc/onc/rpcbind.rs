@@ -61,7 +61,9 @@ impl Registration {
 
     fn withdraw(&self) -> io::Result<()> {
         let rpcbind = Rpcbind::connect()?;
-        for entry in rpcbind.entries()?.iter().filter(|entry| self.0.contains(entry)) {
+        let list = rpcbind.call(DUMP, &[])?;
+        let listed = our_entries(&list).ok_or_else(|| invalid("its list is malformed"))?;
+        for entry in listed.iter().filter(|entry| self.0.contains(entry)) {
             rpcbind.change(UNSET, entry)?;
         }
         Ok(())
@@ -107,10 +109,6 @@ impl Rpcbind {
             xdr::put_bytes(&mut arguments, text.as_bytes());
         }
         Ok(xdr::take_number(&mut &self.call(procedure, &arguments)?[..]) == Some(1))
-    }
-
-    fn entries(&self) -> io::Result<Vec<Entry>> {
-        our_entries(&self.call(DUMP, &[])?).ok_or_else(|| invalid("its list is malformed"))
     }
 
     fn call(&self, procedure: u32, arguments: &[u8]) -> io::Result<Vec<u8>> {
