@@ -103,11 +103,8 @@ impl Catalogue {
     }
 
     pub fn rows(&self) -> impl Iterator<Item = Row> {
-        self.cache.iter().map(|(key, summary, facts)| Row {
-            key: *key,
-            summary: summary.clone(),
-            facts: *facts,
-        })
+        let entries = self.cache.iter();
+        entries.map(|(&key, summary, &facts)| Row { key, summary: summary.clone(), facts })
     }
 
     /// Returns its row if the policy takes it, and the entries that must go for it.

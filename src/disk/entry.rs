@@ -131,11 +131,9 @@ impl Encoded {
     pub fn write(&self, folder: &Folder, body: impl Read) -> io::Result<()> {
         folder.replace(&Folder::name_of(&self.key), |file| {
             let body_checksum = pass(body, self.body_length, |chunk| file.write_all(chunk))?;
-            let numbers =
-                [self.record.len() as u32, body_checksum, record_checksum(&self.key, &self.record)];
-            file.write_all(
-                &[&self.record, numbers.map(u32::to_le_bytes).as_flattened(), MAGIC].concat(),
-            )
+            let checksum = record_checksum(&self.key, &self.record);
+            let numbers = [self.record.len() as u32, body_checksum, checksum].map(u32::to_le_bytes);
+            file.write_all(&[&self.record, numbers.as_flattened(), MAGIC].concat())
         })
     }
 }
@@ -150,9 +148,7 @@ impl Entry {
         let mut footer = [[0; 4]; 4];
         file.read_exact_at(footer.as_flattened_mut(), record_end)?;
         let [record_length, body_checksum, expected, _] = footer.map(u32::from_le_bytes);
-        let is_sound =
-            &footer[3] == MAGIC && u64::from(record_length) <= MAX_RECORD.min(record_end);
-        if !is_sound {
+        if &footer[3] != MAGIC || u64::from(record_length) > MAX_RECORD.min(record_end) {
             return Err(damaged("its end is missing or damaged"));
         }
         let body_length = record_end - u64::from(record_length);

@@ -40,10 +40,8 @@ pub(crate) struct Folder {
 }
 
 fn is_full_or_read_only(error: &io::Error) -> bool {
-    matches!(
-        error.kind(),
-        ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::ReadOnlyFilesystem
-    )
+    use ErrorKind::{QuotaExceeded, ReadOnlyFilesystem, StorageFull};
+    matches!(error.kind(), StorageFull | QuotaExceeded | ReadOnlyFilesystem)
 }
 
 /// Whoever can write the folder could have left a link or a pipe under one of our names.
@@ -94,10 +92,8 @@ impl Folder {
         let path = path.canonicalize().map_err(unusable)?;
         let folder = Self { path, handle, block_size, fault: None };
 
-        let is_ours = |name: &OsString| {
-            [FORMAT_FILE, ENTRIES, HOLDER, UNFINISHED, INDEX].iter().any(|it| name == it)
-        };
-        let foreign = names.iter().find(|name| !is_ours(name) && *name != "lost+found");
+        let expected = [FORMAT_FILE, ENTRIES, HOLDER, UNFINISHED, INDEX, "lost+found"];
+        let foreign = names.iter().find(|&name| expected.iter().all(|it| name != it));
         let has_entries = fs::symlink_metadata(folder.path.join(ENTRIES)).map(|it| it.is_dir());
         let refusal = match (folder.format(), foreign, has_entries) {
             (Some(format), ..) if format > FORMAT.into() => format!(

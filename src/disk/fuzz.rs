@@ -55,7 +55,7 @@ fn check_record(record: &Record) {
         let key = Key::head(record.id);
         Encoded::new(key, record, BODY.len() as u64).unwrap().write(folder, BODY).unwrap();
         let is_sound = record.holds != Holds::Body || record.size == BODY.len() as u64;
-        assert_eq!(index::load(folder).rows.len(), usize::from(is_sound));
+        assert_eq!(index::load(folder).0.len(), usize::from(is_sound));
         if is_sound {
             let entry = Entry::open(folder, &key).unwrap();
             assert_eq!(format!("{:?}", entry.record), format!("{record:?}"));

@@ -70,12 +70,8 @@ pub(super) struct Row {
 }
 
 impl Row {
-    fn new(
-        key: Key,
-        summary: Summary,
-        block_size: u64,
-        [stored_at, used_at, hits]: [u64; 3],
-    ) -> Self {
+    fn new(key: Key, summary: Summary, block_size: u64, usage: [u64; 3]) -> Self {
+        let [stored_at, used_at, hits] = usage;
         let (size, label) = (summary.charge(block_size), summary.label(&key));
         Self { key, summary, facts: Facts { size, label, stored_at, used_at, hits } }
     }
@@ -85,8 +81,8 @@ impl Row {
         let Summary { url, version, status, has_content, redirects_to, file_length, mark } =
             &self.summary;
         let mark = mark.map_or("-".into(), |mark| format!("{:x}", mark.0));
-        let (content, target) =
-            (u8::from(*has_content), redirects_to.map_or("-".into(), String::from));
+        let content = u8::from(*has_content);
+        let target = redirects_to.map_or("-".into(), String::from);
         let fields = format!(
             "{key} {file_length} {version:x} {status} {content} {target} {stored_at} {used_at} {hits} {url} {mark}"
         );
@@ -118,12 +114,8 @@ impl Row {
     }
 }
 
-pub(super) struct Loaded {
-    pub rows: Vec<Row>,
-    pub damaged: Vec<Key>,
-}
-
-pub(super) fn load(folder: &Folder) -> Loaded {
+/// Also returns the entries that are damaged.
+pub(super) fn load(folder: &Folder) -> (Vec<Row>, Vec<Key>) {
     let mut listed = HashMap::new();
     if let Ok(file) = folder.open(INDEX) {
         let (mut file, mut line) = (BufReader::with_capacity(1 << 16, file), Vec::new());
@@ -133,7 +125,7 @@ pub(super) fn load(folder: &Folder) -> Loaded {
             line.clear();
         }
     }
-    let mut loaded = Loaded { rows: Vec::with_capacity(listed.len()), damaged: Vec::new() };
+    let (mut rows, mut damaged) = (Vec::with_capacity(listed.len()), Vec::new());
     for key in folder.keys() {
         let row = match listed.remove(&key) {
             Some((row, false)) if key.version().is_none() => {
@@ -143,11 +135,11 @@ pub(super) fn load(folder: &Folder) -> Loaded {
             None => row_from_file(folder, key),
         };
         match row {
-            Ok(row) => loaded.rows.push(row),
-            Err(error) => loaded.damaged.extend(entry::is_damage(&error).then_some(key)),
+            Ok(row) => rows.push(row),
+            Err(error) => damaged.extend(entry::is_damage(&error).then_some(key)),
         }
     }
-    loaded
+    (rows, damaged)
 }
 
 /// Its time of arrival stands for its ticks. That is larger than any, so it counts as recent.

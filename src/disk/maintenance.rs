@@ -9,7 +9,7 @@ use super::{Folder, Key, index};
 /// Named figures. It takes no lock, so it also works beside a mount.
 pub(crate) fn info(path: &Path) -> Result<Vec<(&'static str, u64)>, FolderError> {
     let folder = Folder::existing(path)?;
-    let rows = index::load(&folder).rows;
+    let (rows, _) = index::load(&folder);
     let count =
         |is_it: fn(&index::Row) -> bool| rows.iter().filter(|row| is_it(row)).count() as u64;
     Ok(vec![

@@ -12,47 +12,26 @@ pub(crate) mod sharing;
 mod writer;
 
 use std::collections::{HashMap, VecDeque};
-use std::io::Read;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use parking_lot::{Condvar, Mutex};
-use url::Url;
 
 pub(crate) use catalogue::Usage;
 pub(crate) use entry::{Body, Entry, Holds, Record};
 pub(crate) use folder::{Folder, FolderError};
 pub(crate) use key::{Id, Key};
 pub(crate) use sharing::{Mark, Name};
+pub(crate) use writer::{Matcher, Selects, Terms};
 
 use crate::policy::{self, Link, ServerId, Tuning};
 use crate::units::{KIB, MIB};
 use catalogue::Catalogue;
+use writer::{Content, Report, Writer};
 
 /// Past this much in the queue, whoever adds to it waits.
 const MAX_QUEUED_BYTES: u64 = 32 * MIB;
-
-/// What a purge names.
-pub(crate) trait Selects: Send + Sync {
-    fn matches(&self, url: &Url) -> bool;
-
-    /// The same for an entry, whose URL is known only with its secrets masked.
-    fn matches_stored(&self, id: Id, masked_url: &str) -> bool;
-
-    /// Those that it names one by one.
-    fn urls(&self) -> &[Url];
-}
-
-pub(crate) type Matcher = Arc<dyn Selects>;
-
-/// How a new response treats what is on disk for its URL.
-#[derive(Clone, Copy)]
-pub(crate) struct Terms {
-    /// Whether it is worth writing even if this version is there already.
-    pub renews: bool,
-    /// What `stat` learned does not displace content, which an offline reader still wants.
-    pub is_for_stat: bool,
-}
 
 pub(crate) struct Settings {
     pub folder: Folder,
@@ -62,30 +41,8 @@ pub(crate) struct Settings {
     pub records: bool,
 }
 
-/// A body on its way to the disk.
-type Content = Box<dyn Read + Send>;
-
 /// Every change goes through one queue, so they reach the disk in the order they were made.
-enum Change {
-    /// With no body, one of the same version that is on disk stays.
-    Put {
-        record: Arc<Record>,
-        body: Option<Content>,
-        terms: Terms,
-    },
-    PutBlock {
-        head: Arc<Record>,
-        index: u64,
-        length: u64,
-        body: Content,
-    },
-    /// Only that version, if one is named.
-    Remove(Key, Option<u64>),
-    /// Removes it, unless it was recorded for offline use.
-    Outdate(Key),
-    Purge(Matcher),
-    SaveIndex,
-}
+type Change = Box<dyn FnOnce(&mut Writer) -> io::Result<()> + Send>;
 
 struct Job {
     change: Change,
@@ -103,40 +60,37 @@ struct Queue {
     done: u64,
 }
 
-/// Hears of faults, which are never fatal.
-type Report = Box<dyn Fn(&str) + Send + Sync>;
-
 pub(crate) struct Disk {
-    folder: Folder,
+    folder: Arc<Folder>,
     pub records: bool,
-    catalogue: Mutex<Catalogue>,
+    catalogue: Arc<Mutex<Catalogue>>,
     queue: Mutex<Queue>,
     queue_changed: Condvar,
-    report: Report,
+    report: Arc<Report>,
 }
 
 impl Disk {
-    /// Reads the index, and removes what is damaged or does not fit.
-    fn load(settings: Settings, tuning: Tuning, report: Report) -> Self {
+    /// Reads the index, removes what is damaged or does not fit, and starts the writer.
+    pub fn start(settings: Settings, tuning: Tuning, report: Box<Report>) -> Arc<Self> {
         let Settings { folder, capacity, policy, records } = settings;
         folder.write_pid();
-        let loaded = index::load(&folder);
-        let (catalogue, surplus) = Catalogue::new(capacity, policy, tuning, loaded.rows);
-        surplus.iter().chain(&loaded.damaged).for_each(|key| _ = folder.remove(key));
-        if !loaded.damaged.is_empty() {
-            report(&format!("{} damaged entries were removed", loaded.damaged.len()));
+        let (rows, damaged) = index::load(&folder);
+        let (catalogue, surplus) = Catalogue::new(capacity, policy, tuning, rows);
+        surplus.iter().chain(&damaged).for_each(|key| _ = folder.remove(key));
+        if !damaged.is_empty() {
+            report(&format!("{} damaged entries were removed", damaged.len()));
         }
         if let Some(fault) = &folder.fault {
             report(&format!("nothing new is stored on disk: {fault}"));
         }
-        Self {
-            folder,
-            records,
-            catalogue: Mutex::new(catalogue),
-            queue: Mutex::default(),
-            queue_changed: Condvar::new(),
-            report,
-        }
+        let (folder, catalogue) = (Arc::new(folder), Arc::new(Mutex::new(catalogue)));
+        let (queue, queue_changed, report) = (Mutex::default(), Condvar::new(), Arc::from(report));
+        let writer = Writer::new(Arc::clone(&folder), Arc::clone(&catalogue), Arc::clone(&report));
+        let disk = Arc::new(Self { folder, records, catalogue, queue, queue_changed, report });
+        let for_writer = Arc::clone(&disk);
+        std::thread::spawn(move || for_writer.write_for_ever(writer));
+        disk.enqueue(None, 0, Box::new(Writer::save_index));
+        disk
     }
 
     pub fn usage(&self) -> Usage {
@@ -209,54 +163,56 @@ impl Disk {
         entry.body(in_memory).inspect_err(|error| self.drop_unreadable(&key, version, error)).ok()
     }
 
-    fn drop_unreadable(&self, key: &Key, version: u64, error: &std::io::Error) {
+    fn drop_unreadable(&self, key: &Key, version: u64, error: &io::Error) {
         // It may just have been evicted.
         if self.catalogue.lock().get(key).is_some() {
-            (self.report)(&format!(
-                "the entry {key} cannot be read, and counts as a miss: {error}"
-            ));
+            let fault = format!("the entry {key} cannot be read, and counts as a miss: {error}");
+            (self.report)(&fault);
         }
         if entry::is_damage(error) {
             self.remove(*key, Some(version));
         }
     }
 
+    /// With no body, one of the same version that is on disk stays.
     pub fn put(&self, record: Arc<Record>, body: Option<Content>, terms: Terms) {
         let (key, size) = (Key::head(record.id), if body.is_some() { record.size } else { 0 });
-        self.enqueue(Change::Put { record, body, terms }, Some(key), size + 4 * KIB);
+        let put = move |writer: &mut Writer| writer.put(&record, body, terms);
+        self.enqueue(Some(key), size + 4 * KIB, Box::new(put));
     }
 
     pub fn put_block(&self, head: &Arc<Record>, index: u64, length: u64, body: Content) {
-        let key = Key::block(head.id, head.version, index);
-        let change = Change::PutBlock { head: Arc::clone(head), index, length, body };
-        self.enqueue(change, Some(key), length);
+        let (key, head) = (Key::block(head.id, head.version, index), Arc::clone(head));
+        let put = move |writer: &mut Writer| writer.put_block(key, &head, length, body);
+        self.enqueue(Some(key), length, Box::new(put));
     }
 
+    /// Only that version, if one is named.
     pub fn remove(&self, key: Key, version: Option<u64>) {
         if self.may_have(&key) {
-            self.enqueue(Change::Remove(key, version), Some(key), 0);
+            self.enqueue(Some(key), 0, Box::new(move |writer| writer.remove_version(key, version)));
         }
     }
 
-    /// For a URL whose new answer may not be stored.
+    /// For a URL whose new answer may not be stored. What was recorded for offline use stays.
     pub fn outdate(&self, key: Key) {
         if self.may_have(&key) {
-            self.enqueue(Change::Outdate(key), Some(key), 0);
+            self.enqueue(Some(key), 0, Box::new(move |writer| writer.outdate(key)));
         }
     }
 
     /// Returns when they are gone, along with what they redirect to.
     pub fn purge(&self, matches: Matcher) {
-        self.wait_for(self.enqueue(Change::Purge(matches), None, 0));
+        self.wait_for(self.enqueue(None, 0, Box::new(move |writer| writer.purge(&matches))));
     }
 
     /// Finishes the queue, and saves what the policy knows.
     pub fn flush(&self) {
-        self.wait_for(self.enqueue(Change::SaveIndex, None, 0));
+        self.wait_for(self.enqueue(None, 0, Box::new(Writer::save_index)));
     }
 
     /// Returns the job's number. A job with a weight first waits for room.
-    fn enqueue(&self, change: Change, key: Option<Key>, weight: u64) -> u64 {
+    fn enqueue(&self, key: Option<Key>, weight: u64, change: Change) -> u64 {
         // A larger body is in a file of its own, and takes no memory while it waits.
         let weight = weight.min(MAX_QUEUED_BYTES / 4);
         let mut queue = self.queue.lock();
@@ -274,23 +230,25 @@ impl Disk {
         self.queue_changed.wait_while(&mut self.queue.lock(), |queue| queue.done < job);
     }
 
-    /// Waits for the next job, and has `work` do it.
-    fn take_job(&self, work: impl FnOnce(Change)) {
-        let mut queue = self.queue.lock();
-        self.queue_changed.wait_while(&mut queue, |queue| queue.jobs.is_empty());
-        let Some(Job { change, key, weight }) = queue.jobs.pop_front() else { return };
-        drop(queue);
-        // Everybody who waits for the queue would hang if its only writer ended.
-        _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| work(change)));
+    fn write_for_ever(&self, mut writer: Writer) {
+        loop {
+            let mut queue = self.queue.lock();
+            self.queue_changed.wait_while(&mut queue, |queue| queue.jobs.is_empty());
+            let Some(Job { change, key, weight }) = queue.jobs.pop_front() else { continue };
+            drop(queue);
+            let work = || change(&mut writer).map_err(|error| writer.report_failed_write(&error));
+            // Everybody who waits for the queue would hang if its only writer ended.
+            _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
 
-        let mut queue = self.queue.lock();
-        queue.weight -= weight;
-        queue.done += 1;
-        if let Some(key) = key
-            && let Some(count @ 2..) = queue.pending.remove(&key)
-        {
-            queue.pending.insert(key, count - 1);
+            let mut queue = self.queue.lock();
+            queue.weight -= weight;
+            queue.done += 1;
+            if let Some(key) = key
+                && let Some(count @ 2..) = queue.pending.remove(&key)
+            {
+                queue.pending.insert(key, count - 1);
+            }
+            self.queue_changed.notify_all();
         }
-        self.queue_changed.notify_all();
     }
 }
