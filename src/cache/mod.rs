@@ -198,8 +198,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&K, &V, &Facts)> {
-        let entries = self.entries.iter();
-        entries.map(|(_, entry)| (&entry.key, &entry.value, &entry.facts))
+        self.entries.iter().map(|(_, entry)| (&entry.key, &entry.value, &entry.facts))
     }
 
     /// The value of `key`, without counting a use.
@@ -216,20 +215,35 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         size: u64,
         evicted: impl FnMut(K, V),
     ) -> bool {
-        let hash = self.hasher.hash_one(&key);
-        self.admit(hash, Label { server: 0, key: hash }, key, value, size, evicted)
+        self.insert_labelled(None, key, value, size, evicted)
     }
 
-    /// `insert_evicting`, saying what the entry is and where it comes from.
+    /// `insert_evicting`, saying what the entry is and where it comes from, if that is known.
     pub(crate) fn insert_labelled(
         &mut self,
-        label: Label,
+        label: impl Into<Option<Label>>,
         key: K,
         value: V,
         size: u64,
-        evicted: impl FnMut(K, V),
+        mut evicted: impl FnMut(K, V),
     ) -> bool {
-        self.admit(self.hasher.hash_one(&key), label, key, value, size, evicted)
+        let hash = self.hasher.hash_one(&key);
+        let label = label.into().unwrap_or(Label { server: 0, key: hash });
+        if let Some(older) = self.find(hash, &key) {
+            self.take(older);
+        }
+        self.ticks += 1;
+        if size > self.capacity || !self.kind.stores() {
+            return false;
+        }
+        if !self.policy.judges_newcomers() || self.used_bytes.checked_add(size).is_none() {
+            self.evict_down_to(self.capacity - size, self.max_entries - 1, &mut evicted);
+        }
+        let facts = Facts { size, label, stored_at: self.ticks, used_at: self.ticks, hits: 0 };
+        let id = self.place(hash, key, value, facts);
+        self.policy.insert(id, &facts);
+        self.evict_down_to(self.capacity, self.max_entries, evicted);
+        self.entries.contains(id as usize)
     }
 
     /// Shrinking evicts at once.
@@ -297,32 +311,6 @@ impl<K: Hash + Eq, V> Cache<K, V> {
             }
             self.start_policy();
         }
-    }
-
-    fn admit(
-        &mut self,
-        hash: u64,
-        label: Label,
-        key: K,
-        value: V,
-        size: u64,
-        mut evicted: impl FnMut(K, V),
-    ) -> bool {
-        if let Some(older) = self.find(hash, &key) {
-            self.take(older);
-        }
-        self.ticks += 1;
-        if size > self.capacity || !self.kind.stores() {
-            return false;
-        }
-        if !self.policy.judges_newcomers() || self.used_bytes.checked_add(size).is_none() {
-            self.evict_down_to(self.capacity - size, self.max_entries - 1, &mut evicted);
-        }
-        let facts = Facts { size, label, stored_at: self.ticks, used_at: self.ticks, hits: 0 };
-        let id = self.place(hash, key, value, facts);
-        self.policy.insert(id, &facts);
-        self.evict_down_to(self.capacity, self.max_entries, evicted);
-        self.entries.contains(id as usize)
     }
 
     fn place(&mut self, hash: u64, key: K, value: V, facts: Facts) -> Id {

@@ -8,18 +8,12 @@
 use std::collections::{BTreeMap, HashMap};
 
 use super::slots::Slots;
-use super::{Facts, Id, Kind, Link, Policy, ServerId};
+use super::{Facts, Id, Kind, Link, Policy, ServerId, Tuning};
 
 pub(super) const KIND: Kind = Kind {
     name: "hyb",
     about: "evicts the entry that is cheapest to fetch again, by its server's measured speed",
-    build: |tuning| {
-        Box::new(Hyb {
-            bandwidth_weight: tuning.hyb_wb,
-            count_weight: tuning.hyb_wn,
-            ..Hyb::default()
-        })
-    },
+    build: |&tuning| Box::new(Hyb { tuning, ..Hyb::default() }),
 };
 
 /// A value's bits, then the last use. Floats that are not negative sort as their bits do.
@@ -35,8 +29,7 @@ struct Server {
 
 #[derive(Default)]
 struct Hyb {
-    bandwidth_weight: u64,
-    count_weight: f64,
+    tuning: Tuning,
     servers: HashMap<ServerId, Server>,
     /// The cheapest entry of each server.
     cheapest: BTreeMap<Rank, Id>,
@@ -52,7 +45,7 @@ impl Hyb {
             self.cheapest.remove(&rank);
         }
         if let Some((&(worth, used_at), &entry)) = server.by_worth.first_key_value() {
-            let cost = server.link.unwrap_or_default().cost(self.bandwidth_weight);
+            let cost = server.link.unwrap_or_default().cost(self.tuning.hyb_wb);
             let rank = ((cost * f64::from_bits(worth)).to_bits(), used_at);
             server.rank = Some(rank);
             self.cheapest.insert(rank, entry);
@@ -64,7 +57,7 @@ impl Hyb {
 
 impl Policy for Hyb {
     fn insert(&mut self, id: Id, facts: &Facts) {
-        let worth = ((facts.hits + 1) as f64).powf(self.count_weight) / facts.size.max(1) as f64;
+        let worth = ((facts.hits + 1) as f64).powf(self.tuning.hyb_wn) / facts.size.max(1) as f64;
         let rank = (worth.to_bits(), facts.used_at);
         self.worths[id] = rank;
         self.update(facts.label.server, |server| _ = server.by_worth.insert(rank, id));

@@ -12,20 +12,15 @@ pub(super) const KIND: Kind = Kind {
     name: "lru-min",
     about: "evicts an old entry that is large enough to make room by itself",
     build: |tuning| {
-        let levels = tuning.levels.map_or(MAX_LEVELS, |levels| levels as usize);
-        Box::new(LruMin {
-            min_entry_size: tuning.min_entry_size,
-            levels: levels.clamp(1, MAX_LEVELS),
-            levels_used: 0,
-            queues: Queues::default(),
-            used_at: Slots::default(),
-        })
+        let levels = tuning.levels.map_or(MAX_LEVELS, |it| (it as usize).clamp(1, MAX_LEVELS));
+        Box::new(LruMin { min_entry_size: tuning.min_entry_size, levels, ..LruMin::default() })
     },
 };
 
 /// Each level doubles the size, so this many tell all sizes apart.
 const MAX_LEVELS: usize = 64;
 
+#[derive(Default)]
 struct LruMin {
     min_entry_size: u64,
     levels: usize,

@@ -29,7 +29,7 @@ policies! {
 
 pub(crate) use interface::{Facts, Goal, Id, Kind, Label, Policy, ServerId, Tuning};
 pub(crate) use link::{Link, Sample};
-pub(crate) use ranking::Ranking;
+pub(crate) use ranking::{Ranking, lowest_by};
 
 pub(crate) const NONE: Kind =
     Kind { name: "none", about: "stores nothing: the baseline", build: lru::KIND.build };

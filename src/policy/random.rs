@@ -1,25 +1,22 @@
 //! Random: every entry is equally likely to go, drawn anew each time.
 
+use fastrand::Rng;
+
 use super::slots::Slots;
 use super::{Facts, Id, Kind, Policy};
 
 pub(super) const KIND: Kind = Kind {
     name: "random",
     about: "evicts any entry, with equal probability",
-    build: |tuning| {
-        Box::new(Random {
-            ids: Vec::new(),
-            positions: Slots::default(),
-            rng: fastrand::Rng::with_seed(tuning.seed),
-        })
-    },
+    build: |tuning| Box::new(Random { rng: Rng::with_seed(tuning.seed), ..Random::default() }),
 };
 
+#[derive(Default)]
 struct Random {
     ids: Vec<Id>,
     /// Where each id stands in `ids`, so that removing one is O(1).
     positions: Slots<usize>,
-    rng: fastrand::Rng,
+    rng: Rng,
 }
 
 impl Policy for Random {

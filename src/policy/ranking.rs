@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::Id;
 use super::slots::Slots;
+use super::{Facts, Id, Policy};
 
 /// The value's bits, arranged to sort as it does, and then what breaks ties.
 type Rank = (u64, u64);
@@ -40,5 +40,31 @@ impl Ranking {
 
     pub fn len(&self) -> usize {
         self.order.len()
+    }
+}
+
+/// The policy that evicts the lowest entry, where `rate` gives an entry's value and its tie from its
+/// facts alone.
+pub(crate) fn lowest_by(rate: impl Fn(&Facts) -> (f64, u64) + Send + 'static) -> Box<dyn Policy> {
+    Box::new(LowestBy { rate, ranking: Ranking::default() })
+}
+
+struct LowestBy<F> {
+    rate: F,
+    ranking: Ranking,
+}
+
+impl<F: Fn(&Facts) -> (f64, u64) + Send> Policy for LowestBy<F> {
+    fn insert(&mut self, id: Id, facts: &Facts) {
+        let (value, tie) = (self.rate)(facts);
+        self.ranking.insert(id, value, tie);
+    }
+
+    fn remove(&mut self, id: Id, _: &Facts) {
+        self.ranking.remove(id);
+    }
+
+    fn victim(&mut self, _: u64) -> Option<Id> {
+        self.ranking.lowest()
     }
 }

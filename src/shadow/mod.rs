@@ -122,16 +122,11 @@ impl Shadows {
     pub fn new(capacity: u64, policy: &'static Kind, tuning: Tuning) -> Self {
         let candidates =
             || policy::ALL.iter().copied().filter(|kind| kind.stores() && !kind.is_auto());
-        let kinds = candidates()
-            .map(|kind| (kind, 2))
-            .chain([(policy::FIRST_CHOICE, 1), (policy::FIRST_CHOICE, 4)]);
+        let other_sizes = [(policy::FIRST_CHOICE, 1), (policy::FIRST_CHOICE, 4)];
+        let kinds = candidates().map(|kind| (kind, 2)).chain(other_sizes);
         let (all, missed) = Default::default();
-        let shadow = |(kind, halves)| Shadow {
-            cache: Cache::with_policy(0, kind, tuning),
-            halves,
-            all,
-            missed,
-        };
+        let cache = |kind| Cache::with_policy(0, kind, tuning);
+        let shadow = |(kind, halves)| Shadow { cache: cache(kind), halves, all, missed };
         let mut shadows = Self {
             shadows: kinds.map(shadow).collect(),
             capacity,
@@ -180,9 +175,7 @@ impl Shadows {
         match event {
             Event::Request { label, size } => self.request(label, size),
             Event::Changed { key } => self.caches().for_each(|cache| _ = cache.remove(&key)),
-            Event::Link(server, link) => {
-                self.caches().for_each(|cache| cache.set_link(server, link))
-            }
+            Event::Link(server, link) => self.caches().for_each(|it| it.set_link(server, link)),
         }
     }
 
@@ -212,9 +205,8 @@ impl Shadows {
 
         let entries = self.caches().map(|cache| cache.len()).max().unwrap_or(0);
         let cost = weight * self.goal.cost(size, || seconds);
-        if self.chooser.observe(|position| missed >> position & 1 == 1, cost, entries)
-            && self.is_auto
-        {
+        let has_missed = |position: usize| missed >> position & 1 == 1;
+        if self.chooser.observe(has_missed, cost, entries) && self.is_auto {
             self.set_policy_in_use(self.choice());
         }
         if entries > MAX_ENTRIES {

@@ -6,12 +6,12 @@ use std::sync::Arc;
 
 use super::Recording;
 use super::recording::Note;
-use crate::policy::{Facts, Id, Policy, Ranking};
+use crate::policy::{Policy, lowest_by};
 
 pub(super) const NAME: &str = "belady";
 
 /// For each request that reaches the cache, the position of the next one for its object.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(super) struct NextUses(Arc<Vec<u32>>);
 
 impl NextUses {
@@ -30,27 +30,8 @@ impl NextUses {
     }
 
     pub fn policy(&self) -> Box<dyn Policy> {
-        Box::new(Belady { next_uses: self.clone(), ranking: Ranking::default() })
-    }
-}
-
-struct Belady {
-    next_uses: NextUses,
-    ranking: Ranking,
-}
-
-impl Policy for Belady {
-    fn insert(&mut self, id: Id, facts: &Facts) {
+        let next = Arc::clone(&self.0);
         // The cache's ticks count its requests, from 1.
-        let next = self.next_uses.0[facts.used_at as usize - 1];
-        self.ranking.insert(id, -f64::from(next), facts.used_at);
-    }
-
-    fn remove(&mut self, id: Id, _: &Facts) {
-        self.ranking.remove(id);
-    }
-
-    fn victim(&mut self, _: u64) -> Option<Id> {
-        self.ranking.lowest()
+        lowest_by(move |facts| (-f64::from(next[facts.used_at as usize - 1]), facts.used_at))
     }
 }

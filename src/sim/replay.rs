@@ -76,14 +76,12 @@ fn replay(
     next_uses: &NextUses,
     progress: &dyn Fn(u64),
 ) -> io::Result<Score> {
+    let cache = |kind| Cache::with_policy(capacity, kind, tuning);
     let (mut cache, mut shadows) = match policy {
-        SimPolicy::Live(kind) => (
-            Cache::with_policy(capacity, kind, tuning),
-            kind.is_auto().then(|| Shadows::new(capacity, kind, tuning)),
-        ),
-        SimPolicy::Belady => {
-            (Cache::with_policy(capacity, policy::LRU, tuning).run_by(next_uses.policy()), None)
+        SimPolicy::Live(kind) => {
+            (cache(kind), kind.is_auto().then(|| Shadows::new(capacity, kind, tuning)))
         }
+        SimPolicy::Belady => (cache(policy::LRU).run_by(next_uses.policy()), None),
     };
     let (mut all, mut missed) = (Tally::default(), Tally::default());
     recording.play(progress, |id, note, sample| {
