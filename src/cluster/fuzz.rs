@@ -1,4 +1,4 @@
-//! Fuzzing of what peers and Redis send: envelopes, parcels and filters.
+//! Fuzzing of what peers and Redis send: envelopes, shared records and filters.
 
 use std::time::SystemTime;
 
@@ -30,12 +30,12 @@ pub(crate) const MESSAGES: Target = Target {
             _ = filter.map(|filter| filter.may_have(Mark(1)));
         }
         let (name, now) = (Name { url: "https://h/a".into(), is_compressed: false }, SystemTime::now());
-        if let Ok((Answer::Head { parcel }, _)) = parcel::decode(message)
-            && let Ok(parcel) = parcel.unpack(&name, now)
+        if let Ok((Answer::Head { shared }, _)) = parcel::decode(message)
+            && let Ok(shared) = shared.unpack(&name, now)
         {
-            assert!(parcel.record.received() <= now && !parcel.record.logged_in);
-            assert_eq!(parcel.record.fields().fields().count(), parcel.record.headers.iter().filter(|it| it.0 != "set-cookie").count());
-            _ = (SharedRecord::edition(&parcel.record), parcel.piece_count());
+            assert!(shared.record.received() <= now && !shared.record.logged_in);
+            assert_eq!(shared.record.fields().fields().count(), shared.record.headers.iter().filter(|it| it.0 != "set-cookie").count());
+            _ = (SharedRecord::edition(&shared.record), shared.piece_count());
         }
     },
 };

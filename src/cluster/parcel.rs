@@ -130,14 +130,14 @@ mod tests {
         Name { url: "https://h/a".into(), is_compressed: false }
     }
 
-    fn parcel(record: Record) -> SharedRecord {
+    fn shared(record: Record) -> SharedRecord {
         SharedRecord { now_us: 7_000_000, ..SharedRecord::new(record, true) }
     }
 
     #[test]
     fn the_age_survives_clocks_that_disagree() {
         let asked = SystemTime::UNIX_EPOCH + Duration::from_secs(1000);
-        let record = parcel(record("https://h/a")).unpack(&name(), asked).unwrap().record;
+        let record = shared(record("https://h/a")).unpack(&name(), asked).unwrap().record;
         assert_eq!((record.sent_us, record.received_us), (994_000_000, 995_000_000));
     }
 
@@ -151,7 +151,7 @@ mod tests {
             Record { headers: vec![("a".into(), "1\nlocation:x".into())], ..good() },
             Record { holds: Holds::Blocks, headers: vec![], ..good() },
         ] {
-            assert!(parcel(bad.clone()).unpack(&name(), SystemTime::now()).is_err(), "{bad:?}");
+            assert!(shared(bad.clone()).unpack(&name(), SystemTime::now()).is_err(), "{bad:?}");
         }
     }
 
@@ -180,12 +180,12 @@ mod tests {
             payload in any::<Vec<u8>>(),
             changes in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 1..4),
         ) {
-            let mut message = encode(&parcel(record("https://h/a")), &payload).unwrap();
+            let mut message = encode(&shared(record("https://h/a")), &payload).unwrap();
             prop_assert_eq!(&decode::<SharedRecord>(message.clone().into()).unwrap().1, &payload);
             changes.into_iter().for_each(|(place, byte)| *place.get_mut(&mut message) = byte);
-            if let Ok((parcel, _)) = decode::<SharedRecord>(message.into()) {
+            if let Ok((shared, _)) = decode::<SharedRecord>(message.into()) {
                 let now = SystemTime::now();
-                prop_assert!(parcel.unpack(&name(), now).ok().is_none_or(|it| it.record.received() <= now));
+                prop_assert!(shared.unpack(&name(), now).ok().is_none_or(|it| it.record.received() <= now));
             }
         }
     }

@@ -144,8 +144,8 @@ impl Channel {
             let start = message.len();
             message.resize(start + frame.len(), 0);
             let opened = self.noise.read_message(&frame, &mut message[start..]);
-            message
-                .truncate(start + opened.map_err(|_| invalid("a message was altered on its way"))?);
+            let length = opened.map_err(|_| invalid("a message was altered on its way"))?;
+            message.truncate(start + length);
             if frame.len() < MAX_FRAME {
                 return Ok(message.into());
             }

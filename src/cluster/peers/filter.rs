@@ -59,19 +59,16 @@ impl Filter {
     /// For a peer that has `sent`.
     pub fn update_from(&self, sent: Option<&Self>) -> (Update, Vec<u8>) {
         let (words, entries) = (self.words(), self.entries);
-        let changes = sent.map(Self::words).filter(|old| old.len() == words.len()).map(|old| {
-            let changed = (0u32..).zip(words.iter().zip(old)).filter(|(_, (new, old))| new != old);
-            let encoded =
-                changed.map(|(at, (new, _))| [&at.to_be_bytes()[..], &new.to_be_bytes()].concat());
-            encoded.flatten().collect::<Vec<u8>>()
-        });
-        match changes.filter(|changes| changes.len() < size_of_val(words)) {
-            Some(changes) => (Update { entries, is_whole: false }, changes),
-            None => {
-                let all = words.iter().flat_map(|it| it.to_be_bytes()).collect();
-                (Update { entries, is_whole: true }, all)
+        if let Some(old) = sent.map(Self::words).filter(|old| old.len() == words.len()) {
+            let mut changes = Vec::new();
+            for (at, (new, _)) in (0u32..).zip(words.iter().zip(old)).filter(|(_, (a, b))| a != b) {
+                changes.extend(at.to_be_bytes().into_iter().chain(new.to_be_bytes()));
+            }
+            if changes.len() < size_of_val(words) {
+                return (Update { entries, is_whole: false }, changes);
             }
         }
+        (Update { entries, is_whole: true }, words.iter().flat_map(|it| it.to_be_bytes()).collect())
     }
 
     pub fn updated(last: Option<&Self>, update: &Update, payload: &[u8]) -> io::Result<Self> {

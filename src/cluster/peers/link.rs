@@ -54,24 +54,17 @@ pub(super) fn run(peer: &Weak<Peer>, link_tasks: &Receiver<LinkTask>) {
             continue;
         }
         // The peer may have restarted since the link was last used, so one failure says nothing.
-        let reused =
-            link.take().and_then(|it| it.send_updates(&peer, packet.as_deref(), is_member).ok());
-        link = reused.or_else(|| {
+        let update = |link: Link| link.update(&peer, packet.as_deref(), is_member).ok();
+        link = link.and_then(update).or_else(|| {
             let channel = connect(&peer.node, peer.address).ok()?.0;
-            let new = Link { channel, sent: None, last_used: Instant::now() };
-            new.send_updates(&peer, packet.as_deref(), is_member).ok()
+            update(Link { channel, sent: None, last_used: Instant::now() })
         });
         failed = link.is_none().then(Instant::now);
     }
 }
 
 impl Link {
-    fn send_updates(
-        mut self,
-        peer: &Peer,
-        packet: Option<&[u8]>,
-        is_member: bool,
-    ) -> io::Result<Self> {
+    fn update(mut self, peer: &Peer, packet: Option<&[u8]>, is_member: bool) -> io::Result<Self> {
         if let Some(packet) = packet {
             self.tell(&Ask::Gossip, packet)?;
         }

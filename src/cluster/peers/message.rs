@@ -44,7 +44,8 @@ pub(in crate::cluster) enum Answer {
     /// The payload is the piece, if one was asked for.
     Done,
     Head {
-        parcel: Box<SharedRecord>,
+        #[serde(rename = "parcel")]
+        shared: Box<SharedRecord>,
     },
     #[serde(other)]
     Nothing,

@@ -143,23 +143,24 @@ impl Peers {
     /// A new one gets its link.
     fn peer_at(&self, address: SocketAddr) -> Option<Arc<Peer>> {
         let mut table = self.table.write();
-        if !table.contains_key(&address) {
-            if table.len() >= MAX_PEERS {
-                let gone = table.values().filter(|it| !it.state.lock().is_member);
-                let Some(longest) = gone.min_by_key(|it| it.state.lock().since).cloned() else {
-                    let cause = "there are more than 512 peers; use --shared instead";
-                    self.report_throttled("--peer-listen", cause);
-                    return None;
-                };
-                table.remove(&longest.address);
-            }
-            let (link_tasks, queue) = mpsc::sync_channel(MAX_QUEUED);
-            let peer = Arc::new(Peer::new(address, &self.node, link_tasks));
-            let weak = Arc::downgrade(&peer);
-            spawn("link", move || link::run(&weak, &queue)).ok()?;
-            table.insert(address, peer);
+        if let Some(peer) = table.get(&address) {
+            return Some(Arc::clone(peer));
         }
-        table.get(&address).cloned()
+        if table.len() >= MAX_PEERS {
+            let gone = table.values().filter(|it| !it.state.lock().is_member);
+            let Some(longest) = gone.min_by_key(|it| it.state.lock().since).cloned() else {
+                let cause = "there are more than 512 peers; use --shared instead";
+                self.report_throttled("--peer-listen", cause);
+                return None;
+            };
+            table.remove(&longest.address);
+        }
+        let (link_tasks, queue) = mpsc::sync_channel(MAX_QUEUED);
+        let peer = Arc::new(Peer::new(address, Arc::clone(&self.node), link_tasks));
+        let weak = Arc::downgrade(&peer);
+        spawn("link", move || link::run(&weak, &queue)).ok()?;
+        table.insert(address, Arc::clone(&peer));
+        Some(peer)
     }
 
     /// It is dropped if the queue is full, as the network might have dropped it.
@@ -188,10 +189,8 @@ impl Peers {
             let filter = Filter::new(&self.source.marks(), Some(&last));
             if filter.words() != last.words() {
                 *self.node.filter.lock() = Arc::new(filter);
-                self.table
-                    .read()
-                    .values()
-                    .for_each(|it| _ = it.link_tasks.try_send(LinkTask::Wake));
+                let table = self.table.read();
+                table.values().for_each(|peer| _ = peer.link_tasks.try_send(LinkTask::Wake));
             }
             took = started.elapsed();
         }

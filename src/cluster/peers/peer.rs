@@ -25,6 +25,8 @@ pub(super) enum LinkTask {
     Wake,
 }
 
+type LinkTasks = SyncSender<LinkTask>;
+
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Traffic {
     pub hits: u64,
@@ -47,7 +49,7 @@ pub(crate) struct Peer {
     pub(super) node: Arc<LocalNode>,
     pub(super) state: Mutex<State>,
     pub(super) breaker: Breaker,
-    pub(super) link_tasks: SyncSender<LinkTask>,
+    pub(super) link_tasks: LinkTasks,
     idle: Mutex<Vec<Channel>>,
 }
 
@@ -61,11 +63,7 @@ pub(crate) struct Row {
 }
 
 impl Peer {
-    pub(super) fn new(
-        address: SocketAddr,
-        node: &Arc<LocalNode>,
-        link_tasks: SyncSender<LinkTask>,
-    ) -> Self {
+    pub(super) fn new(address: SocketAddr, node: Arc<LocalNode>, link_tasks: LinkTasks) -> Self {
         let state = Mutex::new(State {
             is_member: false,
             since: Instant::now(),
@@ -73,11 +71,11 @@ impl Peer {
             filter: None,
             traffic: Traffic::default(),
         });
-        let (node, breaker, idle) = (Arc::clone(node), Breaker::default(), Mutex::default());
+        let (breaker, idle) = Default::default();
         Self { address, node, state, breaker, link_tasks, idle }
     }
 
-    pub(in crate::cluster) fn subject(&self) -> String {
+    pub fn subject(&self) -> String {
         format!("peer {}", self.address)
     }
 
@@ -112,20 +110,16 @@ impl Peer {
         (!self.breaker.is_tripped()).then(|| filter.may_have(mark))
     }
 
-    pub(in crate::cluster) fn offer(
-        &self,
-        name: &Name,
-        wants_body: bool,
-    ) -> Option<(SharedRecord, Bytes)> {
+    pub fn offer(&self, name: &Name, wants_body: bool) -> Option<(SharedRecord, Bytes)> {
         let asked = SystemTime::now();
         let (answer, start) = self.ask(&Ask::Head { name: name.clone(), wants_body })?;
-        let Answer::Head { parcel } = answer else { return self.count_false_positive() };
-        let parcel = parcel.unpack(name, asked).inspect_err(|error| self.fail(error)).ok()?;
-        let is_meant_here = self.address.ip().is_loopback() || !parcel.record.is_from_loopback();
-        is_meant_here.then_some((parcel, start))
+        let Answer::Head { shared } = answer else { return self.count_false_positive() };
+        let shared = shared.unpack(name, asked).inspect_err(|error| self.fail(error)).ok()?;
+        let is_meant_here = self.address.ip().is_loopback() || !shared.record.is_from_loopback();
+        is_meant_here.then_some((shared, start))
     }
 
-    pub(in crate::cluster) fn piece(&self, piece: &Piece) -> Option<Bytes> {
+    pub fn piece(&self, piece: &Piece) -> Option<Bytes> {
         match self.ask(&Ask::Piece { piece: piece.clone() })? {
             (Answer::Done, data) => Some(data),
             _ => self.count_false_positive(),
@@ -173,7 +167,7 @@ impl Peer {
         None
     }
 
-    pub(in crate::cluster) fn count_hit(&self, bytes: u64) {
+    pub fn count_hit(&self, bytes: u64) {
         let traffic = &mut self.state.lock().traffic;
         (traffic.hits, traffic.bytes) = (traffic.hits + 1, traffic.bytes + bytes);
         let mut counts = self.node.monitor.counts.lock();

@@ -82,8 +82,8 @@ impl Peers {
 
     /// A former member may come back knowing nobody, as the first node does.
     pub(super) fn retry_lost_members(self: &Arc<Self>) {
-        let (threads, mut last_tried) =
-            (Pool::new("rejoin", 8), HashMap::<SocketAddr, Instant>::new());
+        let threads = Pool::new("rejoin", 8);
+        let mut last_tried = HashMap::<SocketAddr, Instant>::new();
         loop {
             std::thread::sleep(ROUND);
             let mut lost = Vec::new();

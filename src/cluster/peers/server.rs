@@ -33,19 +33,15 @@ struct Session<'a> {
 impl Peers {
     /// Serves one connection to its end. `on_authenticated` is called when the other side has shown the key.
     pub fn serve(&self, stream: TcpStream, on_authenticated: impl Fn()) {
-        let Ok(from) = stream.peer_addr().map(|address| address.ip().to_canonical()) else {
-            return;
-        };
+        let Ok(from) = stream.peer_addr().map(|it| it.ip().to_canonical()) else { return };
         let session = || {
             let channel = Channel::accept(stream, &self.node.key, Instant::now() + HANDSHAKE)?;
             let (is_on_this_machine, number) = (from.is_loopback(), fastrand::u64(..));
             Session { peers: self, channel, is_on_this_machine, number, peer: None, filter: None }
                 .run(on_authenticated)
         };
-        let is_worth_reporting = |error: &io::Error| {
-            matches!(error.kind(), io::ErrorKind::PermissionDenied | io::ErrorKind::InvalidData)
-        };
-        if let Some(error) = session().err().filter(is_worth_reporting) {
+        let worth_reporting = [io::ErrorKind::PermissionDenied, io::ErrorKind::InvalidData];
+        if let Some(error) = session().err().filter(|it| worth_reporting.contains(&it.kind())) {
             self.report_throttled("--peer-listen", &format!("refused {from}: {error}"));
         }
     }
@@ -73,7 +69,7 @@ impl Session<'_> {
         let (done, nothing) = ((Answer::Done, Bytes::new()), (Answer::Nothing, Bytes::new()));
         Ok(match ask {
             Ask::Head { name, wants_body } => match source.offer(&name, wants_body, is_here) {
-                Some((parcel, start)) => (Answer::Head { parcel: Box::new(parcel) }, start),
+                Some((shared, start)) => (Answer::Head { shared: Box::new(shared) }, start),
                 None => nothing,
             },
             Ask::Piece { piece } => {

@@ -38,7 +38,8 @@ const MAX_SKEW_US: u64 = 500_000;
 /// The header of a response's value. Its payload is the first piece of a body that is not in blocks.
 #[derive(Serialize, Deserialize)]
 struct Head {
-    parcel: SharedRecord,
+    #[serde(rename = "parcel")]
+    shared: SharedRecord,
     /// What its expiry was set to. Less what is left of it, that is its time in Redis, by Redis's clock.
     expiry_ms: u64,
 }
@@ -86,7 +87,7 @@ fn writers_now(written_us: u64, expiry_ms: u64, left_ms: i64) -> Option<u64> {
     written_us.checked_add(held_ms.checked_mul(1000)?)
 }
 
-fn piece_key(Piece { name, edition, index, .. }: &Piece) -> String {
+fn piece_key(name: &Name, edition: u64, index: u64) -> String {
     format!("{}:{edition:016x}:{index}", head_key(name))
 }
 
@@ -128,11 +129,11 @@ impl Shared {
     }
 
     fn open<T: DeserializeOwned>(&self, key: &str, value: Option<Vec<u8>>) -> Option<(T, Bytes)> {
-        let damaged = |error: &io::Error| {
-            self.router
-                .report_throttled(&format!("a value is damaged, and counts as a miss: {error}"));
+        let report = |error: &io::Error| {
+            let cause = format!("a value is damaged, and counts as a miss: {error}");
+            self.router.report_throttled(&cause);
         };
-        decode_checked(key, value?).inspect_err(damaged).ok()
+        decode_checked(key, value?).inspect_err(report).ok()
     }
 
     /// The outer `None` means that Redis could not be asked.
@@ -144,17 +145,17 @@ impl Shared {
     /// Readers heed the tombstone too, because a write may arrive after a purge that its writer never saw.
     fn look_up(&self, key: &str) -> Option<Stored> {
         let (tombstone, asked) = (tombstone_key(key), now_us());
-        let (head, head_left, purge, purge_left) = self
-            .router
-            .query(key, redis::pipe().get(key).pttl(key).get(&tombstone).pttl(&tombstone))?;
+        let mut commands = redis::pipe();
+        commands.get(key).pttl(key).get(&tombstone).pttl(&tombstone);
+        let (head, head_left, purge, purge_left) = self.router.query(key, &mut commands)?;
         let lookup = asked..now_us();
         let purged_us = self.open(&tombstone, purge).and_then(|(time, _)| {
             Some(by_our_clock(time, writers_now(time, TOMBSTONE_MS, purge_left)?, &lookup))
         });
-        let stored = self.open(key, head).and_then(|(Head { mut parcel, expiry_ms }, start)| {
-            parcel.now_us = writers_now(parcel.now_us, expiry_ms, head_left)?;
-            let since_us = by_our_clock(parcel.record.sent_us, parcel.now_us, &lookup);
-            Some(Stored { response: Some((parcel, start)), since_us })
+        let stored = self.open(key, head).and_then(|(Head { mut shared, expiry_ms }, start)| {
+            shared.now_us = writers_now(shared.now_us, expiry_ms, head_left)?;
+            let since_us = by_our_clock(shared.record.sent_us, shared.now_us, &lookup);
+            Some(Stored { response: Some((shared, start)), since_us })
         });
         let purged = Stored { response: None, since_us: purged_us.unwrap_or(0) };
         Some(stored.filter(|it| it.since_us >= purged.since_us).unwrap_or(purged))
@@ -162,24 +163,20 @@ impl Shared {
 
     pub(super) fn offer(&self, name: &Name) -> Option<(SharedRecord, Bytes)> {
         let asked = SystemTime::now();
-        let (parcel, start) = self.look_up(&head_key(name))?.response?;
-        let parcel = parcel.unpack(name, asked);
-        let mut parcel =
-            parcel.inspect_err(|it| self.router.report_throttled(&it.to_string())).ok()?;
-        if parcel.record.holds == Holds::Blocks {
+        let (packed, start) = self.look_up(&head_key(name))?.response?;
+        let report = |error: &io::Error| self.router.report_throttled(&error.to_string());
+        let mut shared = packed.unpack(name, asked).inspect_err(report).ok()?;
+        if shared.record.holds == Holds::Blocks {
             // Redis may have evicted any of them.
-            let (edition, count) = (SharedRecord::edition(&parcel.record), parcel.piece_count());
-            let key_of = |index: u64| {
-                piece_key(&Piece { name: name.clone(), edition, index, has_checksum: false })
-            };
-            parcel.is_complete =
-                count <= MAX_CHECKED_BLOCKS && self.router.has_all((0..count).map(key_of));
+            let (edition, count) = (SharedRecord::edition(&shared.record), shared.piece_count());
+            let keys = (0..count).map(|index| piece_key(name, edition, index));
+            shared.is_complete = count <= MAX_CHECKED_BLOCKS && self.router.has_all(keys);
         }
-        self.router.may_share(&parcel.record).then_some((parcel, start))
+        self.router.may_share(&shared.record).then_some((shared, start))
     }
 
     pub(super) fn piece(&self, piece: &Piece) -> Option<Bytes> {
-        self.get::<()>(&piece_key(piece))?.map(|((), data)| data)
+        self.get::<()>(&piece_key(&piece.name, piece.edition, piece.index))?.map(|((), data)| data)
     }
 }
 

@@ -14,13 +14,15 @@ const MAX_IDLE_CONNECTIONS: usize = 16;
 /// A failover moves the name to another server, and one who only reads is never told so.
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(10);
 
+/// A connection, with the time when it was made.
+type Dated = (Connection, Instant);
+
 pub(super) struct Node {
     pub address: Address,
     pub breaker: Breaker,
     client: Client,
     timeout: Duration,
-    /// Each with the time when it was made.
-    idle: Mutex<Vec<(Connection, Instant)>>,
+    idle: Mutex<Vec<Dated>>,
 }
 
 /// Whether a new connection may fare better. The server may have closed one that was idle, or have
@@ -39,7 +41,7 @@ impl Node {
     /// The timeout holds for each read and write, so this may take longer.
     pub fn query(&self, commands: &Pipeline) -> RedisResult<Value> {
         let used = self.idle.lock().pop().filter(|it| it.1.elapsed() < CONNECTION_LIFETIME);
-        match used.map(|(connection, made)| self.query_on(connection, made, commands)) {
+        match used.map(|used| self.query_on(used, commands)) {
             Some(Err(error)) if needs_new_connection(&error) => self.idle.lock().clear(),
             Some(result) => return result,
             None => {}
@@ -47,15 +49,10 @@ impl Node {
         let connection = self.client.get_connection_with_timeout(self.timeout)?;
         connection.set_read_timeout(Some(self.timeout))?;
         connection.set_write_timeout(Some(self.timeout))?;
-        self.query_on(connection, Instant::now(), commands)
+        self.query_on((connection, Instant::now()), commands)
     }
 
-    fn query_on(
-        &self,
-        mut connection: Connection,
-        made: Instant,
-        commands: &Pipeline,
-    ) -> RedisResult<Value> {
+    fn query_on(&self, (mut connection, made): Dated, commands: &Pipeline) -> RedisResult<Value> {
         // Sent and read by hand, since the library joins the errors of a pipeline into one.
         connection.send_packed_command(&commands.get_packed_pipeline())?;
         let replies = (0..commands.len()).map(|_| connection.recv_response());

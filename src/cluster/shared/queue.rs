@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use crate::cluster::{Piece, SharedRecord};
+use crate::disk::Name;
 use crate::units::MIB;
 
 const MAX_JOBS: usize = 16_384;
@@ -27,21 +28,19 @@ pub(crate) struct Body {
 }
 
 pub(super) enum Change {
-    Response { parcel: Box<SharedRecord>, body: Option<Body> },
-    Block { piece: Piece, body: Body },
-    RemovePieces { first: Piece, count: u64 },
+    Response { shared: Box<SharedRecord>, body: Option<Body>, expiry: Duration },
+    Block { piece: Piece, body: Body, expiry: Duration },
+    RemovePieces { name: Name, edition: u64, count: u64 },
 }
 
 pub(super) enum Work {
     Removals(VecDeque<String>),
-    /// With the expiry of what it writes.
-    Change(Change, Duration),
+    Change(Change),
 }
 
 struct Job {
     url: String,
     change: Change,
-    expiry: Duration,
     held: u64,
 }
 
@@ -63,7 +62,7 @@ pub(super) struct Queue {
 
 impl Queue {
     /// Returns whether there was room.
-    pub fn push(&self, url: String, mut change: Change, expiry: Duration) -> bool {
+    pub fn push(&self, url: String, mut change: Change) -> bool {
         let mut state = self.state.lock();
         if state.jobs.len() >= MAX_JOBS {
             return false;
@@ -78,21 +77,20 @@ impl Queue {
             }
         }
         state.held += held;
-        state.jobs.push_back(Job { url, change, expiry, held });
+        state.jobs.push_back(Job { url, change, held });
         self.changed.notify_all();
         true
     }
 
     pub fn push_first(&self, url: String, change: Change) {
-        self.state.lock().jobs.push_front(Job { url, change, expiry: Duration::ZERO, held: 0 });
+        self.state.lock().jobs.push_front(Job { url, change, held: 0 });
     }
 
     /// Cancels the queued writes of `url` too. Returns whether there was room.
     pub fn push_removal(&self, url: String) -> bool {
         let mut state = self.state.lock();
-        state
-            .jobs
-            .retain(|job| job.url != url || matches!(job.change, Change::RemovePieces { .. }));
+        let is_removal = |job: &Job| matches!(job.change, Change::RemovePieces { .. });
+        state.jobs.retain(|job| job.url != url || is_removal(job));
         state.held = state.jobs.iter().map(|job| job.held).sum();
         let has_room = state.removals.len() < MAX_JOBS;
         state.removals.extend(has_room.then_some(url));
@@ -125,7 +123,7 @@ impl Queue {
                 break Work::Removals(state.removals.clone());
             } else if let Some(job) = state.jobs.pop_front() {
                 state.held -= job.held;
-                break Work::Change(job.change, job.expiry);
+                break Work::Change(job.change);
             }
             self.changed.wait_for(&mut state, RETRY);
         };

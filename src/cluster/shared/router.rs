@@ -187,8 +187,8 @@ impl Router {
     /// On another thread, so that neither a name lookup nor a trickle of bytes outlasts the timeout.
     fn ask(&self, node: &Arc<Node>, commands: &Arc<Pipeline>) -> RedisResult<Value> {
         let (sender, receiver) = mpsc::sync_channel(1);
-        let (asked, commands, deadline) =
-            (Arc::clone(node), Arc::clone(commands), Instant::now() + self.timeout());
+        let (asked, commands) = (Arc::clone(node), Arc::clone(commands));
+        let deadline = Instant::now() + self.timeout();
         self.queries.run(move || {
             if Instant::now() < deadline {
                 _ = sender.send(asked.query(&commands));

@@ -25,21 +25,21 @@ const MAX_CHAIN: usize = 16;
 const FAR_FUTURE_MS: u64 = 1 << 43;
 
 impl Shared {
-    pub fn put(&self, parcel: SharedRecord, body: Option<Body>, expiry: Duration) {
-        if self.router.may_share(&parcel.record) {
-            let url = parcel.record.url.clone();
-            self.enqueue(url, Change::Response { parcel: Box::new(parcel), body }, expiry);
+    pub fn put(&self, shared: SharedRecord, body: Option<Body>, expiry: Duration) {
+        if self.router.may_share(&shared.record) {
+            let url = shared.record.url.clone();
+            self.enqueue(url, Change::Response { shared: Box::new(shared), body, expiry });
         }
     }
 
     pub fn put_block(&self, head: &Record, piece: Piece, body: Body, expiry: Duration) {
         if self.router.may_share(head) {
-            self.enqueue(head.url.clone(), Change::Block { piece, body }, expiry);
+            self.enqueue(head.url.clone(), Change::Block { piece, body, expiry });
         }
     }
 
-    fn enqueue(&self, url: String, change: Change, expiry: Duration) {
-        if !self.queue.push(url, change, expiry) {
+    fn enqueue(&self, url: String, change: Change) {
+        if !self.queue.push(url, change) {
             self.count_dropped();
         }
     }
@@ -51,18 +51,18 @@ impl Shared {
     /// Removes a URL, and what it redirects to.
     pub fn remove(&self, url: &Url) {
         // A URL with a secret is never stored, and not even its hash is to be left there.
-        if redact::url(url.as_str()) == url.as_str() && !self.queue.push_removal(url.to_string()) {
+        if !redact::has_secret(url) && !self.queue.push_removal(url.to_string()) {
             self.count_dropped();
-            self.router
-                .report_throttled("too many purges are waiting for Redis, so some are dropped");
+            let cause = "too many purges are waiting for Redis, so some are dropped";
+            self.router.report_throttled(cause);
         }
     }
 
     pub fn remove_and_wait(&self, urls: &[Url]) {
         urls.iter().for_each(|url| self.remove(url));
         if !urls.is_empty() && !self.queue.wait_for_removals(2 * self.router.timeout()) {
-            self.router
-                .report_throttled("the purge has not reached Redis yet, and will when it can");
+            let cause = "the purge has not reached Redis yet, and will when it can";
+            self.router.report_throttled(cause);
         }
     }
 
@@ -79,52 +79,52 @@ impl Shared {
                     let failed = urls.iter().flat_map(|url| self.remove_chain(url.clone()));
                     self.queue.finish_removals(urls.len(), failed.collect());
                 }
-                Work::Change(change, expiry) => {
-                    self.carry_out(change, expiry).unwrap_or_else(|| self.count_dropped());
+                Work::Change(change) => {
+                    self.carry_out(change).unwrap_or_else(|| self.count_dropped())
                 }
             }
         }
     }
 
-    fn carry_out(&self, change: Change, expiry: Duration) -> Option<()> {
+    fn carry_out(&self, change: Change) -> Option<()> {
         match change {
-            Change::Response { parcel, body } => self.write(*parcel, body, expiry),
-            Change::Block { piece, body } => {
+            Change::Response { shared, body, expiry } => self.write(*shared, body, expiry),
+            Change::Block { piece, body, expiry } => {
                 let data = next_piece(&mut (body.open)()?, body.length).ok()?;
-                self.set(&piece, &data, expiry)
+                self.set(&piece_key(&piece.name, piece.edition, piece.index), &data, expiry)
             }
-            Change::RemovePieces { first, count } => (0..count)
-                .try_for_each(|index| self.delete(&piece_key(&Piece { index, ..first.clone() }))),
+            Change::RemovePieces { name, edition, count } => {
+                (0..count).try_for_each(|index| self.delete(&piece_key(&name, edition, index)))
+            }
         }
     }
 
     /// The head goes last, so that nobody finds it without its pieces.
-    fn write(&self, mut parcel: SharedRecord, body: Option<Body>, expiry: Duration) -> Option<()> {
-        let (name, size) = (parcel.record.shared_name()?, parcel.record.size);
-        let (key, edition) = (head_key(&name), SharedRecord::edition(&parcel.record));
+    fn write(&self, mut shared: SharedRecord, body: Option<Body>, expiry: Duration) -> Option<()> {
+        let (name, size) = (shared.record.shared_name()?, shared.record.size);
+        let (key, edition) = (head_key(&name), SharedRecord::edition(&shared.record));
         let (mut stored, mut start) = (self.look_up(&key)?, Vec::new());
         if let Some(Body { open, hold: _hold, .. }) = body {
             let mut body = open()?;
             start = next_piece(&mut body, size).ok()?;
             let is_renewal =
                 stored.response.take().is_some_and(|it| it.0.record.version == edition);
-            if size > PIECE && !is_renewal && stored.since_us <= parcel.record.sent_us {
-                for index in 1..parcel.piece_count() {
+            if size > PIECE && !is_renewal && stored.since_us <= shared.record.sent_us {
+                for index in 1..shared.piece_count() {
                     let data = next_piece(&mut body, size - index * PIECE).ok()?;
-                    let piece = Piece { name: name.clone(), edition, index, has_checksum: false };
-                    self.set(&piece, &data, expiry)?;
+                    self.set(&piece_key(&name, edition, index), &data, expiry)?;
                 }
                 stored = self.look_up(&key)?;
             }
         }
-        if stored.since_us > parcel.record.sent_us {
+        if stored.since_us > shared.record.sent_us {
             return Some(());
         }
         // A write may be carried out long after it was sent. With its end fixed, that counts as age.
         let expiry_ms = expiry.as_millis() as u64;
         let end_ms = self.clock_ms(&key)? + expiry_ms;
-        parcel.now_us = now_us();
-        let value = encode_checked(&key, &Head { parcel, expiry_ms }, &start).ok()?;
+        shared.now_us = now_us();
+        let value = encode_checked(&key, &Head { shared, expiry_ms }, &start).ok()?;
         // The old value is expired first, or it would be given that end if the new one were refused.
         let mut commands = redis::pipe();
         commands.pexpire_at(&key, 1).pset_ex(&key, value, expiry_ms);
@@ -142,10 +142,9 @@ impl Shared {
         FAR_FUTURE_MS.checked_sub(left_ms.try_into().ok()?)
     }
 
-    fn set(&self, piece: &Piece, data: &[u8], expiry: Duration) -> Option<()> {
-        let key = piece_key(piece);
-        let value = encode_checked(&key, &(), data).ok()?;
-        self.router.query(&key, redis::pipe().pset_ex(&key, value, expiry.as_millis() as u64))
+    fn set(&self, key: &str, data: &[u8], expiry: Duration) -> Option<()> {
+        let value = encode_checked(key, &(), data).ok()?;
+        self.router.query(key, redis::pipe().pset_ex(key, value, expiry.as_millis() as u64))
     }
 
     fn delete(&self, key: &str) -> Option<()> {
@@ -177,7 +176,7 @@ impl Shared {
         // A write comes first, so that what is then read is not a replica's view.
         let key = head_key(&name);
         let tombstone = self.set_tombstone(&key);
-        let found = self.get(&key)?.map(|(Head { parcel, .. }, _)| parcel);
+        let found = self.get(&key)?.map(|(Head { shared, .. }, _)| shared);
         let target = found.as_ref().and_then(|SharedRecord { record, .. }| {
             record.redirects_to?;
             Url::parse(&name.url).ok()?.join(record.fields().get("location")?).ok()
@@ -186,11 +185,10 @@ impl Shared {
         self.delete(&key)?;
         // A full Redis may have room for it now.
         tombstone.or_else(|| self.set_tombstone(&key));
-        if let Some(parcel) = found.filter(|it| it.piece_count() > 1) {
-            let (url, edition) = (name.url.clone(), SharedRecord::edition(&parcel.record));
-            let first = Piece { name, edition, index: 0, has_checksum: false };
-            let count = parcel.piece_count().min(MAX_PIECES_REMOVED);
-            self.queue.push_first(url, Change::RemovePieces { first, count });
+        if let Some(shared) = found.filter(|it| it.piece_count() > 1) {
+            let (url, edition) = (name.url.clone(), SharedRecord::edition(&shared.record));
+            let count = shared.piece_count().min(MAX_PIECES_REMOVED);
+            self.queue.push_first(url, Change::RemovePieces { name, edition, count });
         }
         Some(())
     }
