@@ -51,23 +51,17 @@ pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
 impl Error {
     pub fn new(kind: Kind, url: &Url, cause: impl fmt::Display) -> Self {
-        Self {
-            kind,
-            url: redact::url(url.as_str()).into(),
-            cause: cause.to_string().into(),
-            retry_after: None,
-        }
+        let (url, cause) = (redact::url(url.as_str()).into(), cause.to_string().into());
+        Self { kind, url, cause, retry_after: None }
     }
 
     pub fn status(url: &Url, status: u16) -> Self {
         let code = reqwest::StatusCode::from_u16(status).ok();
         let reason = code.and_then(|code| code.canonical_reason()).unwrap_or_default();
-        let cause = format!("HTTP {status} {reason}");
+        let cause = format!("HTTP {status} {reason}").trim_end().to_owned();
         match status {
-            200..300 => {
-                Self::new(Kind::NotTheFile, url, format!("{} is not the file", cause.trim_end()))
-            }
-            _ => Self::new(Kind::Status(status), url, cause.trim_end()),
+            200..300 => Self::new(Kind::NotTheFile, url, cause + " is not the file"),
+            _ => Self::new(Kind::Status(status), url, cause),
         }
     }
 

@@ -132,14 +132,11 @@ pub(crate) fn parse(text: &str) -> Result<Url, InvalidUrl> {
         None => rest,
     };
     let (authority, rest) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
-    let origin =
-        origin(scheme, authority).ok_or(InvalidUrl::NoOrigin(match authority.contains('@') {
-            true => "a password does not belong in a URL; put it in ~/.netrc",
-            false if authority.is_empty() => {
-                "give a URL, or a path without the mount's own directory"
-            }
-            false => "not an http or https URL",
-        }))?;
+    let origin = origin(scheme, authority).ok_or(InvalidUrl::NoOrigin(match authority {
+        "" => "give a URL, or a path without the mount's own directory",
+        _ if authority.contains('@') => "a password does not belong in a URL; put it in ~/.netrc",
+        _ => "not an http or https URL",
+    }))?;
     let directory =
         rest.strip_suffix(OWN_DOCUMENT).filter(|d| d.ends_with('/') && !d.contains('?'));
     let rest = directory.unwrap_or(rest);

@@ -3,6 +3,8 @@
 use super::text::Reason;
 use crate::sim::recording::{Request, Timing};
 
+pub(super) type Parsed<'a> = Result<Request<'a>, Reason>;
+
 pub(super) const MALFORMED: Reason = "not in the format of the log's other lines";
 const UNSUCCESSFUL: Reason = "not a GET that was answered with 200";
 
@@ -26,12 +28,7 @@ fn is_status(word: &[u8]) -> bool {
     word.len() == 3 && word.iter().all(u8::is_ascii_digit)
 }
 
-fn request<'a>(
-    method: &[u8],
-    url: &'a [u8],
-    status: &[u8],
-    size: &[u8],
-) -> Result<Request<'a>, Reason> {
+fn request<'a>(method: &[u8], url: &'a [u8], status: &[u8], size: &[u8]) -> Parsed<'a> {
     let size = if size == b"-" { 0 } else { number(size).ok_or(MALFORMED)? };
     if method != b"GET" || status != b"200" || url.is_empty() {
         return Err(UNSUCCESSFUL);
@@ -40,7 +37,7 @@ fn request<'a>(
 }
 
 /// `client ident user [time] "GET /path HTTP/1.1" status size`, and whatever follows.
-pub(super) fn common(line: &[u8]) -> Result<Request<'_>, Reason> {
+pub(super) fn common(line: &[u8]) -> Parsed<'_> {
     let rest = &line[line.windows(3).position(|it| it == b"] \"").ok_or(MALFORMED)? + 3..];
     // Old servers did not escape quotes, so the request ends at the quote that a status follows.
     let is_end = |it: &[u8]| it.starts_with(b"\" ") && is_status(&it[2..5]) && it[5] == b' ';
@@ -52,7 +49,7 @@ pub(super) fn common(line: &[u8]) -> Result<Request<'_>, Reason> {
 }
 
 /// `time milliseconds client result/status size method URL`, and whatever follows.
-pub(super) fn squid(line: &[u8]) -> Result<Request<'_>, Reason> {
+pub(super) fn squid(line: &[u8]) -> Parsed<'_> {
     let mut words = words(line);
     let [Some(_), Some(elapsed), Some(_), Some(result), Some(size), Some(method), Some(url)] =
         [(); 7].map(|()| words.next())

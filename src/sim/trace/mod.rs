@@ -27,7 +27,7 @@ enum Format {
 impl Format {
     /// The format that this line is the first of.
     fn of(line: &[u8]) -> Option<Self> {
-        let is_log = |result: Result<Request<'_>, Reason>| result != Err(logs::MALFORMED);
+        let is_log = |result: logs::Parsed<'_>| result != Err(logs::MALFORMED);
         match Table::with_header(line) {
             Some(table) => Some(Self::Table(Box::new(table))),
             None if is_log(logs::squid(line)) => Some(Self::Squid),

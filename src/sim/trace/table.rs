@@ -35,15 +35,12 @@ impl Table {
             let reader = ReaderBuilder::new().delimiter(delimiter).build();
             let mut cells = Cells { reader, text: vec![], ends: vec![] };
             cells.split(line);
-            let name = |cell: &[u8]| {
-                String::from_utf8_lossy(cell)
-                    .trim_matches(['#', '"', ' ', '\u{a0}'])
-                    .to_lowercase()
-                    .replace([' ', '-'], "_")
-                    .replace(['(', ')'], "")
+            let name = |column: usize| {
+                let cell = String::from_utf8_lossy(cells.get(column));
+                let name = cell.trim_matches(['#', '"', ' ', '\u{a0}']).to_lowercase();
+                name.replace([' ', '-'], "_").replace(['(', ')'], "")
             };
-            let names: Vec<String> =
-                (0..cells.ends.len()).map(|column| name(cells.get(column))).collect();
+            let names: Vec<String> = (0..cells.ends.len()).map(name).collect();
             let find = |wanted: &str| names.iter().position(|name| name == wanted);
             Some(Self {
                 key: find("key").or(find("url"))?,

@@ -63,11 +63,9 @@ impl<'a> Lines<'a> {
     pub fn next(&mut self) -> io::Result<Option<(u64, &[u8])>> {
         self.line.clear();
         self.number += 1;
-        let at_line = |cause: &dyn std::fmt::Display| {
-            io::Error::other(format!("line {}: {cause}", self.number))
-        };
+        let at_line = |cause: &str| io::Error::other(format!("line {}: {cause}", self.number));
         loop {
-            let available = self.input.fill_buf().map_err(|error| at_line(&error))?;
+            let available = self.input.fill_buf().map_err(|error| at_line(&error.to_string()))?;
             if available.is_empty() {
                 return Ok((!self.line.is_empty()).then_some((self.number, &self.line[..])));
             }
@@ -78,7 +76,7 @@ impl<'a> Lines<'a> {
             let end = available.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
             self.line.extend_from_slice(&available[..end.unwrap_or(available.len())]);
             if self.line.len() > MAX_LINE {
-                return Err(at_line(&"it is longer than 1 MiB, so this is not a trace"));
+                return Err(at_line("it is longer than 1 MiB, so this is not a trace"));
             }
             self.after_return = end.is_some_and(|end| available[end] == b'\r');
             let used = end.map_or(available.len(), |end| end + 1);
