@@ -4,9 +4,9 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 
-use super::parcel::{self, SharedRecord, VERSION};
 use super::peers::filter::Filter;
 use super::peers::message::{Answer, Ask};
+use super::shared_record::{self, SharedRecord, VERSION};
 use crate::disk::{Mark, Name};
 use crate::fuzz::{Target, split_first_line};
 
@@ -20,17 +20,17 @@ pub(crate) const MESSAGES: Target = Target {
         br#"{"type":"head","parcel":{"now_us":9,"is_complete":true,"checksum":null,"record":{"id":"0123456789abcdef0123456789abcdef","url":"https://h/a","version":1,"size":4,"holds":"blocks","status":200,"headers":[["etag","a"]],"sent_us":1,"received_us":2,"public":true,"logged_in":false,"variant":0,"offline_only":false,"redirects_to":null}}}"#,
     ],
     check: |input| {
-        _ = parcel::decode::<Ask>(Bytes::copy_from_slice(input));
+        _ = shared_record::decode::<Ask>(Bytes::copy_from_slice(input));
         let (header, payload) = split_first_line(input);
         let length = (header.len() as u32).to_be_bytes();
         let message = Bytes::from([&[VERSION][..], &length, header, payload].concat());
-        if let Ok((Ask::Filter { update }, words)) = parcel::decode(message.clone()) {
+        if let Ok((Ask::Filter { update }, words)) = shared_record::decode(message.clone()) {
             assert_eq!(words, payload);
             let filter = Filter::updated(Some(&Filter::new(&[], None)), &update, &words);
             _ = filter.map(|filter| filter.may_have(Mark(1)));
         }
         let (name, now) = (Name { url: "https://h/a".into(), is_compressed: false }, SystemTime::now());
-        if let Ok((Answer::Head { shared }, _)) = parcel::decode(message)
+        if let Ok((Answer::Head { shared }, _)) = shared_record::decode(message)
             && let Ok(shared) = shared.unpack(&name, now)
         {
             assert!(shared.record.received() <= now && !shared.record.logged_in);

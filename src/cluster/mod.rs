@@ -5,16 +5,16 @@ mod breaker;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod monitor;
-mod parcel;
 pub(crate) mod peers;
 pub(crate) mod shared;
+mod shared_record;
 
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-pub(crate) use parcel::{PIECE, Piece, SharedRecord};
+pub(crate) use shared_record::{PIECE, Piece, SharedRecord};
 
 use crate::disk::{Mark, Name};
 use crate::pool::SpawnError;
@@ -31,11 +31,11 @@ pub(crate) enum Holder {
 
 impl Holder {
     pub fn offer(self, name: &Name, wants_body: bool) -> Option<Offer> {
-        let (parcel, start) = match &self {
+        let (shared, start) = match &self {
             Self::Peer(peer) => peer.offer(name, wants_body),
             Self::Shared(shared) => shared.offer(name),
         }?;
-        Some(Offer { parcel, start, holder: self })
+        Some(Offer { shared, start, holder: self })
     }
 
     pub fn piece(&self, piece: &Piece) -> Option<Bytes> {
@@ -48,7 +48,7 @@ impl Holder {
 
 /// What a holder says of a response. Its times are by our clock.
 pub(crate) struct Offer {
-    pub parcel: SharedRecord,
+    pub shared: SharedRecord,
     /// The first piece of its body, or nothing.
     pub start: Bytes,
     pub holder: Holder,

@@ -211,13 +211,16 @@ impl Disk {
         self.wait_for(self.enqueue(None, 0, Box::new(Writer::save_index)));
     }
 
-    /// Returns the job's number. A job with a weight first waits for room.
+    /// Whoever adds a response or a block calls this first.
+    pub fn wait_for_room(&self) {
+        self.queue_changed.wait_while(&mut self.queue.lock(), |it| it.weight >= MAX_QUEUED_BYTES);
+    }
+
+    /// Returns the job's number.
     fn enqueue(&self, key: Option<Key>, weight: u64, change: Change) -> u64 {
         // A larger body is in a file of its own, and takes no memory while it waits.
         let weight = weight.min(MAX_QUEUED_BYTES / 4);
         let mut queue = self.queue.lock();
-        self.queue_changed
-            .wait_while(&mut queue, |queue| weight > 0 && queue.weight + weight > MAX_QUEUED_BYTES);
         queue.weight += weight;
         key.inspect(|key| *queue.pending.entry(*key).or_default() += 1);
         queue.jobs.push_back(Job { change, key, weight });

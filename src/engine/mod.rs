@@ -11,7 +11,6 @@ mod transfer;
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -27,9 +26,10 @@ pub(crate) use request::{
     Request, Wait,
 };
 pub(crate) use tiers::{EntryRow, keys};
+pub(crate) use transfer::Limits;
 
 use crate::cluster::{Cluster, peers, shared};
-use crate::disk::{self, Disk, FolderError, Matcher, Selects};
+use crate::disk::{self, FolderError, Matcher, Selects};
 use crate::error::Result;
 use crate::http::freshness::Lifetimes;
 use crate::origin::{self, Hop, Origin, TlsSetupError};
@@ -40,7 +40,7 @@ use read::Readers;
 use report::Reporter;
 use request::{Fetcher, Queries, Responder};
 use tiers::{DiskTier, LocalCopies, Store, Tiers};
-use transfer::{Limits, Transfers};
+use transfer::Transfers;
 
 /// How often `Engine::tidy` is due.
 pub(crate) const TIDY_EVERY: Duration = Duration::from_millis(500);
@@ -54,12 +54,7 @@ pub(crate) struct Settings {
     pub tuning: Tuning,
     pub lifetimes: Lifetimes,
     pub lifetimes_by_origin: HashMap<url::Origin, Lifetimes>,
-    /// The most to take of a body of unknown length.
-    pub max_unsized: u64,
-    /// The most to take of a large file that cannot be read by range.
-    pub max_unranged: u64,
-    /// The most that a compressed body may decode to.
-    pub max_decoded: u64,
+    pub limits: Limits,
     pub access_log: Option<File>,
     /// An error is why a disk that was asked for cannot be had.
     pub disk: Option<Result<disk::Settings, FolderError>>,
@@ -81,57 +76,33 @@ pub(crate) struct Engine {
 impl Engine {
     pub fn new(settings: Settings, origin: origin::Settings) -> Result<Arc<Self>, TlsSetupError> {
         let Settings { policy, capacity, tuning, lifetimes, lifetimes_by_origin, .. } = settings;
-        let Settings { max_unsized, max_unranged, max_decoded, .. } = settings;
         let reporter = Reporter::new(Shadows::new(capacity, policy, tuning), settings.access_log);
-        let (errors, offline) =
-            (Arc::clone(&reporter.errors), Arc::new(AtomicBool::new(settings.offline)));
+        let (errors, offline) = (reporter.errors.clone(), Arc::new(settings.offline.into()));
 
+        let disk = settings.disk.and_then(|it| DiskTier::start(it, tuning, &offline, &errors));
         let log = Arc::clone(&errors);
-        let report = Box::new(move |cause: &str| log.record("--disk", cause));
-        let disk = settings.disk.and_then(|disk| {
-            disk.map_err(|cause| report(&format!("{:#}", anyhow::Error::from(cause)))).ok()
-        });
-        let disk = disk.map(|it| DiskTier {
-            disk: Disk::start(it, tuning, report),
-            offline: Arc::clone(&offline),
-        });
-        let log = Arc::clone(&errors);
-        let cluster = Cluster::new(
-            settings.shared,
-            Arc::new(move |subject, cause| log.record(subject, cause)),
-        );
-        let tiers = Arc::new(Tiers::new(
-            Store::new(capacity, policy, tuning),
-            disk,
-            cluster,
-            &reporter.shadows,
-        ));
+        let report = Arc::new(move |subject: &str, cause: &str| log.record(subject, cause));
+        let cluster = Cluster::new(settings.shared, report);
+        let memory = Store::new(capacity, policy, tuning);
+        let tiers = Arc::new(Tiers::new(memory, disk, cluster, reporter.shadows.clone()));
 
         let policies = Arc::clone(&tiers);
         let on_link = Box::new(move |server, link| policies.set_link(server, link));
         let origin = Arc::new(Origin::new(origin, offline, on_link)?);
+        let limits = settings.limits;
         let transfers =
-            Transfers::new(&origin, &tiers, Limits { max_unsized, max_unranged, max_decoded });
-        let queries = Queries { origin: Arc::clone(&origin), lifetimes, lifetimes_by_origin };
-        let fetcher = Fetcher::new(queries, &transfers, &reporter);
-        let responder = Responder { tiers: Arc::clone(&tiers), fetcher };
-        let readers = Readers::new(&tiers, &reporter);
-        let on_forget = OnceLock::new();
-        Ok(Arc::new(Self {
-            responder,
-            readers,
-            transfers,
-            tiers,
-            reporter,
-            errors,
-            origin,
-            on_forget,
-        }))
+            Transfers::new(origin.clone(), tiers.clone(), reporter.clone(), limits).into();
+        let queries = Queries { origin: origin.clone(), lifetimes, lifetimes_by_origin };
+        let fetcher = Fetcher::new(queries, Arc::clone(&transfers));
+        let responder = Responder { tiers: tiers.clone(), fetcher };
+        let (readers, on_forget) = (Readers::new(&transfers), OnceLock::new());
+        Ok(Self { responder, readers, transfers, tiers, reporter, errors, origin, on_forget }
+            .into())
     }
 
     /// Answers a request for a file, following redirects. It counts no hit or miss: `open` does.
     pub fn get(&self, request: &Request, wait: Wait<'_>) -> Result<Response, LookupError> {
-        self.responder.get(request, wait)
+        self.responder.follow(request, wait, true)
     }
 
     /// `get` for a client of the proxy: one hop, as the origin sent it.

@@ -161,14 +161,14 @@ impl Listener {
     fn accept(&self, slots: &Arc<ConnectionSlots>, errors: &ErrorLog) -> io::Result<Accepted> {
         let (socket, peer) = self.socket.accept()?;
         // The client of a Unix socket has no address, and is on this machine.
-        let known_address = peer.as_socket().map(|it| it.ip().to_canonical());
-        let address = known_address.unwrap_or(Ipv4Addr::LOCALHOST.into());
+        let address = peer.as_socket().map_or(Ipv4Addr::LOCALHOST.into(), |it| it.ip());
+        let address = address.to_canonical();
         _ = socket.set_tcp_nodelay(true);
         let slot = match self.limits.admits(address) {
             true => slots.take(&socket, address).ok_or(Refusal::Full),
             false => Err(Refusal::NotAllowed),
         };
-        if let (Err(refusal), Some(address)) = (&slot, known_address) {
+        if let Err(refusal) = &slot {
             errors.record(self.flag, &format!("refused {address}: {refusal}"));
         }
         let client = if address.is_loopback() { Client::Local } else { Client::Remote };

@@ -1,11 +1,12 @@
 //! Sending one request, and repeating it while the fault may pass.
 
+use std::fmt::Display;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
-use std::task::Context;
+use std::task::{Context, Waker};
 use std::time::{Duration, Instant, SystemTime};
 
 use hyper_util::client::proxy::matcher::Intercept;
@@ -279,10 +280,8 @@ impl Origin {
         let (_entered, started) = (event_loop.enter(), Instant::now());
         let mut reply = pin!(self.relay(hop, call.method.clone(), call.headers.clone(), None));
         let has_time = || started.elapsed() < limit;
-        let result = wait::block_on(
-            || has_time() && is_wanted(),
-            |waker| reply.as_mut().poll(&mut Context::from_waker(waker)),
-        );
+        let poll = |waker: &Waker| reply.as_mut().poll(&mut Context::from_waker(waker));
+        let result = wait::block_on(|| has_time() && is_wanted(), poll);
         result.unwrap_or_else(|| match has_time() {
             true => Err(Error::abandoned(&hop.url)),
             false => Err(Error::silent(&hop.url, self.timeout())),
@@ -305,14 +304,13 @@ impl Origin {
 
     fn after_sending(&self, sent: Sent<'_>, received: Result<Received>) -> Result<Reply> {
         let (Sent { url, method, range, time, .. }, waited) = (&sent, sent.started.elapsed());
+        let range = || Some(format!(" ({})", range.as_ref()?.to_str().ok()?));
+        let outcome: &dyn Display =
+            received.as_ref().map_or_else(|it| &it.cause as _, |it| &it.0 as _);
         debug!(
-            "{method} {}{}: {} after {waited:.1?}",
+            "{method} {}{}: {outcome} after {waited:.1?}",
             masked(url),
-            range
-                .as_ref()
-                .and_then(|it| it.to_str().ok())
-                .map_or(String::new(), |it| format!(" ({it})")),
-            received.as_ref().map_or_else(|error| error.cause.to_string(), |it| it.0.to_string()),
+            range().unwrap_or_default()
         );
         let Received(status, fields, peer, wire) = received?;
         self.health.note_answer(url);

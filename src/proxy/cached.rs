@@ -54,19 +54,20 @@ impl Proxy {
         started: Instant,
     ) -> Result<Response> {
         let relayed = self.ask_engine(request, client).await;
-        let is_stored = matches!(relayed, Ok(Relayed { answer: Answer::Stored(..), .. }));
+        let is_stored = matches!(relayed, Ok((Answer::Stored(_), _)));
         if !is_stored && request.need == Need::Bytes {
             self.engine.reporter.count_failed_open(&request.url, started.elapsed());
         }
-        let Relayed { answer, forwarded } = relayed?;
-        let (stored, freshness) = match answer {
-            Answer::Stored(stored, freshness) => (stored, freshness),
+        let (answer, forwarded) = relayed?;
+        let stored = match answer {
+            Answer::Stored(stored) => stored,
             Answer::Passing(reply) => {
                 let reason = forwarded.map_or("miss", |it| it.reason);
                 return Ok(self.passed_on(*reply, request.need, reason));
             }
         };
-        let (now, is_ranged) = (SystemTime::now(), stored.object.is_ranged());
+        let (freshness, is_ranged) = (stored.freshness, stored.object.is_ranged());
+        let now = SystemTime::now();
         let mut response = self.replay(request, stored, started);
         if is_ranged {
             response.body_mut().await_first_bytes().await?;

@@ -30,6 +30,7 @@ impl Settings {
         let identity = redis.shared_cert.as_deref().map(read_file).transpose()?;
         let access_log = cache.access_log.as_deref().map(open_access_log).transpose()?;
         let folder = disk.disk.as_deref().map(disk::Folder::claim).transpose()?;
+        let (max_unsized, max_unranged) = (limits.max_unsized, limits.max_unranged);
         let engine = engine::Settings {
             policy: cache.policy,
             capacity: cache.capacity,
@@ -40,9 +41,7 @@ impl Settings {
             shared: shared::Settings::new(&redis.shared, pem, identity, redis.shared_timeout)?,
             lifetimes: lifetimes_of(None),
             lifetimes_by_origin: by_origin.collect(),
-            max_unsized: limits.max_unsized,
-            max_unranged: limits.max_unranged,
-            max_decoded: limits.max_decoded,
+            limits: engine::Limits { max_unsized, max_unranged, max_decoded: limits.max_decoded },
         };
         let origin = origin::Settings {
             timeout: network.timeout,

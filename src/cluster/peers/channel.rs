@@ -9,7 +9,7 @@ use snow::{Builder, HandshakeState, TransportState};
 
 use super::Key;
 use super::message::{Answer, Ask};
-use crate::cluster::parcel::{self, invalid};
+use crate::cluster::shared_record::{self, invalid};
 
 /// Both sides prove that they have the key, and each connection has keys of its own.
 const PATTERN: &str = "Noise_NNpsk0_25519_AESGCM_SHA256";
@@ -116,8 +116,8 @@ impl Channel {
     }
 
     pub fn exchange(&mut self, ask: &Ask, payload: &[u8]) -> io::Result<(Answer, Bytes)> {
-        self.send(&parcel::encode(ask, payload)?)?;
-        parcel::decode(self.receive()?)
+        self.send(&shared_record::encode(ask, payload)?)?;
+        shared_record::decode(self.receive()?)
     }
 
     /// A message is frames of the greatest size, and then a shorter one, which may be empty.

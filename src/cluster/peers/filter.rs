@@ -5,7 +5,7 @@ use std::io;
 use fastbloom::BloomFilter;
 use serde::{Deserialize, Serialize};
 
-use crate::cluster::parcel::invalid;
+use crate::cluster::shared_record::invalid;
 use crate::disk::Mark;
 
 /// With these, a filter that is full has 1% false positives.

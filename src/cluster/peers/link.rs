@@ -12,7 +12,7 @@ use super::filter::Filter;
 use super::local::LocalNode;
 use super::message::{Answer, Ask};
 use super::peer::{LinkTask, Peer};
-use crate::cluster::parcel::invalid;
+use crate::cluster::shared_record::invalid;
 
 /// For one exchange, which may be a large filter.
 const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(10);

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::local::LocalNode;
 use super::peer::{LinkTask, Peer};
-use crate::cluster::parcel::now_us;
+use crate::cluster::shared_record::now_us;
 
 /// The size that the protocol's timings are set for. Larger clusters work, and gossip a little longer.
 const USUAL_SIZE: NonZeroU32 = NonZeroU32::new(16).unwrap();

@@ -12,7 +12,7 @@ use super::filter::Filter;
 use super::membership::Event;
 use super::message::{Answer, Ask};
 use super::{Peer, Peers};
-use crate::cluster::parcel::{self, invalid};
+use crate::cluster::shared_record::{self, invalid};
 
 /// For a new connection to prove that it has the key.
 const HANDSHAKE: Duration = Duration::from_secs(5);
@@ -54,12 +54,12 @@ impl Session<'_> {
             let message = self.channel.receive()?;
             on_authenticated();
             let answer =
-                parcel::decode(message).and_then(|(ask, payload)| self.answer(ask, payload));
+                shared_record::decode(message).and_then(|(ask, payload)| self.answer(ask, payload));
             self.channel.set_deadline(Instant::now() + IDLE);
             // Even a refusal shows our version, so that the other side can say what is wrong.
             let nothing = (Answer::Nothing, Bytes::new());
             let (header, payload) = answer.as_ref().unwrap_or(&nothing);
-            self.channel.send(&parcel::encode(header, payload)?)?;
+            self.channel.send(&shared_record::encode(header, payload)?)?;
             answer?;
         }
     }

@@ -20,7 +20,7 @@ pub(super) use settings::FLAG;
 pub(crate) use settings::Settings;
 
 use super::monitor::Monitor;
-use super::parcel::{self, VERSION, invalid, now_us};
+use super::shared_record::{self, VERSION, invalid, now_us};
 use super::{Piece, SharedRecord};
 use crate::disk::{Holds, Name};
 use queue::Queue;
@@ -99,7 +99,7 @@ fn checksum(key: &str, value: &[u8]) -> [u8; 4] {
 }
 
 fn encode_checked(key: &str, header: &impl Serialize, payload: &[u8]) -> io::Result<Vec<u8>> {
-    let mut value = parcel::encode(header, payload)?;
+    let mut value = shared_record::encode(header, payload)?;
     value.extend(checksum(key, &value));
     Ok(value)
 }
@@ -108,7 +108,7 @@ fn decode_checked<T: DeserializeOwned>(key: &str, value: Vec<u8>) -> io::Result<
     match value.split_last_chunk() {
         Some((content, sum)) if *sum == checksum(key, content) => {
             let length = content.len();
-            parcel::decode(Bytes::from(value).slice(..length))
+            shared_record::decode(Bytes::from(value).slice(..length))
         }
         _ => Err(invalid("it fails its checksum")),
     }

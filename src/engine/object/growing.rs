@@ -21,6 +21,10 @@ pub struct Growing {
 }
 
 impl Growing {
+    pub fn new(buffer: Arc<Buffer>, length: Option<u64>) -> Arc<Self> {
+        Arc::new(Self { buffer, length, readers: Arc::default(), rest: OnceLock::new() })
+    }
+
     /// For a reader at the end of the buffer. `None` if the body ends there too.
     pub fn take_rest(&self) -> Result<Option<Body>> {
         self.rest

@@ -14,25 +14,35 @@ use url::Url;
 
 use super::read_ahead::{Blocks, Budget, ReadAhead};
 use crate::engine::object::{BLOCK, Block, Blocking, Buffer, Charge, Object, Ranged};
-use crate::engine::report::{Open, Reporter};
-use crate::engine::tiers::Tiers;
-use crate::engine::transfer::{LargeFile, Opening};
+use crate::engine::report::Open;
+use crate::engine::transfer::{LargeFile, Opening, Transfers};
 use crate::error::{Error, Result};
+use crate::http::freshness::Freshness;
 use crate::origin::Body;
 
 /// The end of a chain of redirects. Its status may be any.
 #[derive(Clone)]
 pub(crate) struct Response {
     pub object: Arc<Object>,
+    /// For the client that asked.
+    pub freshness: Freshness,
     /// How long every step of the chain stays fresh.
     pub time_left: Duration,
     /// Whether some step was served past its lifetime.
     pub(in crate::engine) is_stale: bool,
-    /// For an object that is read in blocks.
-    pub(in crate::engine) blocks: Option<(LargeFile, Opening)>,
+    /// For an object that is read in blocks. It holds the client's credentials, so clients never share it.
+    pub(in crate::engine) file: Option<LargeFile>,
+    pub(in crate::engine) opening: Opening,
 }
 
 impl Response {
+    /// One that is for no client in particular yet.
+    pub(in crate::engine) fn of(object: Arc<Object>) -> Self {
+        let (freshness, time_left, opening) =
+            (object.freshness, Duration::ZERO, Opening::default());
+        Self { object, freshness, time_left, is_stale: false, file: None, opening }
+    }
+
     /// Turns a status that is no success into an error.
     pub fn successful(self, asked: &Url) -> Result<Self> {
         match self.object.head.status {
@@ -44,39 +54,35 @@ impl Response {
 
 /// Makes readers, and holds the budget for read-ahead that they share.
 pub struct Readers {
-    tiers: Arc<Tiers>,
-    reporter: Arc<Reporter>,
+    transfers: Arc<Transfers>,
     budget: Arc<Budget>,
 }
 
 impl Readers {
-    pub fn new(tiers: &Arc<Tiers>, reporter: &Arc<Reporter>) -> Self {
-        Self { tiers: Arc::clone(tiers), reporter: Arc::clone(reporter), budget: Arc::default() }
+    pub fn new(transfers: &Arc<Transfers>) -> Self {
+        Self { transfers: Arc::clone(transfers), budget: Arc::default() }
     }
 
     /// Starts reading as one request: a hit or a miss. `waited` is how long the caller took to get it.
     pub fn open(&self, response: Response, waited: Duration) -> Reader {
-        let (object, tiers) = (&response.object, &self.tiers);
+        let (Transfers { tiers, reporter, .. }, object) = (&*self.transfers, &response.object);
         let is_hit = !object.unopened.swap(false, Relaxed);
-        let is_only_on_disk =
-            |file: &Arc<Ranged>| tiers.has_blocks_on_disk(file) && !file.blocks.has_any();
-        let is_from_disk =
-            object.from_disk.swap(false, Relaxed) || object.ranged().is_some_and(is_only_on_disk);
+        let not_in_memory = object.ranged().filter(|file| !file.blocks.has_any());
+        let is_from_disk = object.from_disk.swap(false, Relaxed)
+            || not_in_memory.is_some_and(|file| tiers.has_blocks_on_disk(file));
         // For memory's policy, what has just come from the disk is a newcomer.
         if is_hit && !is_from_disk {
             tiers.memory().touch(object);
         }
         tiers.disk.as_ref().filter(|_| is_hit).inspect(|disk| disk.touch(&object.key));
-        self.reporter.count_open(
-            object,
-            &Open { is_hit, is_from_disk, is_stale: response.is_stale, waited },
-        );
-        Reader::new(response.object, response.blocks, &self.budget, Some(&self.reporter))
+        let is_stale = response.is_stale;
+        reporter.count_open(object, &Open { is_hit, is_from_disk, is_stale, waited });
+        Reader::new(response, &self.budget, true)
     }
 
     /// Starts reading for our own purposes, which is no request.
     pub fn inspect(&self, response: Response) -> Reader {
-        Reader::new(response.object, response.blocks, &self.budget, None)
+        Reader::new(response, &self.budget, false)
     }
 
     pub fn reclaim_read_ahead(&self) {
@@ -102,70 +108,41 @@ impl Blocks for LargeFile {
 pub(crate) struct Reader {
     pub object: Arc<Object>,
     blocks: Option<BlockReader>,
+    budget: Arc<Budget>,
+    _opening: Opening,
     _among_readers: Option<Charge>,
 }
 
 struct BlockReader {
     file: LargeFile,
-    budget: Arc<Budget>,
     read_ahead: Arc<Mutex<ReadAhead>>,
     number: u64,
-    _opening: Opening,
-    /// Set if the policy and the counters hear of its reads.
-    reporter: Option<Arc<Reporter>>,
+    /// Whether the policy and the counters hear of its reads.
+    counts: bool,
     /// A bit for each block that has been read: only the first read of one counts.
     counted: Mutex<HashMap<u64, u64>>,
 }
 
 impl BlockReader {
-    fn new(
-        file: LargeFile,
-        mut opening: Opening,
-        budget: &Arc<Budget>,
-        reporter: Option<&Arc<Reporter>>,
-    ) -> Self {
-        let read_ahead = budget.read_ahead_of(file.ranged.id);
-        let number = read_ahead.lock().join(std::mem::take(&mut opening.blocks));
-        let (budget, reporter) = (Arc::clone(budget), reporter.cloned());
-        Self {
-            file,
-            budget,
-            read_ahead,
-            number,
-            _opening: opening,
-            reporter,
-            counted: Mutex::default(),
-        }
-    }
-
-    fn parts(&self, bytes: &Range<u64>) -> Vec<(Arc<Buffer>, Range<u64>)> {
-        let (file, tiers) = (&self.file.ranged, &self.file.transfers.tiers);
+    fn parts(&self, budget: &Arc<Budget>, bytes: &Range<u64>) -> Vec<(Arc<Buffer>, Range<u64>)> {
+        let (Transfers { tiers, reporter, .. }, file) = (&*self.file.transfers, &self.file.ranged);
         if file.fallback().is_some() {
             return Vec::new();
         }
-        let blocks =
-            self.read_ahead.lock().blocks_for(&self.file, &self.budget, self.number, bytes);
+        let blocks = self.read_ahead.lock().blocks_for(&self.file, budget, self.number, bytes);
         let (mut counted, mut parts) = (self.counted.lock(), Vec::new());
         for (index, block) in (bytes.start / BLOCK..).zip(blocks) {
             let (word, bit) = (counted.entry(index / 64).or_default(), 1 << (index % 64));
-            if let Some(reporter) = &self.reporter
-                && std::mem::replace(word, *word | bit) & bit == 0
-            {
+            if self.counts && std::mem::replace(word, *word | bit) & bit == 0 {
                 let is_hit = block.was_cached || block.was_on_disk;
                 if block.was_cached {
                     tiers.memory().touch_block(file.object.version, index);
                 }
-                tiers
-                    .disk
-                    .as_ref()
-                    .filter(|_| is_hit)
-                    .inspect(|disk| disk.touch_block(file, index));
+                tiers.disk.as_ref().filter(|_| is_hit).inspect(|it| it.touch_block(file, index));
                 reporter.count_block(file, index, is_hit);
             }
-            let span = file.blocks.bytes_of(index);
-            let within =
-                bytes.start.max(span.start) - span.start..bytes.end.min(span.end) - span.start;
-            parts.push((block.buffer, within));
+            let Range { start, end } = file.blocks.bytes_of(index);
+            parts.push((block.buffer, bytes.start.max(start) - start..bytes.end.min(end) - start));
         }
         parts
     }
@@ -178,27 +155,21 @@ impl Drop for BlockReader {
 }
 
 impl Reader {
-    fn new(
-        object: Arc<Object>,
-        blocks: Option<(LargeFile, Opening)>,
-        budget: &Arc<Budget>,
-        reporter: Option<&Arc<Reporter>>,
-    ) -> Self {
-        let blocks =
-            blocks.map(|(file, opening)| BlockReader::new(file, opening, budget, reporter));
-        Self { _among_readers: object.growing().map(|it| it.readers.charge(1)), object, blocks }
+    fn new(response: Response, budget: &Arc<Budget>, counts: bool) -> Self {
+        let Response { object, file, mut opening, .. } = response;
+        let blocks = file.map(|file| {
+            let read_ahead = budget.read_ahead_of(file.ranged.id);
+            let number = read_ahead.lock().join(std::mem::take(&mut opening.blocks));
+            BlockReader { file, read_ahead, number, counts, counted: Mutex::default() }
+        });
+        let _among_readers = object.growing().map(|it| it.readers.charge(1));
+        Self { object, blocks, budget: Arc::clone(budget), _opening: opening, _among_readers }
     }
 
     /// Starts reading the same version again. That is no request.
     pub fn reopen(&self) -> Self {
-        let again = |it: &BlockReader| {
-            BlockReader::new(it.file.clone(), Opening::default(), &it.budget, None)
-        };
-        Self {
-            object: Arc::clone(&self.object),
-            blocks: self.blocks.as_ref().map(again),
-            _among_readers: None,
-        }
+        let file = self.blocks.as_ref().map(|blocks| blocks.file.clone());
+        Self::new(Response { file, ..Response::of(Arc::clone(&self.object)) }, &self.budget, false)
     }
 
     /// Starts a read. It gives fewer than `length` bytes only at the end of the object.
@@ -207,7 +178,7 @@ impl Reader {
             offset..offset.saturating_add(length).min(self.object.length().unwrap_or(u64::MAX));
         let (parts, ranged) = match (self.object.buffer(), &self.blocks) {
             _ if bytes.is_empty() => (Vec::new(), None),
-            (_, Some(blocks)) => (blocks.parts(&bytes), Some(Arc::clone(&blocks.file.ranged))),
+            (_, Some(it)) => (it.parts(&self.budget, &bytes), Some(Arc::clone(&it.file.ranged))),
             (Some(buffer), _) => (vec![(Arc::clone(buffer), bytes.clone())], None),
             _ => (Vec::new(), None),
         };

@@ -1,5 +1,6 @@
 //! Whether a stored response may be used: the one freshness decision, for every front and for `explain`.
 
+use std::fmt;
 use std::time::SystemTime;
 
 use crate::http::Directives;
@@ -18,6 +19,18 @@ pub(crate) enum Decision {
     },
     /// There is no usable copy, and the origin may not be asked.
     Unavailable,
+}
+
+impl fmt::Display for Decision {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::Fresh => "hit",
+            Self::Stale => "stale hit, as we are offline or the client allows it",
+            Self::StaleWhileRevalidate => "stale hit, revalidating in the background",
+            Self::Fetch { .. } => "fetching",
+            Self::Unavailable => "unavailable, as the origin may not be asked",
+        })
+    }
 }
 
 /// `stored` is the freshness of the copy for this client, and `wishes` are the client's directives.

@@ -36,6 +36,8 @@ impl Ask {
 #[derive(Debug, PartialEq)]
 pub(super) enum Plan {
     AskAgain(Ask),
+    /// It confirms the stored copy.
+    Renew,
     /// Keep a redirect or an error without its page.
     HeadOnly,
     SizeOnly(u64),

@@ -76,7 +76,7 @@ fn status_of(tiers: &Tiers, query: &Query<'_>) -> CacheStatus {
         url: Arc::clone(url),
         decision: query.decide(object.as_deref(), SystemTime::now()),
         other_use: other_use.filter(|_| object.is_none()),
-        not_cached: tiers.why_not_cached(url),
+        not_cached: tiers.memory().not_cached.of(url),
         response: object.map(|object| (Arc::clone(&object), basis(&object))),
         in_memory,
         on_disk: on_disk.flatten(),

@@ -1,27 +1,23 @@
 //! The one fetch loop: ask other machines and then the origin, until an answer can be stored or passed on.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use reqwest::Method;
-use reqwest::header::{
-    HeaderName, HeaderValue, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE, SET_COOKIE,
-};
+use reqwest::header::{self, HeaderName, HeaderValue};
 use tracing::debug;
 
 use super::Audience;
 use super::delivery::{Ask, Delivery, Plan};
-use super::flight::Fetched;
+use super::flight::Flight;
 use super::lookup::Lookup;
 use super::query::Query;
 use super::remote_lookup::{Remote, RemoteLookup};
-use crate::disk::Holds;
-use crate::engine::object::{Buffer, Content, Growing, Object, Ranged};
-use crate::engine::report::Reporter;
-use crate::engine::tiers::{NotCachedReason, Source, record_of};
-use crate::engine::transfer::{
-    Fills, LargeFile, Requester, Stream, Transfers, codings, decode, download, growing,
-};
+use crate::engine::object::{Buffer, Content, Growing, Object};
+use crate::engine::read::Response;
+use crate::engine::tiers::{NotCachedReason, Source};
+use crate::engine::transfer::{Fills, Stream, Transfers, decode, download, growing};
 use crate::error::Result;
 use crate::http::negotiation::{self, Provenance};
 use crate::http::range::Extent;
@@ -29,8 +25,12 @@ use crate::http::{status, validator};
 use crate::origin::{Call, Head, Reply};
 use crate::redact::masked;
 
-pub(super) enum Obtained {
-    Stored(Fetched),
+/// A header that asks whether our copy is still current.
+type Condition = (HeaderName, HeaderValue);
+
+pub(crate) enum Answer {
+    Stored(Response),
+    /// It is for this client alone, or too large to keep.
     Passing(Box<Reply>),
 }
 
@@ -52,10 +52,9 @@ pub(crate) struct Forwarded {
 pub(super) struct Fetch<'a> {
     pub transfers: &'a Arc<Transfers>,
     pub fills: &'a Fills,
-    pub reporter: &'a Arc<Reporter>,
     pub query: &'a Query<'a>,
     pub delivery: &'a dyn Delivery,
-    pub is_wanted: &'a dyn Fn() -> bool,
+    pub flight: &'a Flight,
     pub started: Instant,
     /// An older copy: our own, or with `is_stored_remote` another machine's.
     pub stored: Option<Arc<Object>>,
@@ -64,73 +63,52 @@ pub(super) struct Fetch<'a> {
 }
 
 impl Fetch<'_> {
-    pub fn run(mut self) -> Result<(Obtained, Forwarded)> {
-        let (origin, found) = (&self.transfers.origin, self.stored.clone());
+    pub fn run(mut self) -> Result<(Answer, Forwarded)> {
+        let (origin, flight) = (&self.transfers.origin, self.flight);
+        let found = self.stored.clone().filter(|_| self.query.is_proxied());
         match self.ask_other_machines() {
             Remote::Fresh(object) => {
-                let fetched = self.admit(object, Source::Remote).into();
-                return Ok((
-                    Obtained::Stored(fetched),
-                    Forwarded { is_remote: true, ..Forwarded::default() },
-                ));
+                let answer = Answer::Stored(Response::of(self.admit(object, Source::Remote)));
+                return Ok((answer, Forwarded { is_remote: true, ..Forwarded::default() }));
             }
-            Remote::Stale(object) => {
-                (self.stored, self.is_stored_remote) = (Some(Arc::new(object)), true)
-            }
+            Remote::Stale(it) => (self.stored, self.is_stored_remote) = (Some(it.into()), true),
             Remote::Barred => self.takes_remote_blocks = false,
             Remote::Nothing => {}
         }
-        let (mut ask, mut retries) =
-            (self.delivery.first_ask(self.stored.as_deref()), origin.retries());
+        let mut ask = self.delivery.first_ask(self.stored.as_deref());
+        let (mut retries, is_wanted) = (origin.retries(), || flight.is_wanted());
         loop {
             let condition = self.condition();
-            let reply = match origin.send(self.query.hop, &self.call(ask, condition.clone())) {
+            let call = self.call(ask, condition.clone(), &is_wanted);
+            let reply = match origin.send(self.query.hop, &call) {
                 Ok(reply) => reply,
                 Err(error) => {
                     ask = self.delivery.ask_after(ask, &error).ok_or(error)?;
                     continue;
                 }
             };
-            let cookies = reply.fields.get_all(SET_COOKIE).iter().cloned().collect();
-            let forwarded =
-                Forwarded { status: Some(reply.head.status), cookies, ..Forwarded::default() };
-            let obtained = if reply.head.status == 304 && condition.is_some() {
-                // A 304 about some other version is no use. Ask again without a condition.
-                let Some(renewed) = self.renew(&reply) else {
-                    self.stored = None;
-                    continue;
-                };
-                Obtained::Stored(renewed.into())
-            } else {
-                match self.delivery.plan(ask, &reply)? {
-                    Plan::AskAgain(next) => {
-                        ask = next;
-                        continue;
-                    }
-                    plan => match self.carry_out(plan, reply) {
-                        Err(error) if retries.pause_after(&error) => continue,
-                        obtained => obtained?,
-                    },
-                }
+            let status = reply.head.status;
+            let cookies = reply.fields.get_all(header::SET_COOKIE).iter().cloned().collect();
+            let plan = match condition {
+                Some(_) if status == 304 => Plan::Renew,
+                _ => self.delivery.plan(ask, &reply)?,
             };
-            found
-                .filter(|_| self.query.is_proxied())
-                .inspect(|it| self.drop_if_outdated(it, &obtained));
-            return Ok((obtained, forwarded));
+            match self.carry_out(plan, reply, &mut ask) {
+                Ok(Some(answer)) => {
+                    found.inspect(|found| self.drop_if_outdated(found, &answer));
+                    let status = Some(status);
+                    return Ok((answer, Forwarded { status, cookies, ..Forwarded::default() }));
+                }
+                Err(error) if !retries.pause_after(&error) => return Err(error),
+                _ => {}
+            }
         }
     }
 
     fn ask_other_machines(&self) -> Remote {
-        RemoteLookup {
-            tiers: &self.transfers.tiers,
-            query: self.query,
-            own: self.confirmable(),
-            started: self.started,
-            max_unranged: self.transfers.limits.max_unranged,
-            place: &|object| self.place(object),
-            is_wanted: self.is_wanted,
-        }
-        .run()
+        let (query, own, place) = (self.query, self.confirmable(), &|object| self.place(object));
+        let Self { transfers, flight, started, .. } = *self;
+        RemoteLookup { transfers, query, own, started, place, flight }.run()
     }
 
     /// The stored object, if a 304 for it would answer the request.
@@ -139,96 +117,95 @@ impl Fetch<'_> {
         self.stored.as_ref().filter(|it| self.is_stored_remote || has_bytes(it))
     }
 
-    fn condition(&self) -> Option<(HeaderName, HeaderValue)> {
+    fn condition(&self) -> Option<Condition> {
         let stored = self.confirmable().filter(|stored| matches!(stored.head.status, 200..300))?;
         validator::condition(&stored.head.headers)
     }
 
-    fn call(&self, ask: Ask, condition: Option<(HeaderName, HeaderValue)>) -> Call<'_> {
+    fn call<'a>(
+        &self,
+        ask: Ask,
+        condition: Option<Condition>,
+        is_wanted: &'a dyn Fn() -> bool,
+    ) -> Call<'a> {
         let mut headers = self.query.request.headers.clone();
         if ask != Ask::AsGiven {
-            [RANGE, IF_RANGE].iter().for_each(|name| _ = headers.remove(name));
+            headers.remove(header::RANGE);
+            headers.remove(header::IF_RANGE);
         }
         if condition.is_some() {
-            [IF_NONE_MATCH, IF_MODIFIED_SINCE].iter().for_each(|name| _ = headers.remove(name));
+            headers.remove(header::IF_NONE_MATCH);
+            headers.remove(header::IF_MODIFIED_SINCE);
             headers.extend(condition);
         }
         let method = if ask == Ask::Head { Method::HEAD } else { Method::GET };
-        let relayed_while = self.query.is_proxied().then_some(self.is_wanted);
-        ask.range()
-            .iter()
-            .fold(Call { method, headers, bulk: false, relayed_while }, Call::for_range)
+        let relayed_while = self.query.is_proxied().then_some(is_wanted);
+        let call = Call { method, headers, bulk: false, relayed_while };
+        if let Some(bytes) = ask.range() { call.for_range(&bytes) } else { call }
     }
 
-    fn carry_out(&self, plan: Plan, mut reply: Reply) -> Result<Obtained> {
+    /// `None` if the origin has to be asked again, in the way that `ask` then names.
+    fn carry_out(&mut self, plan: Plan, mut reply: Reply, ask: &mut Ask) -> Result<Option<Answer>> {
         let (transfers, url) = (self.transfers, &self.query.hop.url);
         let new_buffer = |size| Buffer::for_body(&transfers.tiers.budget, url, size);
         let object = match plan {
-            Plan::PassThrough | Plan::AskAgain(_) => {
-                transfers.tiers.note_not_cached(url, NotCachedReason::of(&reply.head));
-                return Ok(Obtained::Passing(reply.into()));
+            Plan::AskAgain(next) => {
+                *ask = next;
+                return Ok(None);
             }
-            Plan::Blocks(extent) => return Ok(Obtained::Stored(self.in_blocks(reply, extent))),
+            Plan::PassThrough => {
+                transfers.tiers.memory().not_cached.note(url, NotCachedReason::of(&reply.head));
+                return Ok(Some(Answer::Passing(reply.into())));
+            }
+            Plan::Blocks(extent) => return Ok(Some(Answer::Stored(self.in_blocks(reply, extent)))),
+            Plan::Renew if let Some(renewed) = self.renew(&reply) => renewed,
+            // A 304 about some other version is no use. Ask again without a condition.
+            Plan::Renew => {
+                self.stored = None;
+                return Ok(None);
+            }
             Plan::HeadOnly => self.admit_new(&reply, 0, Content::None),
             Plan::SizeOnly(size) => {
                 let renewed = self.is_stored_version(&reply.head, size).then(|| self.renew(&reply));
                 renewed.flatten().unwrap_or_else(|| self.admit_new(&reply, size, Content::None))
             }
-            Plan::Download(extent) => {
-                let object =
-                    self.admit_new(&reply, extent.total, Content::Whole(new_buffer(extent.total)));
-                download::start(
-                    transfers,
-                    self.requester(),
-                    &object,
-                    Stream::new(reply.body, extent),
-                );
+            Plan::Download(extent @ Extent { total, .. }) => {
+                let object = self.admit_new(&reply, total, Content::Whole(new_buffer(total)));
+                let stream = Stream::new(reply.body, extent);
+                download::start(transfers, self.query.requester(), &object, stream);
                 object
             }
             Plan::ReadToEnd => {
-                let (limit, is_wanted) = (transfers.limits.max_unsized, self.is_wanted);
-                let body =
-                    Box::new(decode::Limited { body: &mut reply.body, is_wanted, limit, taken: 0 });
-                let codings = codings(self.query.hop, &reply.head);
-                let (buffer, size) =
-                    decode::read_all(transfers, url, &reply.head.headers, body, &codings)?;
+                let (head, is_wanted) = (&reply.head, || self.flight.is_wanted());
+                let body = decode::limited(transfers, &mut reply.body, &is_wanted);
+                let (buffer, size) = decode::read_all(transfers, self.query.hop, head, body)?;
                 self.admit_new(&reply, size, Content::Whole(buffer))
             }
             Plan::Grow => {
-                let (length, readers, rest) =
-                    (reply.body.length, Arc::default(), Default::default());
-                let growing =
-                    Growing { buffer: new_buffer(length.unwrap_or(0)), length, readers, rest };
-                let object = self.admit_new(&reply, 0, Content::Growing(Arc::new(growing)));
-                growing::start(transfers, self.reporter, &object, reply.body);
+                let length = reply.body.length;
+                let growing = Growing::new(new_buffer(length.unwrap_or(0)), length);
+                let object = self.admit_new(&reply, 0, Content::Growing(growing));
+                growing::start(transfers, &object, reply.body);
                 object
             }
         };
-        Ok(Obtained::Stored(object.into()))
+        Ok(Some(Answer::Stored(Response::of(object))))
     }
 
-    fn in_blocks(&self, reply: Reply, extent: Extent) -> Fetched {
+    fn in_blocks(&self, reply: Reply, extent: Extent) -> Response {
         let mut object = self.new_object(&reply, extent.total, Content::None);
-        let stored = self
-            .stored
-            .as_ref()
-            .filter(|it| it.key == object.key && self.is_stored_version(&reply.head, extent.total));
+        let is_same = self.is_stored_version(&reply.head, extent.total);
+        let stored = self.stored.as_ref().filter(|it| is_same && it.key == object.key);
         // Readers of the same version go on sharing their blocks.
-        let ranged = stored.and_then(|it| it.ranged().cloned()).unwrap_or_else(|| {
-            let on_disk =
-                self.transfers.tiers.disk.as_ref().and_then(|disk| disk.version_of(&object));
-            object.version = on_disk.unwrap_or(object.version);
-            Ranged::new(&object, record_of(&object, Holds::Blocks), self.takes_remote_blocks)
+        let ranged = stored.and_then(|it| it.ranged().cloned());
+        let ranged = ranged.unwrap_or_else(|| {
+            self.transfers.tiers.new_ranged(&mut object, self.takes_remote_blocks)
         });
-        (object.version, object.content) =
-            (ranged.object.version, Content::Ranged(Arc::clone(&ranged)));
-        let object = self.admit(object, Source::Origin);
-        let (transfers, fills) = (Arc::clone(self.transfers), Arc::clone(self.fills));
-        let file = LargeFile { transfers, fills, ranged, requester: self.requester() };
-        Fetched {
-            object,
-            opening: file.open_with(Stream::new(reply.body, extent), self.query.is_proxied()),
-        }
+        let file = self.query.large_file(self.transfers, self.fills, &ranged);
+        (object.version, object.content) = (ranged.object.version, Content::Ranged(ranged));
+        let response = Response::of(self.admit(object, Source::Origin));
+        let opening = file.open_with(Stream::new(reply.body, extent), self.query.is_proxied());
+        Response { opening, ..response }
     }
 
     fn is_stored_version(&self, head: &Head, size: u64) -> bool {
@@ -244,13 +221,12 @@ impl Fetch<'_> {
     fn renew(&self, reply: &Reply) -> Option<Arc<Object>> {
         let stored = self.stored.as_ref()?;
         let has_failed = stored.buffer().is_some_and(|buffer| buffer.failed_for().is_some());
-        if has_failed
-            || validator::same_version(&stored.head.headers, &reply.head.headers) == Some(false)
-        {
+        let is_same = validator::same_version(&stored.head.headers, &reply.head.headers);
+        if has_failed || is_same == Some(false) {
             return None;
         }
         debug!("{}: revalidated: the origin confirms the copy", masked(&stored.url));
-        self.reporter.stats.lock().revalidations += 1;
+        self.transfers.reporter.stats.lock().revalidations += 1;
         let headers = stored.head.headers.updated_by(&reply.head.headers, self.query.is_proxied());
         let (old, is_personal) = (stored.provenance, self.delivery.provenance(reply).is_personal);
         let provenance = Provenance {
@@ -260,11 +236,8 @@ impl Fetch<'_> {
         };
         let head = Head { headers, ..stored.head };
         let freshness = self.query.freshness_to_store(&head, reply.exchange, provenance);
-        let same = stored.with(stored.content.clone());
-        Some(self.admit(
-            Object { head, freshness, provenance, requested: self.started, ..same },
-            Source::Origin,
-        ))
+        let (same, requested) = (stored.with(stored.content.clone()), self.started);
+        Some(self.admit(Object { head, freshness, provenance, requested, ..same }, Source::Origin))
     }
 
     fn new_object(&self, reply: &Reply, size: u64, content: Content) -> Object {
@@ -288,8 +261,8 @@ impl Fetch<'_> {
             let key = Lookup { tiers: &self.transfers.tiers, query }.key_for(&object, stored);
             object = object.under(key);
         }
-        let is_replacement = stored
-            .is_some_and(|it| it.key == object.key && matches!(it.content, Content::Whole(_)));
+        let is_whole = |it: &Object| matches!(it.content, Content::Whole(_));
+        let is_replacement = stored.is_some_and(|it| it.key == object.key && is_whole(it));
         Object { is_replacement, unopened: (!query.request.is_early).into(), ..object }
     }
 
@@ -297,27 +270,25 @@ impl Fetch<'_> {
         self.admit(self.new_object(reply, size, content), Source::Origin)
     }
 
-    fn admit(&self, object: Object, source: Source) -> Arc<Object> {
-        let is_known = self.stored.as_ref().is_some_and(|stored| stored.version == object.version);
-        let source =
-            if is_known && source == Source::Origin { Source::Revalidation } else { source };
+    fn admit(&self, object: Object, mut source: Source) -> Arc<Object> {
+        let is_stored = self.stored.as_ref().is_some_and(|it| it.version == object.version);
+        let replaces_ours = self.is_stored_remote && object.is_replacement;
+        if source == Source::Origin && is_stored && !replaces_ours {
+            source = Source::Revalidation;
+        }
         let object = Arc::new(object);
-        if self.query.allows_storing(&object.head) {
+        if self.query.allows_storing(&object.head) && !self.flight.is_superseded.load(Relaxed) {
             self.transfers.tiers.admit(&object, source, self.query.request.need);
         }
         object
     }
 
-    fn requester(&self) -> Arc<Requester> {
-        Requester::new(self.query.hop, &self.query.request.headers)
-    }
-
     /// The copy that the request had found must not outlive a newer answer that went elsewhere.
-    fn drop_if_outdated(&self, found: &Object, obtained: &Obtained) {
-        let head = match obtained {
-            Obtained::Stored(fetched) if fetched.object.key == found.key => return,
-            Obtained::Stored(fetched) => &fetched.object.head,
-            Obtained::Passing(reply) => &reply.head,
+    fn drop_if_outdated(&self, found: &Object, answer: &Answer) {
+        let head = match answer {
+            Answer::Stored(it) if it.object.key == found.key => return,
+            Answer::Stored(it) => &it.object.head,
+            Answer::Passing(reply) => &reply.head,
         };
         let is_about_the_file = status::carries_resource(head.status)
             || matches!(head.status, 300..304 | 307 | 308 | 404 | 410);

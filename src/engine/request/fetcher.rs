@@ -15,14 +15,14 @@ use url::Url;
 use super::as_file::AsFile;
 use super::as_sent::AsSent;
 use super::delivery::Delivery;
-use super::fetch::{Fetch, Forwarded, Obtained};
+use super::fetch::{Answer, Fetch, Forwarded};
 use super::flight::{Flight, Flights, Group};
 use super::lookup::Lookup;
 use super::query::{Queries, Query};
 use super::{Client, Request};
 use crate::digest::digest;
 use crate::engine::object::{Need, Object};
-use crate::engine::report::Reporter;
+use crate::engine::read::Response;
 use crate::engine::transfer::{Fills, Transfers};
 use crate::error::Result;
 use crate::http::negotiation::Codings;
@@ -37,26 +37,15 @@ pub struct Fetcher {
     pub queries: Queries,
     pub(super) transfers: Arc<Transfers>,
     pub(super) fills: Fills,
-    pub(super) reporter: Arc<Reporter>,
     flights: Flights,
     /// Digests of the URLs whose last answer through the proxy was of no use to a second client.
     unshared: Mutex<LruCache<u64, ()>>,
 }
 
 impl Fetcher {
-    pub fn new(
-        queries: Queries,
-        transfers: &Arc<Transfers>,
-        reporter: &Arc<Reporter>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            queries,
-            transfers: Arc::clone(transfers),
-            fills: Fills::default(),
-            reporter: Arc::clone(reporter),
-            flights: Flights::default(),
-            unshared: Mutex::new(LruCache::new(MAX_UNSHARED)),
-        })
+    pub fn new(queries: Queries, transfers: Arc<Transfers>) -> Arc<Self> {
+        let (flights, unshared) = (Flights::default(), Mutex::new(LruCache::new(MAX_UNSHARED)));
+        Arc::new(Self { queries, transfers, fills: Fills::default(), flights, unshared })
     }
 
     /// Later requests do not share the fetches that match. Returns whether there were any.
@@ -72,32 +61,26 @@ impl Fetcher {
         known: Option<&Arc<Object>>,
         stale_on_error: bool,
         cancel: &Cancel,
-    ) -> Result<(Obtained, Forwarded)> {
+    ) -> Result<(Answer, Forwarded)> {
         let (tiers, need, asked) = (&self.transfers.tiers, query.request.need, SystemTime::now());
         // A body of unknown length keeps its flight open, perhaps long past its lifetime.
         let is_usable = |it: &Object| {
-            let is_fresh =
-                query.freshness_of(it).satisfies(&query.wishes, asked.max(it.freshness.received));
+            let then = asked.max(it.freshness.received);
+            let is_fresh = query.freshness_of(it).satisfies(&query.wishes, then);
             is_fresh && query.may_serve(it) && tiers.has_bytes(it, need)
         };
         let mut group = self.group_of(query);
         loop {
-            let mut own = None;
-            let shared = self.flights.share(
-                (Arc::clone(&query.hop.url), need, group),
-                cancel,
-                |flight| {
-                    let stored = Lookup { tiers, query }.in_memory().or_else(|| known.cloned());
-                    // A flight may have ended between the caller's look and the start of this one.
-                    if let Some(stored) = stored.clone().filter(|it| is_usable(it)) {
-                        return Ok(Some(stored.into()));
-                    }
-                    Ok(match &own.insert(self.lead(query, stored, stale_on_error, flight)?).0 {
-                        Obtained::Stored(fetched) => Some(fetched.clone()),
-                        Obtained::Passing(_) => None,
-                    })
-                },
-            )?;
+            let (key, mut own) = ((Arc::clone(&query.hop.url), need, group), None);
+            let shared = self.flights.share(key, cancel, |flight| {
+                let stored = Lookup { tiers, query }.in_memory().or_else(|| known.cloned());
+                // A flight may have ended between the caller's look and the start of this one.
+                if let Some(stored) = stored.clone().filter(|it| is_usable(it)) {
+                    return Ok(Some(Response::of(stored)));
+                }
+                let (answer, _) = own.insert(self.lead(query, stored, stale_on_error, flight)?);
+                Ok(if let Answer::Stored(it) = answer { Some(it.clone()) } else { None })
+            })?;
             if let Some(own) = own {
                 return Ok(own);
             }
@@ -108,10 +91,8 @@ impl Fetcher {
             match shared {
                 Some(it) if is_new(&it.object) || is_usable(&it.object) => {
                     debug!("{}: shared another request's answer", masked(&query.hop.url));
-                    return Ok((
-                        Obtained::Stored(it),
-                        Forwarded { is_collapsed: true, ..Forwarded::default() },
-                    ));
+                    let forwarded = Forwarded { is_collapsed: true, ..Forwarded::default() };
+                    return Ok((Answer::Stored(it), forwarded));
                 }
                 // All who came too late share the next one.
                 Some(_) if !query.is_proxied() => {}
@@ -136,28 +117,19 @@ impl Fetcher {
             return;
         }
         let (fetcher, stale, hop) = (Arc::clone(self), Arc::clone(stale), query.hop.clone());
-        let need = if self.transfers.tiers.has_bytes(&stale, Need::Bytes) {
-            Need::Bytes
-        } else {
-            Need::Size
-        };
+        let has_bytes = self.transfers.tiers.has_bytes(&stale, Need::Bytes);
+        let need = if has_bytes { Need::Bytes } else { Need::Size };
         let headers = selection::without_conditions(&query.request.headers);
         let request = Request { need, headers, is_early: true, ..query.request.clone() };
         self.transfers.threads.run(move || {
-            match fetcher.fetch(
-                &fetcher.queries.of(&hop, &request),
-                Some(&stale),
-                true,
-                &Cancel::default(),
-            ) {
+            let query = fetcher.queries.of(&hop, &request);
+            match fetcher.fetch(&query, Some(&stale), true, &Cancel::default()) {
                 // It arrives only while somebody reads it.
-                Ok((Obtained::Stored(it), _)) => {
-                    it.object
-                        .growing()
-                        .inspect(|it| _ = io::copy(&mut it.stream(), &mut io::sink()));
+                Ok((Answer::Stored(Response { object, .. }), _)) => {
+                    object.growing().inspect(|it| _ = io::copy(&mut it.stream(), &mut io::sink()));
                 }
                 Ok(_) => {}
-                Err(error) => fetcher.reporter.errors.report(&error),
+                Err(error) => fetcher.transfers.reporter.errors.report(&error),
             }
             stale.refreshing.store(false, Relaxed);
             drop(probe);
@@ -185,7 +157,7 @@ impl Fetcher {
         stored: Option<Arc<Object>>,
         stale_on_error: bool,
         flight: &Flight,
-    ) -> Result<(Obtained, Forwarded)> {
+    ) -> Result<(Answer, Forwarded)> {
         let delivery: &dyn Delivery = match query.is_proxied() {
             true => &AsSent { query: *query, stale_on_error, room: self.transfers.room_for_one() },
             false => &AsFile(*query),
@@ -193,23 +165,22 @@ impl Fetcher {
         let fetch = Fetch {
             transfers: &self.transfers,
             fills: &self.fills,
-            reporter: &self.reporter,
             query,
             delivery,
-            is_wanted: &|| flight.is_wanted(),
+            flight,
             started: Instant::now(),
             stored,
             is_stored_remote: false,
             takes_remote_blocks: true,
         };
-        let (obtained, forwarded) = fetch.run()?;
+        let (answer, forwarded) = fetch.run()?;
         if query.is_proxied() {
             let (name, mut unshared) = (digest(query.hop.url.as_str()), self.unshared.lock());
-            match &obtained {
-                Obtained::Stored(it) if query.is_fresh(&it.object) => unshared.pop(&name),
+            match &answer {
+                Answer::Stored(it) if query.is_fresh(&it.object) => unshared.pop(&name),
                 _ => unshared.put(name, ()),
             };
         }
-        Ok((obtained, forwarded))
+        Ok((answer, forwarded))
     }
 }

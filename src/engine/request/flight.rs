@@ -1,28 +1,18 @@
 //! Coalescing: of all who want one URL at the same time, one fetches and the others wait.
 
 use std::collections::HashMap;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use url::Url;
 
-use crate::engine::object::{Need, Object};
-use crate::engine::transfer::Opening;
+use crate::engine::object::Need;
+use crate::engine::read::Response;
 use crate::error::{Error, Kind, Result};
 use crate::http::negotiation::Codings;
 use crate::wait::Cancel;
-
-#[derive(Clone)]
-pub(super) struct Fetched {
-    pub object: Arc<Object>,
-    pub opening: Opening,
-}
-
-impl From<Arc<Object>> for Fetched {
-    fn from(object: Arc<Object>) -> Self {
-        Self { object, opening: Opening::default() }
-    }
-}
 
 /// Only those in one group share a fetch.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -45,12 +35,14 @@ impl Group {
 type Key = (Arc<Url>, Need, Group);
 
 /// `None` if the answer was for the one who fetched it alone.
-type Shared = Result<Option<Fetched>>;
+type Shared = Result<Option<Response>>;
 
 #[derive(Default)]
 pub(super) struct Flight {
     result: OnceLock<Shared>,
     callers: Mutex<Vec<Cancel>>,
+    /// Set if all have left it and a later flight has taken its place. Its answer may be the older one.
+    pub is_superseded: AtomicBool,
 }
 
 impl Flight {
@@ -81,7 +73,9 @@ impl Flights {
         }
         let flight = Arc::new(Flight::default());
         flight.callers.lock().push(cancel.clone());
-        flights.insert(key.clone(), Arc::clone(&flight));
+        if let Some(abandoned) = flights.insert(key.clone(), Arc::clone(&flight)) {
+            abandoned.is_superseded.store(true, Relaxed);
+        }
         drop(flights);
 
         let leader = Leader { flights: self, key, flight };

@@ -64,10 +64,8 @@ impl Lookup<'_> {
         let (query, hop, started) = (self.query, self.query.hop, Instant::now());
         let suits = |object: &Object| {
             // For a name such as `a.gz` the label is taken for its type, which here it is not.
-            let all_is_undone = || {
-                codings(hop, &object.head).len()
-                    == object.head.headers.list("content-encoding").count()
-            };
+            let labels = object.head.headers.list("content-encoding");
+            let all_is_undone = || codings(hop, &object.head).len() == labels.count();
             object.provenance.is_encoded
                 && object.head.status == 200
                 && (object.provenance.needs.is_empty() || all_is_undone())
@@ -79,29 +77,19 @@ impl Lookup<'_> {
             None => self.load_newest(keys::of_variants(&hop.url), Need::Bytes, &suits, wait)?,
             in_memory => in_memory,
         };
-        let Some((encoded, Content::Whole(body))) = encoded.as_ref().map(|it| (it, &it.content))
-        else {
-            return Ok(None);
-        };
+        let Some(encoded) = encoded else { return Ok(None) };
+        let Content::Whole(body) = &encoded.content else { return Ok(None) };
         let Wait::Until(_) = wait else { return Err(LookupError::WouldWait) };
-        let (head, body) = (&encoded.head, body.stream(encoded.size));
+        let decoded = decode::read_all(transfers, hop, &encoded.head, body.stream(encoded.size));
         // What cannot be decoded is fetched, which gives the right error if there is one.
-        let Ok((buffer, size)) =
-            decode::read_all(transfers, &hop.url, &head.headers, body, &codings(hop, head))
-        else {
-            return Ok(None);
-        };
+        let Ok((buffer, size)) = decoded else { return Ok(None) };
+        let (is_verbatim, is_encoded, needs) = (false, false, Codings::default());
         let decoded = Object {
             size,
             content: Content::Whole(buffer),
-            provenance: Provenance {
-                is_verbatim: false,
-                is_encoded: false,
-                needs: Codings::default(),
-                ..encoded.provenance
-            },
+            provenance: Provenance { is_verbatim, is_encoded, needs, ..encoded.provenance },
             timing: Arc::clone(&encoded.timing),
-            ..Object::new(&hop.url, head.clone(), encoded.freshness, started)
+            ..Object::new(&hop.url, encoded.head.clone(), encoded.freshness, started)
         };
         let key = self.key_for(&decoded, known);
         let decoded = Arc::new(decoded.under(key));
@@ -138,20 +126,11 @@ impl Lookup<'_> {
             return Arc::clone(url);
         }
         let form = |it: &Object| (it.variant, it.provenance.needs, it.provenance.is_encoded);
-        let variants = stored
-            .filter(|it| it.key != *url)
-            .cloned()
-            .into_iter()
-            .chain(self.variants_in_memory());
-        let alike =
-            variants.into_iter().find(|it| form(it) == form(object)).map(|it| Arc::clone(&it.key));
-        let is_vacant =
-            |key: &Arc<Url>| tiers.in_memory(key).is_none() && !tiers.may_be_on_disk(key);
-        let vacant = || keys::of_variants(url).find(is_vacant);
-        alike
-            .or_else(vacant)
-            .or_else(|| fastrand::choice(keys::of_variants(url)))
-            .unwrap_or(Arc::clone(url))
+        let stored = stored.filter(|it| it.key != *url).cloned().into_iter();
+        let alike = stored.chain(self.variants_in_memory()).find(|it| form(it) == form(object));
+        let is_free = |key: &Arc<Url>| tiers.in_memory(key).is_none() && !tiers.may_be_on_disk(key);
+        let key = alike.map(|it| it.key.clone()).or_else(|| keys::of_variants(url).find(is_free));
+        key.or_else(|| fastrand::choice(keys::of_variants(url))).unwrap_or(Arc::clone(url))
     }
 
     fn variants_in_memory(&self) -> impl Iterator<Item = Arc<Object>> {
@@ -196,6 +175,9 @@ impl Lookup<'_> {
                 Content::None
             }
         };
+        if self.tiers.purges.read().overtook(url, started) {
+            return None;
+        }
         debug!("{}: found on {}", masked(url), disk.name());
         let (object, held) = (Arc::new(object), self.tiers.in_memory(key));
         // What a client may not be given is still the owner's latest.
@@ -205,11 +187,7 @@ impl Lookup<'_> {
             self.tiers.admit(&object, Source::Local, need);
         }
         // Another reader may have been quicker, or a fetch may have brought something newer.
-        Some(
-            self.tiers
-                .in_memory(key)
-                .filter(|it| it.has_content(need) && suits(it))
-                .unwrap_or(object),
-        )
+        let held = self.tiers.in_memory(key).filter(|it| it.has_content(need) && suits(it));
+        held.or(Some(object))
     }
 }

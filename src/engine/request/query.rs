@@ -8,7 +8,8 @@ use std::time::{Instant, SystemTime};
 use super::decision::{Decision, decide};
 use super::{Audience, Client, Request};
 use crate::disk::Record;
-use crate::engine::object::Object;
+use crate::engine::object::{Object, Ranged};
+use crate::engine::transfer::{Fills, LargeFile, Requester, Transfers};
 use crate::error::Result;
 use crate::http::freshness::{Exchange, Freshness, Lifetimes};
 use crate::http::negotiation::{self, Provenance};
@@ -149,14 +150,25 @@ impl Query<'_> {
         Freshness::shared(head.status, &head.headers, exchange, self.lifetimes.max_stale)
     }
 
+    pub fn requester(&self) -> Arc<Requester> {
+        Requester::new(self.hop, &self.request.headers)
+    }
+
+    pub fn large_file(
+        &self,
+        transfers: &Arc<Transfers>,
+        fills: &Fills,
+        ranged: &Arc<Ranged>,
+    ) -> LargeFile {
+        let (transfers, fills) = (Arc::clone(transfers), Arc::clone(fills));
+        LargeFile { transfers, fills, ranged: Arc::clone(ranged), requester: self.requester() }
+    }
+
     /// A lower tier's response for this hop, without content.
     pub fn object_of(&self, record: &Record, requested: Instant) -> Object {
-        let head = Head {
-            status: record.status,
-            headers: record.fields(),
-            public: record.public,
-            address: record.address,
-        };
+        let &Record { status, public, address, size, version, variant, logged_in, .. } = record;
+        let (head, provenance) =
+            (Head { status, headers: record.fields(), public, address }, record.provenance);
         let exchange = Exchange { sent: record.sent(), received: record.received() };
         let mut freshness = self.freshness_to_store(&head, exchange, record.provenance);
         // The login may be another one by now, and the origin has said that this would matter.
@@ -165,45 +177,8 @@ impl Query<'_> {
         if record.offline_only || depends_on_login {
             freshness = freshness.expired();
         }
-        let &Record { size, version, variant, logged_in, provenance, .. } = record;
-        Object {
-            size,
-            version,
-            variant,
-            logged_in,
-            provenance,
-            ..Object::new(&self.hop.url, head, freshness, requested)
-        }
-    }
-
-    /// Calls `test` with the query of a request for `https://h/a`.
-    #[cfg(test)]
-    pub fn fake<T>(
-        audience: Audience,
-        need: crate::engine::object::Need,
-        test: impl FnOnce(Query<'_>) -> T,
-    ) -> T {
-        let request = Request::by(
-            audience,
-            Arc::new("https://h/a".parse().unwrap()),
-            need,
-            Default::default(),
-        );
-        let (guard, zero) = (&Guard::default(), Default::default());
-        let hop = Hop::first(&request.url, guard).unwrap();
-        let hop = &if audience == Audience::Owner { hop } else { hop.for_client(false, false) };
-        let default_ttl = crate::http::freshness::DefaultTtl::Heuristic;
-        let lifetimes = &Lifetimes { default_ttl, min_ttl: zero, max_stale: zero };
-        let wishes = Directives::default();
-        test(Query {
-            hop,
-            request: &request,
-            wishes,
-            lifetimes,
-            guard,
-            owner_has_login: false,
-            is_offline: false,
-        })
+        let blank = Object::new(&self.hop.url, head, freshness, requested);
+        Object { size, version, variant, logged_in, provenance, ..blank }
     }
 }
 
@@ -211,6 +186,20 @@ impl Query<'_> {
 mod tests {
     use super::*;
     use crate::engine::object::Need;
+    use crate::http::freshness::DefaultTtl;
+
+    impl Query<'_> {
+        /// Calls `test` with the query of a request for `https://h/a`.
+        pub fn fake<T>(audience: Audience, need: Need, test: impl FnOnce(Query<'_>) -> T) -> T {
+            let url = Arc::new("https://h/a".parse().unwrap());
+            let (guard, min_ttl, max_stale, wishes, owner_has_login, is_offline) =
+                Default::default();
+            let request = &Request { audience, ..Request::new(url, need) };
+            let (guard, hop) = (&guard, &Hop::first(&request.url, &guard).unwrap());
+            let lifetimes = &Lifetimes { default_ttl: DefaultTtl::Heuristic, min_ttl, max_stale };
+            test(Query { hop, request, wishes, lifetimes, guard, owner_has_login, is_offline })
+        }
+    }
 
     #[test]
     fn what_is_private_or_needed_a_login_is_for_the_owner_alone() {
@@ -226,11 +215,8 @@ mod tests {
             (Object { provenance: guests, ..response("") }, [true, true]),
             (Object { logged_in: true, ..response("") }, [false, false]),
         ] {
-            let audiences = [Audience::Owner, Audience::Guest(Client::Local)];
-            assert_eq!(
-                audiences.map(|it| Query::fake(it, Need::Bytes, |it| it.may_see(&object))),
-                expected
-            );
+            let may_see = |it| Query::fake(it, Need::Bytes, |query| query.may_see(&object));
+            assert_eq!([Audience::Owner, Audience::Guest(Client::Local)].map(may_see), expected);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The one place where objects and blocks enter the tiers, and where purges take them out.
 //!
-//! Locks are taken in this order, and none but the first is held across I/O:
+//! Locks are taken in this order, and none is held across I/O:
 //!
 //! 1. `purges`. An admission holds it for reading until every tier has queued its write, so a purge
 //!    comes wholly before or wholly after.
@@ -11,19 +11,20 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use bytes::Bytes;
-use parking_lot::{Mutex, MutexGuard, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 use tracing::{debug, trace};
 use url::Url;
 
 use super::purges::Purges;
+use super::record::record_of;
 use super::remote::{PeerTier, RedisTier};
 use super::tier::{Tier, Write};
 use super::{DiskTier, NotCachedReason, Store, keys};
 use crate::cluster::Cluster;
-use crate::disk::{self, Matcher};
+use crate::disk::{self, Holds, Matcher};
 use crate::engine::object::{Buffer, Content, Evict, MemoryBudget, Need, Object, Ranged, Usage};
 use crate::engine::report::ShadowQueue;
 use crate::policy::{self, Link, ServerId};
@@ -50,7 +51,7 @@ pub struct Tiers {
     pub cluster: Arc<Cluster>,
     /// The nearest first, starting with the disk if there is one.
     lower: Vec<Arc<dyn Tier>>,
-    purges: RwLock<Purges>,
+    pub purges: RwLock<Purges>,
     shadows: Arc<ShadowQueue>,
 }
 
@@ -59,10 +60,10 @@ impl Tiers {
         memory: Store,
         disk: Option<DiskTier>,
         cluster: Cluster,
-        shadows: &Arc<ShadowQueue>,
+        shadows: Arc<ShadowQueue>,
     ) -> Self {
-        let (memory, disk, cluster) =
-            (Arc::new(Mutex::new(memory)), disk.map(Arc::new), Arc::new(cluster));
+        let memory = Arc::new(Mutex::new(memory));
+        let (disk, cluster) = (disk.map(Arc::new), Arc::new(cluster));
         let index_memory = disk.as_ref().map(|tier| tier.disk.memory()).unwrap_or_default();
         let budget = MemoryBudget::new(Arc::<Mutex<Store>>::downgrade(&memory), index_memory);
         let mut lower = Vec::from_iter(disk.clone().map(|disk| disk as Arc<dyn Tier>));
@@ -70,15 +71,7 @@ impl Tiers {
         if let Some(redis) = cluster.shared() {
             lower.push(Arc::new(RedisTier(Arc::clone(&cluster), Arc::clone(redis))));
         }
-        Self {
-            memory,
-            budget,
-            disk,
-            cluster,
-            lower,
-            purges: RwLock::default(),
-            shadows: Arc::clone(shadows),
-        }
+        Self { memory, budget, disk, cluster, lower, purges: RwLock::default(), shadows }
     }
 
     /// For looking and for counting uses. Only this file can insert.
@@ -120,6 +113,13 @@ impl Tiers {
         self.disk.as_ref().is_some_and(|it| it.disk.has_blocks(file.record.id, file.record.version))
     }
 
+    /// The content for a large file. It takes the number under which the disk has its blocks, if it has any.
+    pub fn new_ranged(&self, object: &mut Object, takes_remote_blocks: bool) -> Arc<Ranged> {
+        let on_disk = self.disk.as_ref().and_then(|disk| disk.version_of(object));
+        object.version = on_disk.unwrap_or(object.version);
+        Ranged::new(object, record_of(object, Holds::Blocks), takes_remote_blocks)
+    }
+
     /// Makes `object` the one for its key, unless a purge or a newer response has overtaken it. It
     /// waits if the disk's queue is full, and returns whether it was offered to the tiers.
     pub fn admit(&self, object: &Arc<Object>, source: Source, need: Need) -> bool {
@@ -133,83 +133,64 @@ impl Tiers {
                 self.apply_auto_policy();
             }
         }
-        let (purges, mut memory) = (self.purges.read(), self.memory());
-        let is_purged = source != Source::Memory && purges.overtook(&object.url, object.requested);
-        if is_purged || !may_replace(memory.get(&object.key).as_deref(), object, source, need) {
-            debug!("{}: not stored: a purge or a newer response came first", masked(&object.url));
-            return false;
+        let (url, is_early) = (&object.url, object.is_incomplete());
+        let (purges, mut memory) =
+            self.lock_for(object, if is_early { Source::Memory } else { source });
+        let is_purged = is_purged(&purges, object, source == Source::Memory);
+        let is_admitted = !is_purged && may_replace(memory.get(&object.key), object, source, need);
+        if is_admitted {
+            memory.put(object);
+            drop(memory);
+            let (is_for_stat, is_renewal) = (need == Need::Size, source == Source::Revalidation);
+            let write = Write { is_for_stat, is_renewal, is_early };
+            self.nearer_than(source).iter().for_each(|tier| tier.put(object, write));
+        } else {
+            drop(memory);
         }
-        debug!(
-            "{}: admitting {} bytes with status {} ({source:?})",
-            masked(&object.url),
-            object.size,
-            object.status()
-        );
-        memory.put(object);
-        drop(memory);
-        let (is_for_stat, is_renewal) = (need == Need::Size, source == Source::Revalidation);
-        let write = Write { is_for_stat, is_renewal, is_early: object.is_incomplete() };
-        self.nearer_than(source).iter().for_each(|tier| tier.put(object, write));
-        true
+        drop(purges);
+        debug!("{}: {}", masked(url), self.describe(object, is_admitted));
+        is_admitted
     }
 
     /// For an admitted body that has arrived. The caller makes its last byte readable only afterwards,
     /// so that whoever has read that finds it stored.
     pub fn complete(&self, object: &Object) {
-        let (purges, mut memory) = (self.purges.read(), self.memory());
+        let (purges, mut memory) = self.lock_for(object, Source::Origin);
         memory.complete(&object.key, object.version);
         let held = memory.get(&object.key);
         drop(memory);
-        let is_current = match held {
-            Some(held) if held.version == object.version => true,
-            _ if purges.overtook(&object.url, object.requested) => false,
-            held => may_replace(held.as_deref(), object, Source::Origin, Need::Bytes),
-        };
-        let write = Write { is_for_stat: false, is_renewal: false, is_early: false };
-        self.lower.iter().filter(|_| is_current).for_each(|tier| tier.put(object, write));
+        let is_held = held.as_ref().is_some_and(|held| held.version == object.version);
+        let is_latest = is_held || may_replace(held, object, Source::Origin, Need::Bytes);
+        if is_latest && !is_purged(&purges, object, is_held) {
+            self.lower.iter().for_each(|tier| tier.put(object, Write::default()));
+        }
     }
 
     /// The same as `admit` and `complete`, for one block.
-    pub fn admit_block(
-        &self,
-        file: &Arc<Ranged>,
-        index: u64,
-        buffer: &Arc<Buffer>,
-        source: Source,
-    ) {
-        let (object, is_for_file) = (&file.object, buffer.is_for_file());
-        let (purges, mut memory) = (self.purges.read(), self.memory());
+    pub fn admit_block(&self, file: &Arc<Ranged>, index: u64, data: &Arc<Buffer>, source: Source) {
+        let (object, is_for_file) = (&file.object, data.is_for_file());
+        let (purges, mut memory) = self.lock_for(object, source);
         if self.budget.bodies.room() == 0 {
             memory.evict_one();
         }
-        let is_listed = memory.holds_head(&object.key, object.version);
+        let is_held = memory.holds_head(&object.key, object.version);
         // A block in a temporary file would keep a descriptor open.
-        if is_listed && !is_for_file {
-            memory.put_block(file, index, buffer);
+        if is_held && !is_for_file {
+            memory.put_block(file, index, data);
         }
         drop(memory);
-        if !file.is_withdrawn.load(Relaxed)
-            && (is_listed || !purges.overtook(&object.url, object.requested))
-        {
-            self.nearer_than(source).iter().for_each(|tier| tier.put_block(file, index, buffer));
+        if !file.is_withdrawn.load(Relaxed) && !is_purged(&purges, object, is_held) {
+            self.nearer_than(source).iter().for_each(|tier| tier.put_block(file, index, data));
         }
     }
 
     /// A block from the nearest lower tier that has it.
-    pub fn find_block(
-        &self,
-        file: &Ranged,
-        index: u64,
-        is_offline: bool,
-    ) -> Option<(Bytes, Source)> {
-        let mut tiers = self.with_blocks_of(file, is_offline).iter().enumerate();
+    pub fn find_block(&self, file: &Ranged, index: u64, offline: bool) -> Option<(Bytes, Source)> {
+        let mut tiers = self.with_blocks_of(file, offline).iter().enumerate();
         tiers.find_map(|(place, tier)| {
-            let data = tier.block(file, index)?;
+            let (data, is_disk) = (tier.block(file, index)?, place == 0 && self.disk.is_some());
             trace!("{}: block {index} comes from {}", masked(&file.object.url), tier.name());
-            Some((
-                data,
-                if place == 0 && self.disk.is_some() { Source::Local } else { Source::Remote },
-            ))
+            Some((data, if is_disk { Source::Local } else { Source::Remote }))
         })
     }
 
@@ -272,7 +253,7 @@ impl Tiers {
         let mut purges = self.purges.write();
         if !file.is_withdrawn.swap(true, Relaxed) {
             self.lower.iter().rev().for_each(|tier| tier.withdraw(file));
-            purges.add_changed(&file.object.url);
+            purges.add_changed_elsewhere(&file.object.url);
         }
         self.memory().discard(&file.object.key, file.object.version);
     }
@@ -291,32 +272,38 @@ impl Tiers {
 
     /// `forget_redirects`, but the disk keeps its copy for offline use.
     pub fn expire_redirects(&self, url: &Arc<Url>) {
-        let (_purges, first) = (self.purges.read(), self.in_memory(url));
+        let (purges, first) = (self.purges.read(), self.in_memory(url));
         self.memory().forget_redirects(url);
-        self.note_not_cached(url, NotCachedReason::TemporaryRedirect);
-        self.disk.as_ref().zip(first).inspect(|(disk, first)| disk.keep_for_offline_only(first));
-    }
-
-    pub fn note_not_cached(&self, url: &Url, why: NotCachedReason) {
-        self.memory().not_cached.note(url, why);
-    }
-
-    pub fn why_not_cached(&self, url: &Url) -> Option<(NotCachedReason, SystemTime)> {
-        self.memory().not_cached.of(url)
-    }
-
-    /// See `Purges::is_first_fetch`.
-    pub fn is_first_after_purge(&self, urls: [&Url; 2], counts: bool) -> bool {
-        self.purges.read().is_first_fetch(urls, counts)
-    }
-
-    /// Whether another machine's request is older than a purge here.
-    pub fn is_outdated(&self, urls: [&Url; 2], sent: SystemTime) -> bool {
-        self.purges.read().overtook_remote(urls, sent)
+        self.memory().not_cached.note(url, NotCachedReason::TemporaryRedirect);
+        if let Some((disk, first)) = self.disk.as_ref().zip(first)
+            && !is_purged(&purges, &first, true)
+        {
+            disk.keep_for_offline_only(&first);
+        }
     }
 
     pub fn flush(&self) {
         self.lower.iter().for_each(|tier| tier.flush());
+    }
+
+    /// Waits for room in the tiers that will be written, and only then takes the locks.
+    fn lock_for(
+        &self,
+        object: &Object,
+        source: Source,
+    ) -> (RwLockReadGuard<'_, Purges>, MutexGuard<'_, Store>) {
+        self.nearer_than(source).iter().for_each(|tier| tier.wait_for_room(object));
+        (self.purges.read(), self.memory())
+    }
+
+    fn describe(&self, object: &Object, is_admitted: bool) -> String {
+        match self.memory().not_cached.of(&object.url) {
+            _ if !is_admitted => "not stored: a purge or a newer response came first".to_owned(),
+            Some((why, _)) if object.has_content(Need::Bytes) => {
+                format!("not kept in memory: {why}")
+            }
+            _ => format!("stored, with status {} and size {}", object.status(), object.size),
+        }
     }
 
     fn nearer_than(&self, source: Source) -> &[Arc<dyn Tier>] {
@@ -333,8 +320,13 @@ impl Tiers {
     }
 }
 
+/// The one guard against purges. What memory still holds has outlasted every purge that has ended.
+fn is_purged(purges: &Purges, object: &Object, is_held: bool) -> bool {
+    purges.overtook(&object.url, if is_held { Instant::now() } else { object.requested })
+}
+
 /// Whether `new` may take the place of what memory holds under its key.
-fn may_replace(held: Option<&Object>, new: &Object, source: Source, need: Need) -> bool {
+fn may_replace(held: Option<Arc<Object>>, new: &Object, source: Source, need: Need) -> bool {
     let Some(held) = held else { return source != Source::Memory };
     let (theirs, ours) = (&held.freshness, &new.freshness);
     // A time in the future means that the clock has been set back.
@@ -382,7 +374,7 @@ mod tests {
         let shadows = ShadowQueue::new(Shadows::new(1 << 20, lru, Default::default()));
         let cluster = Cluster::new(None, Arc::new(|_, _| ()));
         let tiers =
-            Tiers::new(Store::new(1 << 20, lru, Default::default()), None, cluster, &shadows);
+            Tiers::new(Store::new(1 << 20, lru, Default::default()), None, cluster, shadows);
         (Tiers { lower: vec![fake.clone()], ..tiers }, fake)
     }
 
@@ -403,6 +395,15 @@ mod tests {
         assert_eq!(early.map(|it| tiers.in_memory(&it.key).is_some()), [false, false, true]);
         tiers.admit(&missing("https://h/purged"), Source::Origin, Need::Bytes);
         assert_eq!(*fake.0.lock(), ["https://h/other", "https://h/purged"]);
+    }
+
+    #[test]
+    fn what_completes_while_a_purge_is_carried_out_enters_no_lower_tier() {
+        let ((tiers, fake), object) = (tiers(), missing("https://h/"));
+        tiers.admit(&object, Source::Local, Need::Bytes);
+        tiers.purges.write().begin(&(object.url.clone() as Matcher));
+        tiers.complete(&object);
+        assert!(fake.0.lock().is_empty());
     }
 
     #[test]

@@ -11,13 +11,15 @@ use url::Url;
 use super::keys;
 use super::record::{TARGET_PARAMETER, holds, record_of};
 use super::tier::{StoredCopy, Tier, Wanted, Write};
-use crate::disk::{Body, Disk, Holds, Id, Key, Matcher, Record, Terms};
+use crate::disk::{Body, Disk, FolderError, Holds, Id, Key, Matcher, Record, Settings, Terms};
 use crate::engine::object::{BLOCK, Buffer, Object, Ranged};
+use crate::engine::report::ErrorLog;
 use crate::http::validator;
+use crate::policy::Tuning;
 
 pub struct DiskTier {
     pub disk: Arc<Disk>,
-    pub offline: Arc<AtomicBool>,
+    offline: Arc<AtomicBool>,
 }
 
 fn block_key(record: &Record, index: u64) -> Key {
@@ -25,6 +27,19 @@ fn block_key(record: &Record, index: u64) -> Key {
 }
 
 impl DiskTier {
+    /// `None` if the folder could not be had. That is reported, and the cache goes on without it.
+    pub fn start(
+        settings: Result<Settings, FolderError>,
+        tuning: Tuning,
+        offline: &Arc<AtomicBool>,
+        errors: &Arc<ErrorLog>,
+    ) -> Option<Self> {
+        let errors = Arc::clone(errors);
+        let report = Box::new(move |cause: &str| errors.record("--disk", cause));
+        let settings = settings.map_err(|it| report(&format!("{:#}", anyhow::Error::from(it))));
+        Some(Self { disk: Disk::start(settings.ok()?, tuning, report), offline: offline.clone() })
+    }
+
     /// Whether this object may go here. `--min-ttl` does not lift a `no-store` for the disk.
     pub fn accepts(&self, object: &Object) -> bool {
         let is_allowed = object.freshness.storable && !object.freshness.is_forbidden;
@@ -115,6 +130,12 @@ impl Tier for DiskTier {
 
     fn may_have_block(&self, file: &Ranged, index: u64) -> bool {
         self.disk.may_have(&block_key(&file.record, index))
+    }
+
+    fn wait_for_room(&self, object: &Object) {
+        if self.accepts(object) {
+            self.disk.wait_for_room();
+        }
     }
 
     fn put(&self, object: &Object, Write { is_for_stat, is_early, .. }: Write) {

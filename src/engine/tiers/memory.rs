@@ -82,7 +82,7 @@ pub struct Store {
     /// How much less than its share the cache may take, for the rest of the process.
     shortfall: u64,
     evictions: u64,
-    pub(super) not_cached: NotCachedLog,
+    pub not_cached: NotCachedLog,
     changes: u64,
 }
 

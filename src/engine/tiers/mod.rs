@@ -18,5 +18,4 @@ pub(crate) use memory::EntryRow;
 pub(super) use memory::Store;
 pub(crate) use not_cached::NotCachedReason;
 pub(super) use peer_source::LocalCopies;
-pub(super) use record::record_of;
 pub(super) use tier::{StoredCopy, Tier, Wanted};

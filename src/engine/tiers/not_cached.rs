@@ -8,7 +8,6 @@ use url::Url;
 
 use crate::digest::digest;
 use crate::origin::Head;
-use crate::redact::masked;
 use crate::units::format_size;
 
 const MAX_REMEMBERED: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
@@ -55,7 +54,7 @@ impl NotCachedReason {
 }
 
 /// By digest, so that a purge leaves no URL behind here.
-pub(super) struct NotCachedLog(LruCache<u64, (NotCachedReason, SystemTime)>);
+pub struct NotCachedLog(LruCache<u64, (NotCachedReason, SystemTime)>);
 
 impl Default for NotCachedLog {
     fn default() -> Self {
@@ -65,7 +64,6 @@ impl Default for NotCachedLog {
 
 impl NotCachedLog {
     pub fn note(&mut self, url: &Url, why: NotCachedReason) {
-        tracing::debug!("{}: not in memory: {why}", masked(url));
         self.0.put(digest(url.as_str()), (why, SystemTime::now()));
     }
 

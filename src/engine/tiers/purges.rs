@@ -4,7 +4,7 @@
 use std::collections::{HashSet, VecDeque};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -25,11 +25,11 @@ const FIRST_FETCHES_WITHIN: Duration = Duration::from_secs(300);
 
 /// Our own requests are compared by the steady clock, and other machines' by the date.
 #[derive(Clone, Copy)]
-struct Moment(Instant, SystemTime);
+struct Moment(Option<Instant>, SystemTime);
 
 impl Moment {
     fn now() -> Self {
-        Self(Instant::now(), SystemTime::now())
+        Self(Some(Instant::now()), SystemTime::now())
     }
 }
 
@@ -41,7 +41,7 @@ struct Purge {
     fetched: Mutex<Option<HashSet<u64>>>,
 }
 
-pub(super) struct Purges {
+pub struct Purges {
     /// The latest first.
     purges: VecDeque<Purge>,
     /// When the latest purge was forgotten. It is taken to have named everything.
@@ -56,7 +56,7 @@ impl Default for Purges {
 }
 
 impl Purges {
-    pub fn begin(&mut self, matches: &Matcher) {
+    pub(super) fn begin(&mut self, matches: &Matcher) {
         let fetched = Mutex::new(Some(HashSet::new()));
         self.purges.push_front(Purge { ended: None, matches: Arc::clone(matches), fetched });
         if self.purges.len() > MAX_PURGES {
@@ -64,18 +64,24 @@ impl Purges {
         }
     }
 
-    pub fn end(&mut self, matches: &Matcher) {
+    pub(super) fn end(&mut self, matches: &Matcher) {
         let purge = self.purges.iter_mut().find(|it| Arc::ptr_eq(&it.matches, matches));
         purge.into_iter().for_each(|purge| purge.ended = Some(Moment::now()));
     }
 
-    pub fn add_changed(&mut self, url: &Url) {
+    pub(super) fn add_changed(&mut self, url: &Url) {
         self.changed.put(digest(url.as_str()), Moment::now());
+    }
+
+    /// For a change that we have only noticed. Our own requests under way may well bring the new version.
+    pub(super) fn add_changed_elsewhere(&mut self, url: &Url) {
+        self.changed.get_or_insert_mut(digest(url.as_str()), || Moment(None, UNIX_EPOCH)).1 =
+            SystemTime::now();
     }
 
     /// Whether `url` has been purged, or has changed, since we began to ask for it.
     pub fn overtook(&self, url: &Url, requested: Instant) -> bool {
-        self.any(&[url], |moment| moment.0 >= requested)
+        self.any(&[url], |moment| moment.0 >= Some(requested))
     }
 
     /// The same for another machine's request. `urls` are those of a hop and of its chain's start.
@@ -89,7 +95,9 @@ impl Purges {
         for purge in &self.purges {
             let mut fetched = purge.fetched.lock();
             remembered += fetched.as_ref().map_or(0, HashSet::len);
-            let is_old = purge.ended.is_some_and(|it| it.0.elapsed() > FIRST_FETCHES_WITHIN);
+            let is_old = purge
+                .ended
+                .is_some_and(|it| it.1.elapsed().is_ok_and(|age| age > FIRST_FETCHES_WITHIN));
             fetched.take_if(|_| is_old || remembered > MAX_FETCHED);
             if let Some(fetched) = fetched.as_mut().filter(|it| !it.contains(&name))
                 && urls.iter().any(|url| purge.matches.matches(url))

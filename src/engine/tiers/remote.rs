@@ -82,8 +82,8 @@ impl Tier for RedisTier {
         if let Some(holds) =
             holds(object).filter(|_| is_due && expiry.as_millis() > 0 && mark(object).is_some())
         {
-            let parcel = SharedRecord::new(record_of(object, holds), !object.is_ranged());
-            self.1.put(parcel, object.buffer().map(|it| queued(it, object.size)), expiry);
+            let shared = SharedRecord::new(record_of(object, holds), !object.is_ranged());
+            self.1.put(shared, object.buffer().map(|it| queued(it, object.size)), expiry);
         }
     }
 
@@ -131,10 +131,10 @@ fn queued(buffer: &Arc<Buffer>, length: u64) -> shared::Body {
 
 fn copy_of<'a>(cluster: &'a Cluster, offer: Offer, url: &'a Arc<Url>) -> StoredCopy<'a> {
     StoredCopy {
-        record: offer.parcel.record.clone(),
-        is_complete: offer.parcel.is_complete,
+        record: offer.shared.record.clone(),
+        is_complete: offer.shared.is_complete,
         read_body: Box::new(move |budget, is_wanted| {
-            let buffer = Buffer::for_body(budget, url, offer.parcel.record.size);
+            let buffer = Buffer::for_body(budget, url, offer.shared.record.size);
             read_pieces(cluster, &offer, &buffer, is_wanted).map(|()| buffer)
         }),
     }
@@ -146,10 +146,10 @@ fn read_pieces(
     buffer: &Buffer,
     is_wanted: &dyn Fn() -> bool,
 ) -> Option<()> {
-    let (Offer { parcel, start, holder }, record) = (offer, &offer.parcel.record);
+    let (Offer { shared, start, holder }, record) = (offer, &offer.shared.record);
     let (name, edition) = (record.shared_name()?, SharedRecord::edition(record));
-    let (has_checksum, mut checksum) = (parcel.checksum.is_some(), crc32fast::Hasher::new());
-    for index in 0..parcel.piece_count() {
+    let (has_checksum, mut checksum) = (shared.checksum.is_some(), crc32fast::Hasher::new());
+    for index in 0..shared.piece_count() {
         let data = match index {
             0 if !start.is_empty() => start.clone(),
             _ => holder.piece(&Piece { name: name.clone(), edition, index, has_checksum })?,
@@ -160,7 +160,7 @@ fn read_pieces(
         checksum.update(&data);
         buffer.write(0, index * PIECE, &data).ok()?;
     }
-    if parcel.checksum.is_some_and(|expected| expected != checksum.finalize()) {
+    if shared.checksum.is_some_and(|expected| expected != checksum.finalize()) {
         cluster.report(holder, &format!("its copy of {} is damaged", record.url));
         return None;
     }

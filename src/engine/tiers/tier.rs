@@ -32,7 +32,7 @@ pub struct StoredCopy<'a> {
 }
 
 /// How an object that is written came about.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Write {
     pub is_for_stat: bool,
     /// Whether the origin has only confirmed a version that we had.
@@ -41,8 +41,8 @@ pub struct Write {
     pub is_early: bool,
 }
 
-/// A tier never fails a read: whatever goes wrong is a miss, and is reported to the error log. It may
-/// wait for I/O. `Tiers` sees to it that nothing is written after a purge that names it.
+/// A tier never fails a read: whatever goes wrong is a miss, and is reported to the error log. Reads may
+/// wait for I/O, and writes only queue. `Tiers` sees to it that nothing is written after a purge that names it.
 pub trait Tier: Send + Sync {
     /// For the log.
     fn name(&self) -> &'static str;
@@ -57,6 +57,9 @@ pub trait Tier: Send + Sync {
     fn may_have_block(&self, _file: &Ranged, _index: u64) -> bool {
         false
     }
+
+    /// Waits until the queue has room for this object, or for a block of it.
+    fn wait_for_room(&self, _object: &Object) {}
 
     /// Queues an object, if the tier's own rules allow it.
     fn put(&self, _object: &Object, _write: Write) {}

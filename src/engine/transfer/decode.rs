@@ -3,26 +3,23 @@
 use std::io::{self, Read};
 use std::sync::Arc;
 
-use url::Url;
-
-use super::Transfers;
+use super::{Transfers, codings};
 use crate::engine::object::Buffer;
 use crate::error::{Error, Kind, Result};
-use crate::http::Headers;
-use crate::http::coding::{self, Coding};
+use crate::http::coding;
 use crate::http::index::{self, Format};
-use crate::origin::Body;
+use crate::origin::{Body, Head, Hop};
 
 const CHUNK: usize = 64 << 10;
 
 /// Takes all of `body`, and returns it decoded, with its size.
 pub fn read_all(
     transfers: &Transfers,
-    url: &Arc<Url>,
-    headers: &Headers,
-    body: Box<dyn Read + '_>,
-    codings: &[Coding],
+    hop: &Hop,
+    head: &Head,
+    body: impl Read,
 ) -> Result<(Arc<Buffer>, u64)> {
+    let (url, headers, codings) = (&hop.url, &head.headers, codings(hop, head));
     let may_be_index = Format::of(url, headers) == Some(Format::Html);
     let failure = |error: io::Error| {
         let kind =
@@ -31,7 +28,7 @@ pub fn read_all(
             Error::new(kind, url, format!("cannot decode the body: {error}"))
         })
     };
-    let mut body = coding::decoder(codings, body).map_err(failure)?;
+    let mut body = coding::decoder(&codings, Box::new(body)).map_err(failure)?;
     let (buffer, limit) =
         (Buffer::for_body(&transfers.tiers.budget, url, 0), transfers.limits.max_decoded);
     let mut scratch = vec![0; CHUNK];
@@ -53,11 +50,19 @@ pub fn read_all(
 
 /// A body of unknown length, up to `--max-unsized` and while it is wanted. It lies below the decoders,
 /// because they can take in bytes for ever without giving any.
-pub struct Limited<'a> {
-    pub body: &'a mut Body,
-    pub is_wanted: &'a dyn Fn() -> bool,
-    pub limit: u64,
-    pub taken: u64,
+pub fn limited<'a>(
+    transfers: &Transfers,
+    body: &'a mut Body,
+    is_wanted: &'a dyn Fn() -> bool,
+) -> impl Read + use<'a> {
+    Limited { body, is_wanted, limit: transfers.limits.max_unsized, taken: 0 }
+}
+
+struct Limited<'a> {
+    body: &'a mut Body,
+    is_wanted: &'a dyn Fn() -> bool,
+    limit: u64,
+    taken: u64,
 }
 
 impl Read for Limited<'_> {

@@ -6,17 +6,15 @@ use parking_lot::Mutex;
 
 use super::Transfers;
 use super::transfers::{LEAD, REST};
-use crate::engine::object::{Content, Growing, Need, Object};
-use crate::engine::report::Reporter;
+use crate::engine::object::{Buffer, Content, Growing, Need, Object};
 use crate::engine::tiers::Source;
 use crate::error::{Error, Kind, Result};
 use crate::origin::Body;
 
 /// Fills the buffer of `object` from `body`, for as long as a reader holds it.
-pub fn start(transfers: &Arc<Transfers>, reporter: &Arc<Reporter>, object: &Object, body: Body) {
+pub fn start(transfers: &Arc<Transfers>, object: &Object, body: Body) {
     let mut transfer = GrowingTransfer {
         transfers: Arc::clone(transfers),
-        reporter: Arc::clone(reporter),
         object: object.with(Content::None),
         growing: object.growing().map(Arc::downgrade).unwrap_or_default(),
         is_stored: false,
@@ -30,7 +28,6 @@ pub fn start(transfers: &Arc<Transfers>, reporter: &Arc<Reporter>, object: &Obje
 
 struct GrowingTransfer {
     transfers: Arc<Transfers>,
-    reporter: Arc<Reporter>,
     /// Without its content.
     object: Object,
     growing: Weak<Growing>,
@@ -39,8 +36,8 @@ struct GrowingTransfer {
 
 impl GrowingTransfer {
     fn run(&mut self, mut body: Body) -> Result<()> {
-        let (room, limit, mut size) =
-            (self.transfers.room_for_one(), self.transfers.limits.max_unsized, 0);
+        let (room, limit) = (self.transfers.room_for_one(), self.transfers.limits.max_unsized);
+        let mut size = 0;
         while let Some(growing) = self.growing.upgrade() {
             let wanted = growing.buffer.progress().wanted;
             if size > room {
@@ -66,10 +63,7 @@ impl GrowingTransfer {
             let end = size + data.len() as u64;
             let is_last = data.is_empty() || Some(end) == growing.length;
             if is_last && end <= room {
-                self.store(Object {
-                    size: end,
-                    ..self.object.with(Content::Whole(Arc::clone(buffer)))
-                });
+                self.store(buffer, end);
             }
             buffer.write(0, size, data)?;
             size = end;
@@ -82,13 +76,14 @@ impl GrowingTransfer {
     }
 
     /// Unless it has been purged or replaced meanwhile.
-    fn store(&mut self, whole: Object) {
+    fn store(&mut self, buffer: &Arc<Buffer>, size: u64) {
         let (tiers, whole) =
-            (&self.transfers.tiers, Arc::new(Object { unopened: false.into(), ..whole }));
+            (&self.transfers.tiers, self.object.with(Content::Whole(buffer.clone())));
+        let whole = Arc::new(Object { size, unopened: false.into(), ..whole });
         self.is_stored = tiers.admit(&whole, Source::Memory, Need::Bytes);
         if self.is_stored {
             tiers.complete(&whole);
-            self.reporter.count_arrival(&whole);
+            self.transfers.reporter.count_arrival(&whole);
         }
     }
 

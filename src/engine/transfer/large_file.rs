@@ -39,11 +39,9 @@ impl LargeFile {
     pub fn open_with(&self, stream: Stream, is_sequential: bool) -> Opening {
         let opening = (self.transfers.tiers.budget.bodies.room() / BLOCK).clamp(1, OPENING_BLOCKS);
         if is_sequential && stream.extent.is_whole() {
-            let (fill, mut fills) =
-                (SequentialFill::start(&self.transfers, stream), self.fills.lock());
-            fills.retain(|_, fill| fill.upgrade().is_some());
-            fills.insert(self.ranged.id, Arc::downgrade(&fill));
-            drop(fills);
+            let fill = SequentialFill::start(&self.transfers, stream);
+            self.fills.lock().retain(|_, fill| fill.upgrade().is_some());
+            self.fills.lock().insert(self.ranged.id, Arc::downgrade(&fill));
             return Opening { blocks: self.acquire(0..opening, None), fill: Some(fill) };
         }
         let bytes = &stream.extent.bytes;
@@ -58,7 +56,7 @@ impl LargeFile {
 
     /// Gets these blocks, starting one request for each stretch that nobody has or is fetching.
     pub fn acquire(&self, indices: Range<u64>, mut stream: Option<Stream>) -> Vec<Block> {
-        let (tiers, file) = (&self.transfers.tiers, &self.ranged);
+        let (tiers, file, url) = (&self.transfers.tiers, &self.ranged, &self.ranged.object.url);
         let (mut fetches, mut blocks) = (Vec::<RangeFetch>::new(), Vec::new());
         // Held throughout: a block is put in the cache before it is taken off this list.
         let mut arriving = file.blocks.arriving.lock();
@@ -71,11 +69,7 @@ impl LargeFile {
             let was_on_disk = tiers.disk.as_ref().is_some_and(|it| it.may_have_block(file, index));
             let was_cached = cached.is_some();
             let buffer = cached.unwrap_or_else(|| {
-                let buffer = Buffer::for_block(
-                    &tiers.budget,
-                    &file.object.url,
-                    file.blocks.length_of(index),
-                );
+                let buffer = Buffer::for_block(&tiers.budget, url, file.blocks.length_of(index));
                 arriving.insert(index, Arc::downgrade(&buffer));
                 let block = (index, Arc::downgrade(&buffer));
                 match fetches.last_mut().filter(|fetch| fetch.end() == index) {

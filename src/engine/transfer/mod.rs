@@ -13,4 +13,5 @@ mod transfers;
 
 pub(super) use large_file::{Fills, LargeFile, Opening};
 pub(super) use source::{Requester, Stream, codings};
-pub(super) use transfers::{Limits, Transfers};
+pub(crate) use transfers::Limits;
+pub(super) use transfers::Transfers;

@@ -109,27 +109,22 @@ impl RangeFetch {
     /// Asks for the bytes from `start` to the next block that a tier has. `None` if the origin sends
     /// the whole file, which then goes over to one download, since each range would cost as much.
     fn ask_origin(&self, start: u64) -> Result<Option<Stream>> {
-        let (Transfers { origin, tiers, .. }, file) = (&*self.transfers, &self.file);
+        let Transfers { origin, tiers, .. } = &*self.transfers;
+        let (file, object) = (&self.file, &self.file.object);
         if let Some(gone) = self.requester.gone.get() {
             return Err(gone.clone());
         }
-        let stored =
-            (self.start() + 1..self.end()).find(|&later| tiers.may_have_block(file, later));
+        let stored = (self.start() + 1..self.end()).find(|&it| tiers.may_have_block(file, it));
         let end = file.blocks.bytes_of(stored.unwrap_or(self.end()) - 1).end;
-        let stream = self.requester.stream(origin, &file.object, start..end)?;
+        let stream = self.requester.stream(origin, object, start..end)?;
         if !stream.extent.is_whole() {
             return Ok(Some(stream));
         }
         file.whole.get_or_init(|| {
-            debug!(
-                "{}: the origin ignores ranges, so it is downloaded whole",
-                masked(&file.object.url)
-            );
-            let buffer = Buffer::for_body(&tiers.budget, &file.object.url, file.object.size);
-            let held =
-                tiers.in_memory(&file.object.key).filter(|it| it.version == file.object.version);
-            let whole =
-                Arc::new(held.as_deref().unwrap_or(&file.object).with(Content::Whole(buffer)));
+            debug!("{}: the origin ignores ranges, so it is downloaded whole", masked(&object.url));
+            let content = Content::Whole(Buffer::for_body(&tiers.budget, &object.url, object.size));
+            let held = tiers.in_memory(&object.key).filter(|it| it.version == object.version);
+            let whole = Arc::new(held.as_deref().unwrap_or(object).with(content));
             tiers.admit(&whole, Source::Memory, Need::Bytes);
             download::start(&self.transfers, Arc::clone(&self.requester), &whole, stream);
             whole

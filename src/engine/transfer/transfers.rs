@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::throttle::Throttle;
 use crate::engine::object::{Gauge, MAX_WHOLE};
+use crate::engine::report::Reporter;
 use crate::engine::tiers::Tiers;
 use crate::origin::Origin;
 use crate::pool::Pool;
@@ -22,15 +23,19 @@ const LAST_TRANSFERS: Duration = Duration::from_secs(3);
 const LAST_RECORDINGS: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy)]
-pub struct Limits {
+pub(crate) struct Limits {
+    /// The most to take of a body of unknown length.
     pub max_unsized: u64,
+    /// The most to take of a large file that cannot be read by range.
     pub max_unranged: u64,
+    /// The most that a compressed body may decode to.
     pub max_decoded: u64,
 }
 
 pub struct Transfers {
     pub origin: Arc<Origin>,
     pub tiers: Arc<Tiers>,
+    pub reporter: Arc<Reporter>,
     pub limits: Limits,
     pub threads: Arc<Pool>,
     pub(super) throttle: Throttle,
@@ -39,15 +44,14 @@ pub struct Transfers {
 }
 
 impl Transfers {
-    pub fn new(origin: &Arc<Origin>, tiers: &Arc<Tiers>, limits: Limits) -> Arc<Self> {
-        Arc::new(Self {
-            origin: Arc::clone(origin),
-            tiers: Arc::clone(tiers),
-            limits,
-            threads: Pool::new("transfer", MAX_TRANSFERS),
-            throttle: Throttle::default(),
-            recordings: Arc::default(),
-        })
+    pub fn new(
+        origin: Arc<Origin>,
+        tiers: Arc<Tiers>,
+        reporter: Arc<Reporter>,
+        limits: Limits,
+    ) -> Self {
+        let (threads, throttle) = (Pool::new("transfer", MAX_TRANSFERS), Throttle::default());
+        Self { origin, tiers, reporter, limits, threads, throttle, recordings: Arc::default() }
     }
 
     /// The largest body that is worth taking in one piece for the cache's sake.
