@@ -43,11 +43,8 @@ pub(crate) struct Prefetcher {
 
 impl Prefetcher {
     pub fn new(engine: &Arc<Engine>) -> Arc<Self> {
-        Arc::new(Self {
-            engine: Arc::clone(engine),
-            state: Mutex::default(),
-            room_freed: Condvar::new(),
-        })
+        let room_freed = Condvar::new();
+        Arc::new(Self { engine: engine.clone(), state: Mutex::default(), room_freed })
     }
 
     pub fn progress(&self) -> Progress {
@@ -78,9 +75,8 @@ impl Prefetcher {
     fn work(&self, first: (Url, Audience)) {
         let mut next = Some(first);
         while let Some((url, audience)) = next {
-            let result = self
-                .warm_politely(&Arc::new(url), audience)
-                .inspect_err(|error| self.engine.errors.report(error));
+            let result = self.warm_politely(&Arc::new(url), audience);
+            let result = result.inspect_err(|error| self.engine.errors.report(error));
             let mut state = self.state.lock();
             state.progress.done += u64::from(result.is_ok());
             state.progress.failed += u64::from(result.is_err());
@@ -106,8 +102,6 @@ impl Prefetcher {
 
     /// Returns the size.
     fn warm(&self, url: Arc<Url>, audience: Audience) -> Result<u64> {
-        let refuse =
-            |cause: &str| Error::new(Kind::Other, &url, format!("not prefetched: {cause}"));
         let request =
             Request { is_early: true, audience, ..Request::new(Arc::clone(&url), Need::Bytes) };
         let response = self.engine.get(&request, Wait::Until(&Cancel::default()));
@@ -120,13 +114,12 @@ impl Prefetcher {
         let disk = tiers.disk.as_ref().filter(|disk| disk.accepts(object));
         let fits_disk = disk.is_some() && object.size <= tiers.disk_usage().capacity;
         if !fits_memory && !fits_disk {
-            return Err(refuse(
-                match (object.freshness.is_forbidden && disk.is_none(), &tiers.disk) {
-                    (true, Some(_)) => "the origin forbids storing it; --record overrides that",
-                    (true, None) => "the origin forbids storing it; --min-ttl overrides that",
-                    (false, _) => "the cache cannot hold it",
-                },
-            ));
+            let cause = match (object.freshness.is_forbidden && disk.is_none(), &tiers.disk) {
+                (true, Some(_)) => "the origin forbids storing it; --record overrides that",
+                (true, None) => "the origin forbids storing it; --min-ttl overrides that",
+                (false, _) => "the cache cannot hold it",
+            };
+            return Err(Error::new(Kind::Other, &url, format!("not prefetched: {cause}")));
         }
         disk.inspect(|disk| disk.touch(&object.key));
         let reader = self.engine.inspect(response);

@@ -113,6 +113,11 @@ impl Body {
         Poll::Ready(Ok(data))
     }
 
+    /// How many bytes have been taken so far.
+    pub fn received(&self) -> u64 {
+        self.sample.bytes
+    }
+
     fn failure(&self, error: &(dyn std::error::Error + 'static)) -> Error {
         _ = self.timing.set(None);
         failure::of(error, &self.url, self.timeout)

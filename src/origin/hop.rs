@@ -24,57 +24,42 @@ pub(crate) struct Hop {
     left_origin: bool,
     /// Once a public host has redirected, the chain stays on public addresses.
     pub(super) public_only: bool,
-    /// Whether it is for a network client, and so never carries credentials.
-    is_anonymous: bool,
-    /// Whether that client is on another machine.
-    pub(super) is_confined: bool,
-    /// Whether it carries that client's own headers, which must not follow a redirect.
-    pub(super) is_relayed: bool,
+    /// Set if it is for a network client. Then it never carries credentials.
+    pub client: Option<NetworkClient>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct NetworkClient {
+    /// Whether it is on another machine.
+    pub is_remote: bool,
+    /// Whether the request carries its own headers, which must not follow a redirect.
+    pub is_relayed: bool,
 }
 
 impl Hop {
     pub fn first(url: &Arc<Url>, guard: &Guard) -> Result<Self> {
-        guard.check(url)?;
-        let (url, asked) = (Arc::clone(url), Arc::clone(url));
-        Ok(Self {
-            url,
-            asked,
-            redirects: 0,
-            is_behind_login: false,
-            left_origin: false,
-            public_only: false,
-            is_anonymous: false,
-            is_confined: false,
-            is_relayed: false,
-        })
+        guard.check(url).map(|()| Self::at(url))
     }
 
-    /// Marks a first hop as that of a network client.
-    pub fn for_client(self, is_remote: bool, is_relayed: bool) -> Self {
-        Self { is_anonymous: true, is_confined: is_remote, is_relayed, ..self }
+    fn at(url: &Arc<Url>) -> Self {
+        let (url, asked) = (Arc::clone(url), Arc::clone(url));
+        let (is_behind_login, left_origin, public_only, client) = Default::default();
+        Self { url, asked, redirects: 0, is_behind_login, left_origin, public_only, client }
     }
 
     /// The first hop of this chain, on the same terms.
     pub fn restart(&self) -> Self {
-        let (url, is_behind_login) = (Arc::clone(&self.asked), false);
-        Self {
-            url,
-            redirects: 0,
-            is_behind_login,
-            left_origin: false,
-            public_only: false,
-            ..self.clone()
-        }
+        Self { client: self.client, ..Self::at(&self.asked) }
     }
 
     /// Whether it may carry the owner's credentials for its URL.
     pub fn may_log_in(&self) -> bool {
-        !self.is_anonymous && !self.left_origin
+        self.client.is_none() && !self.left_origin
     }
 
     /// Whether the owner's login or secret led here. What it brings is for the owner alone.
     pub fn is_private(&self) -> bool {
-        self.is_behind_login && !self.is_anonymous
+        self.is_behind_login && self.client.is_none()
     }
 
     /// Where `head`, the answer to this hop, leads. `None` if it is no redirect.

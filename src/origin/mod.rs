@@ -24,7 +24,7 @@ pub(crate) use credentials::{Credentials, Login};
 pub(crate) use guard::{Guard, HostPattern};
 pub(crate) use head::Head;
 pub(crate) use health::Probe;
-pub(crate) use hop::Hop;
+pub(crate) use hop::{Hop, NetworkClient};
 pub(crate) use hosts::{Hosts, server_id, server_id_of_text};
 pub(crate) use netrc::Netrc;
 pub(crate) use reply::Reply;

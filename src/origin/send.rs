@@ -140,9 +140,10 @@ impl Origin {
 
     /// `send`, following redirects unless the hop is a relayed one.
     pub fn follow(&self, mut hop: Hop, call: &Call<'_>) -> Result<(Hop, Reply)> {
+        let is_relayed = hop.client.is_some_and(|client| client.is_relayed);
         loop {
             let reply = self.send(&hop, call)?;
-            match if hop.is_relayed { None } else { self.next_hop(&hop, &reply.head)? } {
+            match if is_relayed { None } else { self.next_hop(&hop, &reply.head)? } {
                 Some(next) => hop = next,
                 None => return Ok((hop, reply)),
             }
@@ -202,13 +203,14 @@ impl Origin {
         let is_proxied = self.settings.proxies.for_url(url).is_some();
         // No resolver sees an address that is written out.
         let shown = if is_proxied { guard::evident_address(url) } else { guard::literal(url) };
-        if hop.is_confined && shown.is_some_and(|it| !guard::is_open(&self.guard().targets, it)) {
+        let is_confined = hop.client.is_some_and(|client| client.is_remote);
+        if is_confined && shown.is_some_and(|it| !guard::is_open(&self.guard().targets, it)) {
             return Err(Error::new(Kind::NotAllowed, url, guard::PrivateTarget::ByClient));
         }
         let reach = match hop {
             _ if is_proxied => Reach::Anywhere,
             Hop { public_only: true, .. } => Reach::Public,
-            Hop { is_confined: true, .. } => Reach::Confined,
+            _ if is_confined => Reach::Confined,
             _ => Reach::Anywhere,
         };
         Ok(Route { reach, ..Route::default() })

@@ -77,11 +77,8 @@ impl Buffer {
     }
 
     pub fn for_block(budget: &Arc<MemoryBudget>, url: &Arc<Url>, size: u64) -> Arc<Self> {
-        Self::new(
-            budget,
-            url,
-            budget.has_room_for_a_block().then(|| Vec::with_capacity(size as usize)),
-        )
+        let fits = budget.has_room_for_a_block();
+        Self::new(budget, url, fits.then(|| Vec::with_capacity(size as usize)))
     }
 
     /// For a body that is all here, as from the disk.
@@ -118,13 +115,8 @@ impl Buffer {
             waiting: Vec::new(),
         };
         state.recount();
-        Arc::new(Self {
-            url: Arc::clone(url),
-            budget: Arc::clone(budget),
-            frozen: OnceLock::new(),
-            state: Mutex::new(state),
-            demand_grew: Condvar::new(),
-        })
+        let (url, budget, state) = (Arc::clone(url), Arc::clone(budget), Mutex::new(state));
+        Arc::new(Self { url, budget, frozen: OnceLock::new(), state, demand_grew: Condvar::new() })
     }
 
     /// Its `size` bytes in order, for a thread that may wait.

@@ -87,11 +87,7 @@ impl Budget {
                 && scan.held.values().all(|(block, _)| block.buffer.is_complete())
         };
         for user in users {
-            user.lock()
-                .scans
-                .iter_mut()
-                .filter(|scan| is_idle(scan))
-                .for_each(|scan| scan.held.clear());
+            user.lock().scans.iter_mut().filter(|it| is_idle(it)).for_each(|it| it.held.clear());
         }
     }
 
@@ -122,13 +118,8 @@ struct Scan {
 
 impl Scan {
     fn new(reader: u64, offset: u64) -> Self {
-        Self {
-            covered: offset..offset,
-            streak: 0,
-            held: BTreeMap::new(),
-            reader,
-            last_read: Instant::now(),
-        }
+        let (held, last_read) = (BTreeMap::new(), Instant::now());
+        Self { covered: offset..offset, streak: 0, held, reader, last_read }
     }
 
     fn window(&self) -> u64 {
@@ -184,9 +175,8 @@ impl ReadAhead {
         let mut blocks = Vec::new();
         for index in needed.clone() {
             let held = scan.held.remove(&index).map(|(block, _permit)| block);
-            let held = held
-                .filter(|block| block.buffer.failed_for().is_none_or(|ago| ago < FAILURE_STANDS));
-            if let Some(block) = held.or_else(|| file.get(index..index + 1).pop()) {
+            let stands = |it: &Block| it.buffer.failed_for().is_none_or(|ago| ago < FAILURE_STANDS);
+            if let Some(block) = held.filter(stands).or_else(|| file.get(index..index + 1).pop()) {
                 blocks.push(block.clone());
                 scan.held.insert(index, (block, None));
             }

@@ -120,14 +120,10 @@ fn line(row: &Row) -> String {
     {
         thread::sleep(Duration::from_millis(5));
     }
-    let times =
-        row.timing.as_ref().and_then(|timing| *timing.get()?).map_or(",".to_owned(), |sample| {
-            format!(
-                "{:.3},{:.3}",
-                1e3 * sample.to_last_byte.as_secs_f64(),
-                1e3 * sample.to_first_byte.as_secs_f64()
-            )
-        });
+    let in_ms = |time: Duration| format!("{:.3}", 1e3 * time.as_secs_f64());
+    let sample = row.timing.as_ref().and_then(|timing| *timing.get()?);
+    let times = sample.map(|it| [it.to_last_byte, it.to_first_byte].map(in_ms));
+    let times = times.unwrap_or_default().join(",");
     let time = row.time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs_f64();
     let url = redact::url_with_tag(&row.url).replace('"', "\"\"");
     let quote = if url.contains([',', ';', '"']) { "\"" } else { "" };

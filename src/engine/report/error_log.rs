@@ -55,14 +55,10 @@ impl ErrorLog {
         if failures.len() == MAX_FAILURES {
             failures.pop_front();
         }
-        failures.push_back(Failure {
-            time: SystemTime::now(),
-            subject: subject.clone(),
-            cause: cause.clone(),
-            is_clients,
-        });
+        let (time, line) = (SystemTime::now(), format!("{subject}: {cause}"));
+        failures.push_back(Failure { time, subject, cause, is_clients });
         drop(failures);
-        tracing::warn!("{subject}: {cause}");
+        tracing::warn!("{line}");
     }
 
     /// The oldest first.

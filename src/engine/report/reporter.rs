@@ -32,12 +32,8 @@ impl Reporter {
     pub fn new(shadows: Shadows, access_log: Option<File>) -> Arc<Self> {
         let errors = Arc::default();
         let access_log = access_log.map(|file| AccessLog::start(file, &errors));
-        Arc::new(Self {
-            stats: Mutex::default(),
-            errors,
-            shadows: ShadowQueue::new(shadows),
-            access_log,
-        })
+        let shadows = ShadowQueue::new(shadows);
+        Arc::new(Self { stats: Mutex::default(), errors, shadows, access_log })
     }
 
     pub fn count_open(&self, object: &Object, open: &Open) {
@@ -93,23 +89,14 @@ impl Reporter {
         if outcome != Outcome::Uncacheable && !object.is_ranged() {
             self.shadows.push(Event::Request { label: object.label, size: object.size });
         }
-        self.add_row(
-            &object.url,
-            object.size,
-            (!object.is_ranged()).then_some(&object.timing),
-            outcome,
-        );
+        let timing = (!object.is_ranged()).then_some(&object.timing);
+        self.add_row(&object.url, object.size, timing, outcome);
     }
 
     fn add_row(&self, url: &Arc<Url>, size: u64, timing: Option<&Timing>, outcome: Outcome) {
         if let Some(log) = &self.access_log {
-            log.add(Row {
-                time: SystemTime::now(),
-                url: Arc::clone(url),
-                size,
-                timing: timing.cloned(),
-                outcome,
-            });
+            let (time, url, timing) = (SystemTime::now(), Arc::clone(url), timing.cloned());
+            log.add(Row { time, url, size, timing, outcome });
         }
     }
 }

@@ -23,27 +23,21 @@ impl Delivery for AsFile<'_> {
 
     /// Some servers hang up on a HEAD, or answer it with nonsense.
     fn ask_after(&self, ask: Ask, error: &Error) -> Option<Ask> {
-        (ask == Ask::Head && matches!(error.kind, Kind::CutOff | Kind::Other))
-            .then_some(Ask::FirstByte)
+        let is_garbled = matches!(error.kind, Kind::CutOff | Kind::Other);
+        (ask == Ask::Head && is_garbled).then_some(Ask::FirstByte)
     }
 
     fn plan(&self, ask: Ask, Reply { head, .. }: &Reply) -> Result<Plan> {
-        let failure = || Error {
-            retry_after: head.retry_after(),
-            ..Error::status(&self.0.hop.asked, head.status)
-        };
-        match (head.status, ask) {
-            _ if status::carries_resource(head.status) => self.plan_success(ask, head),
+        let (status, retry_after) = (head.status, head.retry_after());
+        Ok(match status {
+            _ if status::carries_resource(status) => self.plan_success(ask, head)?,
             // What a server says to HEAD, it need not say to GET. That goes for redirects too.
-            (_, Ask::Head) if !head.asks_to_wait() => Ok(Plan::AskAgain(Ask::FirstByte)),
-            (408 | 429, _) => Err(failure()),
-            (400 | 405 | 406 | 416 | 501, Ask::FirstByte | Ask::FirstBlock) => {
-                Ok(Plan::AskAgain(Ask::Everything))
-            }
-            (400..=499, _) => Ok(Plan::HeadOnly),
-            _ if head.is_redirect() => Ok(Plan::HeadOnly),
-            _ => Err(failure()),
-        }
+            _ if ask == Ask::Head && !head.asks_to_wait() => Plan::AskAgain(Ask::FirstByte),
+            400 | 405 | 406 | 416 | 501 if ask.range().is_some() => Plan::AskAgain(Ask::Everything),
+            400..=499 if !matches!(status, 408 | 429) => Plan::HeadOnly,
+            _ if head.is_redirect() => Plan::HeadOnly,
+            _ => return Err(Error { retry_after, ..Error::status(&self.0.hop.asked, status) }),
+        })
     }
 
     fn provenance(&self, reply: &Reply) -> Provenance {
@@ -67,31 +61,20 @@ impl AsFile<'_> {
         let is_partial = carried.as_ref().map_or(head.status == 206, |it| !it.is_whole());
         let extent = carried.filter(|_| codings(self.0.hop, head).is_empty());
         // A 200 of just the length that was asked for may be a range that does not say so.
-        let is_doubtful = |it: &Extent| {
-            head.status != 206 && it.is_whole() && ask.range() == Some(it.bytes.clone())
-        };
-        let can_be_completed =
-            |it: &Extent| it.bytes.start == 0 && validator::is_strong(&head.headers);
-        let wants_size = self.0.request.need == Need::Size;
+        let is_doubtful = |it: &Extent| head.status != 206 && ask.range() == Some(it.bytes.clone());
+        let is_resumable = |it: &Extent| it.bytes.start == 0 && validator::is_strong(&head.headers);
+        let (is_head, wants_size) = (ask == Ask::Head, self.0.request.need == Need::Size);
+        let skips_body = |it: &Extent| is_head || (wants_size && (is_partial || it.total > BLOCK));
         Ok(match extent {
             // Frameworks that drop the body of a HEAD often report its length as 0.
-            None | Some(Extent { total: 0, .. }) if ask == Ask::Head => {
-                Plan::AskAgain(Ask::FirstByte)
-            }
-            Some(extent) if is_doubtful(&extent) => Plan::AskAgain(Ask::Everything),
-            Some(extent)
-                if ask == Ask::Head || (wants_size && (is_partial || extent.total > BLOCK)) =>
-            {
-                Plan::SizeOnly(extent.total)
-            }
+            None | Some(Extent { total: 0, .. }) if is_head => Plan::AskAgain(Ask::FirstByte),
+            Some(extent) if !is_partial && is_doubtful(&extent) => Plan::AskAgain(Ask::Everything),
+            Some(extent) if skips_body(&extent) => Plan::SizeOnly(extent.total),
             Some(extent) if fits_blocks(extent.total, head) => Plan::Blocks(extent),
             _ if is_partial && ask != Ask::Everything => Plan::AskAgain(Ask::Everything),
-            _ if is_partial && !extent.as_ref().is_some_and(can_be_completed) => {
-                return Err(Error::new(
-                    Kind::Other,
-                    &self.0.hop.url,
-                    "the origin sent only a part",
-                ));
+            _ if is_partial && !extent.as_ref().is_some_and(is_resumable) => {
+                let cause = "the origin sent only a part";
+                return Err(Error::new(Kind::Other, &self.0.hop.url, cause));
             }
             Some(extent) => Plan::Download(extent),
             None => Plan::ReadToEnd,

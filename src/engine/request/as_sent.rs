@@ -44,23 +44,18 @@ impl Delivery for AsSent<'_> {
         let has_ranges =
             head.status == 206 || head.headers.list("accept-ranges").any(|it| it == "bytes");
         let is_for_range = ask == Ask::AsGiven && self.query.request.headers.contains_key(RANGE);
+        let (length, is_small) = (reply.body.length, |it: &Extent| it.total <= room.min(MAX_WHOLE));
         Ok(match Extent::of(head.status, &head.headers).filter(|_| is_file) {
             // Frameworks that drop the body of a HEAD often report its length as 0.
             Some(Extent { total: total @ 1.., .. }) if ask == Ask::Head => Plan::SizeOnly(total),
             _ if ask == Ask::Head => Plan::PassThrough,
             Some(extent) if has_ranges && fits_blocks(extent.total, head) => Plan::Blocks(extent),
-            Some(extent) if extent.is_whole() && extent.total <= room.max(MAX_WHOLE) => {
-                Plan::Download(extent)
-            }
+            Some(it) if it.is_whole() && it.total <= room.max(MAX_WHOLE) => Plan::Download(it),
             // It is part of a small object, which is worth having whole.
-            Some(extent) if is_for_range && extent.total <= room.min(MAX_WHOLE) => {
-                Plan::AskAgain(Ask::Everything)
-            }
+            Some(extent) if is_for_range && is_small(&extent) => Plan::AskAgain(Ask::Everything),
             Some(_) => Plan::PassThrough,
-            None if head.status == 206 || reply.body.length > Some(room) => Plan::PassThrough,
-            None if reply.body.length == Some(0) => {
-                Plan::Download(Extent { bytes: 0..0, total: 0 })
-            }
+            None if head.status == 206 || length > Some(room) => Plan::PassThrough,
+            None if length == Some(0) => Plan::Download(Extent { bytes: 0..0, total: 0 }),
             None => Plan::Grow,
         })
     }

@@ -41,21 +41,14 @@ pub(super) fn decide(
     now: SystemTime,
 ) -> Decision {
     let may_be_stale = stored.filter(|_| wishes.leaves_age_open());
-    match stored {
-        Some(it) if is_offline || it.satisfies(wishes, now) => {
-            if it.is_fresh(now) {
-                Decision::Fresh
-            } else {
-                Decision::Stale
-            }
-        }
-        _ if may_be_stale.is_some_and(|it| it.may_serve_while_revalidating(now)) => {
-            Decision::StaleWhileRevalidate
-        }
-        _ if is_offline || wishes.only_if_cached => Decision::Unavailable,
-        _ => Decision::Fetch {
-            stale_on_error: may_be_stale.is_some_and(|it| it.may_serve_on_error(now)),
-        },
+    let stale_on_error = may_be_stale.is_some_and(|it| it.may_serve_on_error(now));
+    let while_revalidating = may_be_stale.is_some_and(|it| it.may_serve_while_revalidating(now));
+    match stored.filter(|it| is_offline || it.satisfies(wishes, now)) {
+        Some(it) if it.is_fresh(now) => Decision::Fresh,
+        Some(_) => Decision::Stale,
+        None if while_revalidating => Decision::StaleWhileRevalidate,
+        None if is_offline || wishes.only_if_cached => Decision::Unavailable,
+        None => Decision::Fetch { stale_on_error },
     }
 }
 

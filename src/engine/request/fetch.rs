@@ -176,9 +176,11 @@ impl Fetch<'_> {
                 object
             }
             Plan::ReadToEnd => {
-                let (head, is_wanted) = (&reply.head, || self.flight.is_wanted());
-                let body = decode::limited(transfers, &mut reply.body, &is_wanted);
-                let (buffer, size) = decode::read_all(transfers, self.query.hop, head, body)?;
+                let (limit, is_wanted) =
+                    (transfers.limits.max_unsized, &|| self.flight.is_wanted());
+                let body = decode::Limited { body: &mut reply.body, is_wanted, limit };
+                let (buffer, size) =
+                    decode::read_all(transfers, self.query.hop, &reply.head, body)?;
                 self.admit_new(&reply, size, Content::Whole(buffer))
             }
             Plan::Grow => {

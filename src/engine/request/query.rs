@@ -15,7 +15,7 @@ use crate::http::freshness::{Exchange, Freshness, Lifetimes};
 use crate::http::negotiation::{self, Provenance};
 use crate::http::shared::Asker;
 use crate::http::{Directives, status};
-use crate::origin::{Guard, Head, Hop, Origin};
+use crate::origin::{Guard, Head, Hop, NetworkClient, Origin};
 
 /// Makes queries from the user's settings.
 pub struct Queries {
@@ -26,11 +26,11 @@ pub struct Queries {
 
 impl Queries {
     pub fn first_hop(&self, request: &Request) -> Result<Hop> {
-        let hop = Hop::first(&request.url, self.origin.guard())?;
-        Ok(match request.audience.client() {
-            Some(client) => hop.for_client(client == Client::Remote, request.audience.is_proxied()),
-            None => hop,
-        })
+        let mut hop = Hop::first(&request.url, self.origin.guard())?;
+        let is_relayed = request.audience.is_proxied();
+        let is_remote = request.audience.client().map(|client| client == Client::Remote);
+        hop.client = is_remote.map(|is_remote| NetworkClient { is_remote, is_relayed });
+        Ok(hop)
     }
 
     pub(super) fn of<'a>(&'a self, hop: &'a Hop, request: &'a Request) -> Query<'a> {

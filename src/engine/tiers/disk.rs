@@ -111,16 +111,14 @@ impl Tier for DiskTier {
     }
 
     fn find<'a>(&'a self, wanted: Wanted<'a>) -> Box<dyn Iterator<Item = StoredCopy<'a>> + 'a> {
-        Box::new(self.disk.open(&self.head_key(wanted.key)).into_iter().map(move |entry| {
-            let (record, size) = (entry.record.clone(), entry.record.size);
-            StoredCopy {
-                record,
-                is_complete: true,
-                read_body: Box::new(move |budget, _| {
-                    let body = self.disk.body(entry, Buffer::room_in_memory(budget))?;
-                    Some(Buffer::complete(budget, wanted.url, body, size))
-                }),
-            }
+        let entry = self.disk.open(&self.head_key(wanted.key));
+        Box::new(entry.into_iter().map(move |entry| StoredCopy {
+            record: entry.record.clone(),
+            is_complete: true,
+            read_body: Box::new(move |budget, _| {
+                let (size, room) = (entry.record.size, Buffer::room_in_memory(budget));
+                Some(Buffer::complete(budget, wanted.url, self.disk.body(entry, room)?, size))
+            }),
         }))
     }
 

@@ -12,7 +12,8 @@ use super::keys;
 use super::not_cached::{NotCachedLog, NotCachedReason};
 use crate::cache::Cache;
 use crate::engine::object::{
-    Buffer, Charge, Content, Evict, Gauge, MAX_WHOLE, Need, Object, Ranged, Share, Usage, full_size,
+    BLOCK, Buffer, Charge, Content, Evict, Gauge, MAX_WHOLE, Need, Object, Ranged, Share, Usage,
+    full_size,
 };
 use crate::http::freshness::Freshness;
 use crate::policy::{self, Label, Link, ServerId, Tuning};
@@ -51,6 +52,10 @@ impl Value {
             Self::Whole { object, .. } => &object.url,
             Self::Block(block) => &block.owner.object.url,
         }
+    }
+
+    fn whole(&self) -> Option<&Arc<Object>> {
+        if let Self::Whole { object, .. } = self { Some(object) } else { None }
     }
 
     fn count_eviction(&self, evictions: &mut u64, not_cached: &mut NotCachedLog) {
@@ -145,23 +150,20 @@ impl Store {
         if object.has_content(Need::Bytes) {
             self.not_cached.forget(&object.url);
         }
+        let is_incomplete = object.is_incomplete();
+        if is_incomplete {
+            self.arriving.insert(Arc::clone(url), (object.version, Arc::downgrade(object)));
+        }
         match &object.content {
-            Content::Whole(buffer) => {
-                if !buffer.is_complete() {
-                    self.arriving.insert(Arc::clone(url), (object.version, Arc::downgrade(object)));
-                }
-                if buffer.is_complete() || object.size <= MAX_WHOLE {
-                    self.insert_whole(Arc::clone(object));
-                }
+            Content::Whole(_) if !is_incomplete || object.size <= MAX_WHOLE => {
+                self.insert_whole(Arc::clone(object))
             }
-            Content::Growing(_) => {
-                self.arriving.insert(Arc::clone(url), (object.version, Arc::downgrade(object)));
-            }
+            Content::Whole(_) | Content::Growing(_) => {}
             Content::None | Content::Ranged(_) => {
                 let evicted = |_, head: Arc<Object>| remove_blocks(&mut self.cache, &head);
                 self.heads.insert_evicting(
-                    Arc::clone(url),
-                    Arc::clone(object),
+                    url.clone(),
+                    object.clone(),
                     overhead_of(object),
                     evicted,
                 );
@@ -206,12 +208,8 @@ impl Store {
         if self.cache.peek(&key).is_none() {
             owner.blocks.cached.lock().insert(index);
             let block = CachedBlock { owner: Arc::clone(owner), buffer: Arc::clone(buffer), index };
-            self.insert(
-                owner.label_of(index),
-                key,
-                Value::Block(block),
-                owner.blocks.length_of(index),
-            );
+            let size = owner.blocks.length_of(index);
+            self.insert(owner.label_of(index), key, Value::Block(block), size);
         }
     }
 
@@ -241,11 +239,9 @@ impl Store {
     }
 
     pub fn purge(&mut self, matches: &dyn Fn(&Url) -> bool) {
-        let wholes = self.cache.iter().filter_map(|(_, value, _)| match value {
-            Value::Whole { object, .. } if object.head.is_redirect() => Some(object),
-            _ => None,
-        });
-        let named = self.heads.iter().map(|(_, head, _)| head).chain(wholes);
+        let wholes = self.cache.iter().filter_map(|(_, value, _)| value.whole());
+        let heads = self.heads.iter().map(|(_, head, _)| head);
+        let named = heads.chain(wholes.filter(|object| object.head.is_redirect()));
         for object in named.filter(|it| matches(&it.url)).cloned().collect::<Vec<Arc<Object>>>() {
             if object.head.is_redirect() {
                 let target = self.forget_redirects(&object.url);
@@ -298,22 +294,18 @@ impl Store {
 
     /// Without those that are still arriving.
     pub fn objects(&self) -> Vec<Arc<Object>> {
-        let wholes = self.cache.iter().filter_map(|(_, value, _)| match value {
-            Value::Whole { object, .. } => Some(object),
-            Value::Block(_) => None,
-        });
+        let wholes = self.cache.iter().filter_map(|(_, value, _)| value.whole());
         let wholes = wholes.filter(|object| !self.is_arriving(&object.key, object.version));
         wholes.chain(self.heads.iter().map(|(_, head, _)| head)).cloned().collect()
     }
 
     pub fn rows(&mut self) -> Vec<EntryRow> {
         let rows = self.cache.iter().filter_map(|(_, value, facts)| {
-            let (offset, object) = match value {
+            let (offset, object): (_, &Arc<Object>) = match value {
                 Value::Whole { object, .. } => (None, object),
-                Value::Block(block) => (
-                    Some(block.owner.blocks.bytes_of(block.index).start),
-                    &*self.heads.peek(&block.owner.object.key)?,
-                ),
+                Value::Block(it) => {
+                    (Some(it.index * BLOCK), self.heads.peek(&it.owner.object.key)?)
+                }
             };
             let (freshness, is_shareable) = (object.freshness, object.is_shareable());
             let (url, size, hits) = (Arc::clone(&object.url), facts.size, facts.hits);
@@ -337,12 +329,10 @@ impl Store {
         let url = Arc::clone(value.url());
         let evicted = |_, it: Value| it.count_eviction(&mut self.evictions, &mut self.not_cached);
         if !self.cache.insert_labelled(label, key, value, size, evicted) {
-            let why = match self.policy.stores() {
-                false => NotCachedReason::PolicyStoresNothing,
-                true if size > self.cache.capacity() => {
-                    NotCachedReason::TooLarge { capacity: self.cache.capacity() }
-                }
-                true => NotCachedReason::Outranked,
+            let why = match self.cache.capacity() {
+                _ if !self.policy.stores() => NotCachedReason::PolicyStoresNothing,
+                capacity if size > capacity => NotCachedReason::TooLarge { capacity },
+                _ => NotCachedReason::Outranked,
             };
             self.not_cached.note(&url, why);
         }
@@ -400,9 +390,7 @@ fn overhead_of(object: &Object) -> u64 {
 }
 
 fn remove_blocks(cache: &mut Cache<Key, Value>, head: &Object) {
-    if let Content::Ranged(ranged) = &head.content {
-        for index in ranged.blocks.cached() {
-            cache.remove(&Key::Block { version: head.version, index });
-        }
+    for index in head.ranged().into_iter().flat_map(|file| file.blocks.cached()) {
+        cache.remove(&Key::Block { version: head.version, index });
     }
 }

@@ -28,13 +28,12 @@ impl LocalCopies {
     fn find(&self, name: &Name, is_here: bool) -> Option<(Record, Found)> {
         let (url, wanted) = (Arc::new(Url::parse(&name.url).ok()?), Some(name.mark()));
         let in_memory = keys::all(&url).find_map(|key| {
-            let object =
-                self.0.in_memory(&key).filter(|it| !it.is_incomplete() && mark(it) == wanted)?;
-            Some((record_of(&object, holds(&object)?), Found::InMemory(object)))
+            let object = self.0.in_memory(&key).filter(|it| !it.is_incomplete())?;
+            let holds = holds(&object).filter(|_| mark(&object) == wanted)?;
+            Some((record_of(&object, holds), Found::InMemory(object)))
         });
         let on_disk = || {
-            let (disk, mut keys) =
-                (self.disk()?, keys::all(&url).map(|key| Key::head(Id::of(&key))));
+            let (disk, mut keys) = (self.disk()?, keys::all(&url).map(|it| Key::head(Id::of(&it))));
             let entry = disk.open(&keys.find(|key| disk.mark_of(key) == wanted)?)?;
             Some((entry.record.clone(), Found::OnDisk(Box::new(entry))))
         };
@@ -52,9 +51,7 @@ impl LocalCopies {
         };
         match (record.holds, found) {
             (Holds::Body, Found::InMemory(object)) => read(object.buffer()?, bytes),
-            (Holds::Body, Found::OnDisk(entry)) => {
-                entry.read_unchecked(bytes).ok().map(Bytes::from)
-            }
+            (Holds::Body, Found::OnDisk(entry)) => Some(entry.read_unchecked(bytes).ok()?.into()),
             (Holds::Blocks, _) => {
                 let cached = self.0.memory().block(record.version, index);
                 let in_memory = cached.and_then(|block| read(&block, 0..bytes.end - bytes.start));
@@ -97,26 +94,23 @@ impl PeerSource for LocalCopies {
 
     fn offer(&self, name: &Name, wants_body: bool, is_here: bool) -> Option<(SharedRecord, Bytes)> {
         let (record, found) = self.find(name, is_here)?;
-        let start =
-            (wants_body && record.holds == Holds::Body).then(|| self.piece_of(&record, &found, 0));
+        let has_start = wants_body && record.holds == Holds::Body;
+        let start = has_start.then(|| self.piece_of(&record, &found, 0)).flatten();
         let is_complete = record.holds != Holds::Blocks || self.has_all_blocks(&record, &found);
         let checksum = match &found {
             Found::OnDisk(entry) if record.holds == Holds::Body => Some(entry.body_checksum),
             _ => None,
         };
-        Some((
-            SharedRecord { checksum, ..SharedRecord::new(record, is_complete) },
-            start.flatten().unwrap_or_default(),
-        ))
+        let shared = SharedRecord { checksum, ..SharedRecord::new(record, is_complete) };
+        Some((shared, start.unwrap_or_default()))
     }
 
     fn piece(&self, piece: &Piece, is_here: bool) -> Option<Bytes> {
-        let found = self.find(&piece.name, is_here);
-        let (record, found) =
-            found.filter(|(record, _)| SharedRecord::edition(record) == piece.edition)?;
+        let (record, found) = self.find(&piece.name, is_here)?;
         // It may have been offered from memory, and be only on disk by now.
         let is_unchecked = record.holds == Holds::Body && matches!(found, Found::OnDisk(_));
-        (piece.has_checksum || !is_unchecked)
-            .then(|| self.piece_of(&record, &found, piece.index))?
+        let is_safe = SharedRecord::edition(&record) == piece.edition
+            && (piece.has_checksum || !is_unchecked);
+        is_safe.then(|| self.piece_of(&record, &found, piece.index))?
     }
 }

@@ -37,16 +37,14 @@ impl Tier for PeerTier {
 
     fn find<'a>(&'a self, wanted: Wanted<'a>) -> Box<dyn Iterator<Item = StoredCopy<'a>> + 'a> {
         let name = name_of(wanted);
-        let offers =
-            self.0.peers_with(name.mark()).filter_map(move |it| it.offer(&name, wanted.with_body));
+        let peers = self.0.peers_with(name.mark());
+        let offers = peers.filter_map(move |peer| peer.offer(&name, wanted.with_body));
         Box::new(offers.take(MAX_OFFERS).map(move |offer| copy_of(&self.0, offer, wanted.url)))
     }
 
     fn block(&self, file: &Ranged, index: u64) -> Option<Bytes> {
-        let piece = piece_of(file, index)?;
-        self.0
-            .peers_with(piece.mark())
-            .find_map(|it| self.0.block(&it, &piece, file.blocks.length_of(index)))
+        let (piece, length) = (piece_of(file, index)?, file.blocks.length_of(index));
+        self.0.peers_with(piece.mark()).find_map(|peer| self.0.block(&peer, &piece, length))
     }
 
     fn may_have_block(&self, file: &Ranged, index: u64) -> bool {
@@ -62,12 +60,8 @@ impl Tier for RedisTier {
     }
 
     fn find<'a>(&'a self, wanted: Wanted<'a>) -> Box<dyn Iterator<Item = StoredCopy<'a>> + 'a> {
-        Box::new(
-            Holder::Shared(Arc::clone(&self.1))
-                .offer(&name_of(wanted), true)
-                .map(|it| copy_of(&self.0, it, wanted.url))
-                .into_iter(),
-        )
+        let offer = Holder::Shared(Arc::clone(&self.1)).offer(&name_of(wanted), true);
+        Box::new(offer.map(|offer| copy_of(&self.0, offer, wanted.url)).into_iter())
     }
 
     fn block(&self, file: &Ranged, index: u64) -> Option<Bytes> {
@@ -78,10 +72,9 @@ impl Tier for RedisTier {
     fn put(&self, object: &Object, write: Write) {
         // What must be revalidated at every open would be written at every open.
         let is_never_fresh = write.is_renewal && !object.freshness.is_fresh(SystemTime::now());
-        let (expiry, is_due) = (expiry_of(object), !write.is_early && !is_never_fresh);
-        if let Some(holds) =
-            holds(object).filter(|_| is_due && expiry.as_millis() > 0 && mark(object).is_some())
-        {
+        let expiry = expiry_of(object);
+        let is_due = !write.is_early && !is_never_fresh && expiry.as_millis() > 0;
+        if let Some(holds) = holds(object).filter(|_| is_due && mark(object).is_some()) {
             let shared = SharedRecord::new(record_of(object, holds), !object.is_ranged());
             self.1.put(shared, object.buffer().map(|it| queued(it, object.size)), expiry);
         }

@@ -22,11 +22,10 @@ pub fn read_all(
     let (url, headers, codings) = (&hop.url, &head.headers, codings(hop, head));
     let may_be_index = Format::of(url, headers) == Some(Format::Html);
     let failure = |error: io::Error| {
-        let kind =
-            if error.kind() == io::ErrorKind::UnexpectedEof { Kind::CutOff } else { Kind::Other };
-        error.downcast().unwrap_or_else(|error| {
-            Error::new(kind, url, format!("cannot decode the body: {error}"))
-        })
+        let is_cut = error.kind() == io::ErrorKind::UnexpectedEof;
+        let kind = if is_cut { Kind::CutOff } else { Kind::Other };
+        let undecodable = |error| Error::new(kind, url, format!("cannot decode the body: {error}"));
+        error.downcast().unwrap_or_else(undecodable)
     };
     let mut body = coding::decoder(&codings, Box::new(body)).map_err(failure)?;
     let (buffer, limit) =
@@ -50,35 +49,27 @@ pub fn read_all(
 
 /// A body of unknown length, up to `--max-unsized` and while it is wanted. It lies below the decoders,
 /// because they can take in bytes for ever without giving any.
-pub fn limited<'a>(
-    transfers: &Transfers,
-    body: &'a mut Body,
-    is_wanted: &'a dyn Fn() -> bool,
-) -> impl Read + use<'a> {
-    Limited { body, is_wanted, limit: transfers.limits.max_unsized, taken: 0 }
-}
-
-struct Limited<'a> {
-    body: &'a mut Body,
-    is_wanted: &'a dyn Fn() -> bool,
-    limit: u64,
-    taken: u64,
+pub struct Limited<'a> {
+    pub body: &'a mut Body,
+    pub is_wanted: &'a dyn Fn() -> bool,
+    pub limit: u64,
 }
 
 impl Read for Limited<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let data =
-            self.body.receive(buffer.len() as u64, self.is_wanted).map_err(io::Error::other)?;
+        let Self { body, is_wanted, limit } = self;
+        let data = body.receive(buffer.len() as u64, is_wanted).map_err(io::Error::other)?;
         let count = data.len();
         buffer[..count].copy_from_slice(data);
-        self.taken += count as u64;
-        let error = match &self.body.url {
-            url if self.taken > self.limit => {
-                Error::too_large(url, "a body of unknown length", "--max-unsized", self.limit)
-            }
-            url if !(self.is_wanted)() => Error::abandoned(url),
-            _ => return Ok(count),
-        };
-        Err(io::Error::other(error))
+        if body.received() > *limit {
+            let what = "a body of unknown length";
+            return Err(io::Error::other(Error::too_large(
+                &body.url,
+                what,
+                "--max-unsized",
+                *limit,
+            )));
+        }
+        is_wanted().then_some(count).ok_or_else(|| io::Error::other(Error::abandoned(&body.url)))
     }
 }

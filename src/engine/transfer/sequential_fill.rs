@@ -28,13 +28,10 @@ pub struct SequentialFill {
 impl SequentialFill {
     /// `stream` is the whole object, from its start.
     pub(super) fn start(transfers: &Transfers, stream: Stream) -> Arc<Self> {
-        let ((sender, fetches), guard) = (mpsc::channel::<RangeFetch>(), CancelOnDrop::default());
-        let cancel = guard.0.clone();
-        let fill = Arc::new(Self {
-            queue: Mutex::new((sender, 0)),
-            promised: Mutex::default(),
-            _response: guard,
-        });
+        let (sender, fetches) = mpsc::channel::<RangeFetch>();
+        let (queue, _response) = (Mutex::new((sender, 0)), CancelOnDrop::default());
+        let cancel = _response.0.clone();
+        let fill = Arc::new(Self { queue, promised: Mutex::default(), _response });
         let weak = Arc::downgrade(&fill);
         transfers.threads.run(move || {
             let mut stream = Some(stream);

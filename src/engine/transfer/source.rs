@@ -37,15 +37,11 @@ impl Stream {
 
     /// Reads at least one byte, and none at or past `limit`.
     pub(super) fn read(&mut self, limit: u64, is_wanted: &dyn Fn() -> bool) -> Result<&[u8]> {
-        let (left, url) =
-            (limit.min(self.extent.bytes.end) - self.position, Arc::clone(&self.body.url));
-        let data = self.body.receive(left, is_wanted)?;
+        let (url, end) = (Arc::clone(&self.body.url), limit.min(self.extent.bytes.end));
+        let data = self.body.receive(end - self.position, is_wanted)?;
         self.position += data.len() as u64;
-        if data.is_empty() {
-            Err(Error::new(Kind::CutOff, &url, "the body ended early"))
-        } else {
-            Ok(data)
-        }
+        let cut_off = || Error::new(Kind::CutOff, &url, "the body ended early");
+        Some(data).filter(|data| !data.is_empty()).ok_or_else(cut_off)
     }
 }
 
@@ -73,12 +69,7 @@ impl Requester {
     ///
     /// If the version has a strong validator, the stream is proven to be of that version.
     /// Otherwise that is for the caller to establish.
-    pub(super) fn stream(
-        &self,
-        origin: &Origin,
-        object: &Object,
-        bytes: Range<u64>,
-    ) -> Result<Stream> {
+    pub fn stream(&self, origin: &Origin, object: &Object, bytes: Range<u64>) -> Result<Stream> {
         let whole = Call { headers: self.headers.clone(), bulk: true, ..Call::default() };
         if bytes != (0..object.size)
             && let Some(stream) = self.ask(origin, object, &whole.clone().for_range(&bytes))?
@@ -105,12 +96,7 @@ impl Requester {
 
 /// Which bytes of `object` an answer carries. `None` if it neither is of this version nor shows that
 /// the version is gone.
-fn extent_of(
-    object: &Object,
-    hop: &Hop,
-    head: &Head,
-    is_for_range: bool,
-) -> Result<Option<Extent>> {
+fn extent_of(object: &Object, hop: &Hop, head: &Head, for_range: bool) -> Result<Option<Extent>> {
     match head.status {
         status if status::carries_resource(status) => {}
         300..400 | 404 | 410 => return Err(Error::changed(&hop.asked)),
@@ -124,10 +110,8 @@ fn extent_of(
     }
     match extent.filter(|_| codings(hop, head).is_empty()) {
         // It may be a range that does not say so. A request for the whole will tell.
-        Some(extent) if extent.total != size && head.status != 206 && is_for_range => Ok(None),
-        Some(extent) if extent.total != size || same == Some(false) => {
-            Err(Error::changed(&hop.asked))
-        }
+        Some(extent) if extent.total != size && head.status != 206 && for_range => Ok(None),
+        Some(it) if it.total != size || same == Some(false) => Err(Error::changed(&hop.asked)),
         _ if same.is_none() && validator::is_strong(&object.head.headers) => Ok(None),
         extent => Ok(extent),
     }

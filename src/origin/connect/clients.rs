@@ -46,24 +46,20 @@ impl Clients {
             relaying: Mutex::default(),
             lookups: Pool::new("resolver", MAX_LOOKUPS),
         };
+        let build = |identity, bulk| clients.blocking(Route { identity, bulk, ..Route::default() });
+        let mut identities = (0..settings.credentials.identities().len()).map(Some).chain([None]);
         std::thread::scope(|scope| {
             // It takes as long to build as a megabyte takes to arrive, and a reader would wait for it.
-            scope.spawn(|| clients.blocking(Route { bulk: true, ..Route::default() }));
-            let mut identities =
-                (0..settings.credentials.identities().len()).map(Some).chain([None]);
-            identities.try_for_each(|identity| {
-                clients.blocking(Route { identity, ..Route::default() }).map(drop)
-            })
+            scope.spawn(|| build(None, true));
+            identities.try_for_each(|identity| build(identity, false).map(drop))
         })?;
         Ok(clients)
     }
 
     /// Its timeout holds for the head of a response, and for each read of the body.
     pub fn blocking(&self, route: Route) -> Result<blocking::Client, TlsSetupError> {
-        let timeout = self.settings.timeout;
-        self.get(&self.blocking, route, |it| {
-            blocking::ClientBuilder::from(it).timeout(timeout).build()
-        })
+        let build = |it| blocking::ClientBuilder::from(it).timeout(self.settings.timeout).build();
+        self.get(&self.blocking, route, build)
     }
 
     /// It has no timeout but that for connecting.
@@ -78,9 +74,8 @@ impl Clients {
     }
 
     pub fn resolver(&self, reach: Reach) -> Resolver {
-        let (targets, threads) =
-            (Arc::clone(&self.settings.guard.targets), Arc::clone(&self.lookups));
-        Resolver { reach, targets, threads }
+        let targets = Arc::clone(&self.settings.guard.targets);
+        Resolver { reach, targets, threads: Arc::clone(&self.lookups) }
     }
 
     fn get<C: Clone>(

@@ -57,22 +57,18 @@ pub fn of(error: &AnyError, url: &Url, timeout: Duration) -> Error {
     let says = |start: &str| chain(error).any(|error| error.to_string().starts_with(start));
     let io_kinds = chain(error).filter_map(|error| error.downcast_ref().map(io::Error::kind));
     let cause = innermost(error);
+    let is_dns = client_says(reqwest::Error::is_dns) || says("error resolving for socks");
+    let is_socks_outage = SOCKS_OUTAGES.iter().any(|it| cause.contains(it));
 
     let (kind, cause) = match io_kinds.last() {
         _ if chain(error).any(|error| error.is::<PrivateTarget>()) => (Kind::NotAllowed, cause),
         _ if says("keep-alive timed out") => (Kind::CutOff, DEAD_CONNECTION.to_owned()),
         _ if client_says(reqwest::Error::is_timeout) => return Error::silent(url, timeout),
-        _ if client_says(reqwest::Error::is_dns) || says("error resolving for socks") => {
-            (Kind::NoSuchHost, cause)
+        _ if is_dns => (Kind::NoSuchHost, cause),
+        _ if let Some(tls) = chain(error).find_map(|error| error.downcast_ref()) => {
+            let cause = cause.split(" {").next().unwrap_or_default();
+            (Kind::Tls, format!("TLS failed: {cause}{}", tls_hint(tls)))
         }
-        _ if let Some(tls) = chain(error).find_map(|error| error.downcast_ref()) => (
-            Kind::Tls,
-            format!(
-                "TLS failed: {}{}",
-                cause.split(" {").next().unwrap_or_default(),
-                tls_hint(tls)
-            ),
-        ),
         Some(ErrorKind::ConnectionRefused) => (Kind::Refused, "connection refused".to_owned()),
         Some(ErrorKind::HostUnreachable | ErrorKind::NetworkUnreachable) => {
             (Kind::NoSuchHost, cause)
@@ -84,9 +80,7 @@ pub fn of(error: &AnyError, url: &Url, timeout: Duration) -> Error {
         None if says("tunnel error: unsuccessful") => {
             (Kind::NoTunnel, "the proxy cannot reach the server, or does not allow it".to_owned())
         }
-        None if says("tunnel error: unexpected end")
-            || SOCKS_OUTAGES.iter().any(|it| cause.contains(it)) =>
-        {
+        None if is_socks_outage || says("tunnel error: unexpected end") => {
             (Kind::NoTunnel, format!("no connection through the proxy: {cause}"))
         }
         None if client_says(reqwest::Error::is_connect) => {
