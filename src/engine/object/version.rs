@@ -62,6 +62,8 @@ pub(crate) struct Object {
     /// Set from its loading until the open that counts as a hit of the disk.
     pub(in crate::engine) from_disk: AtomicBool,
     pub(in crate::engine) refreshing: AtomicBool,
+    /// For clients of the proxy. It is kept, because to work it out means parsing the headers.
+    pub(in crate::engine) shared_freshness: OnceLock<Box<Freshness>>,
     /// What peers' filters know it by, once that has been worked out.
     pub(in crate::engine) mark: OnceLock<Option<Mark>>,
 }
@@ -96,6 +98,7 @@ impl Object {
             unopened: false.into(),
             from_disk: false.into(),
             refreshing: false.into(),
+            shared_freshness: OnceLock::new(),
             mark: OnceLock::new(),
         }
     }
@@ -119,6 +122,7 @@ impl Object {
             unopened: self.unopened.load(Relaxed).into(),
             from_disk: self.from_disk.load(Relaxed).into(),
             refreshing: false.into(),
+            shared_freshness: OnceLock::new(),
             mark: OnceLock::new(),
             ..*self
         }

@@ -126,10 +126,11 @@ impl Query<'_> {
 
     /// For this client.
     pub fn freshness_of(&self, object: &Object) -> Freshness {
+        let shared = || self.shared_freshness(&object.head, object.freshness.exchange());
         match self.request.audience {
-            Audience::Owner => object.freshness,
-            Audience::Guest(_) if !object.freshness.has_shared_terms => object.freshness,
-            _ => self.shared_freshness(&object.head, object.freshness.exchange()),
+            Audience::Proxied(_) => **object.shared_freshness.get_or_init(|| shared().into()),
+            Audience::Guest(_) if object.freshness.has_shared_terms => shared(),
+            _ => object.freshness,
         }
     }
 

@@ -297,11 +297,11 @@ impl Tiers {
     }
 
     fn describe(&self, object: &Object, is_admitted: bool) -> String {
+        // The reason beside what `stat` has learned may be that of an earlier body.
+        let is_about_it = object.has_content(Need::Bytes) || !object.freshness.storable;
         match self.memory().not_cached.of(&object.url) {
             _ if !is_admitted => "not stored: a purge or a newer response came first".to_owned(),
-            Some((why, _)) if object.has_content(Need::Bytes) => {
-                format!("not kept in memory: {why}")
-            }
+            Some((why, _)) if is_about_it => format!("not kept in memory: {why}"),
             _ => format!("stored, with status {} and size {}", object.status(), object.size),
         }
     }
