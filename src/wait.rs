@@ -41,12 +41,17 @@ impl Wake for Unpark {
     }
 }
 
+/// One that unparks this thread.
+pub(crate) fn thread_waker() -> Waker {
+    Waker::from(Arc::new(Unpark(thread::current())))
+}
+
 /// Polls until the result is ready. `None` if `keeps_waiting` says no before that.
 pub(crate) fn block_on<T>(
     keeps_waiting: impl Fn() -> bool,
     mut poll: impl FnMut(&Waker) -> Poll<T>,
 ) -> Option<T> {
-    let waker = Waker::from(Arc::new(Unpark(thread::current())));
+    let waker = thread_waker();
     loop {
         match poll(&waker) {
             Poll::Ready(result) => return Some(result),

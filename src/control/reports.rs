@@ -119,7 +119,7 @@ pub(super) fn entries(engine: &Engine, audience: Audience) -> String {
 pub(super) fn hosts(engine: &Engine, audience: Audience) -> String {
     let mut hosts = engine.origin.hosts.list();
     for host in hosts.iter_mut().filter(|_| audience != Audience::Owner) {
-        if host.name.parse().is_ok_and(|server| engine.origin.has_login_for(&server)) {
+        if host.name.parse().is_ok_and(|server| engine.origin.transport.has_login_for(&server)) {
             host.name = redact::PRIVATE.to_owned();
         }
     }

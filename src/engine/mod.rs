@@ -155,7 +155,7 @@ impl Engine {
     }
 
     pub fn set_offline(&self, offline: bool) {
-        self.origin.offline.store(offline, Relaxed);
+        self.origin.transport.offline.store(offline, Relaxed);
         // What `stat` learned lately may be about a version that we do not have. The disk knows better.
         if offline && self.tiers.disk.is_some() && self.tiers.disk_usage().failed_writes == 0 {
             self.tiers.memory().forget_bodiless();

@@ -102,8 +102,7 @@ impl Prefetcher {
 
     /// Returns the size.
     fn warm(&self, url: Arc<Url>, audience: Audience) -> Result<u64> {
-        let request =
-            Request { is_early: true, audience, ..Request::new(Arc::clone(&url), Need::Bytes) };
+        let request = Request { audience, ..Request::new(Arc::clone(&url), Need::Bytes) }.early();
         let response = self.engine.get(&request, Wait::Until(&Cancel::default()));
         let response = response.map_err(|error| error.into_error(&url))?.successful(&url)?;
         let (object, tiers) = (&response.object, &self.engine.tiers);

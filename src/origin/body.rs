@@ -12,9 +12,10 @@ use url::Url;
 
 use super::Hosts;
 use super::connect::failure;
+use super::schedule::Permit;
 use crate::error::{Error, Kind, Result};
 use crate::policy::Sample;
-use crate::wait;
+use crate::{event_loop, wait};
 
 /// The most that one read takes of a blocking response. Each transfer has a buffer of this size.
 const CHUNK: u64 = 64 << 10;
@@ -43,6 +44,11 @@ pub(crate) struct Body {
     waiting_since: Option<Instant>,
     pub timing: Timing,
     pub length: Option<u64>,
+    /// Held until the body ends.
+    permit: Option<Permit>,
+    /// What the limits on bandwidth ask for the bytes taken last, and the timer for it on the event loop.
+    pause: Duration,
+    timer: Option<event_loop::Sleep>,
 }
 
 impl Body {
@@ -69,21 +75,34 @@ impl Body {
             waiting_since: None,
             timing: Timing::default(),
             length,
+            permit: None,
+            pause: Duration::ZERO,
+            timer: None,
         }
+    }
+
+    pub(super) fn hold(&mut self, permit: Permit) {
+        self.permit = Some(permit).filter(|_| self.length != Some(0));
+    }
+
+    /// Whether a reader waits for the host to have room, and this body takes up some of that.
+    pub fn is_in_the_way(&self) -> bool {
+        self.permit.as_ref().is_some_and(Permit::is_wanted_back)
     }
 
     /// Up to `most` bytes, or none at the end. Only a relayed body can be abandoned while its origin is
     /// silent, once `is_wanted` says no, and it can be read on after that.
     pub fn receive(&mut self, most: u64, is_wanted: &dyn Fn() -> bool) -> Result<&[u8]> {
-        let (started, timeout, most) = (Instant::now(), self.timeout, most.min(CHUNK) as usize);
+        let (started, timeout, most) = (Instant::now(), self.timeout, self.portion(most));
         if let Wire::Blocking(response) = &mut self.wire {
             self.copied.resize(self.copied.len().max(most), 0);
             let count = response.read(&mut self.copied[..most]).map_err(|it| self.failure(&it))?;
             self.waiting_since = Some(started);
             self.count(count);
+            std::thread::sleep(std::mem::take(&mut self.pause));
             return Ok(&self.copied[..count]);
         }
-        let poll = |waker: &Waker| self.poll_chunk(&mut Context::from_waker(waker), most);
+        let poll = |waker: &Waker| self.poll_wire(&mut Context::from_waker(waker), most);
         self.taken = match wait::block_on(|| started.elapsed() < timeout && is_wanted(), poll) {
             Some(data) => data?,
             None if started.elapsed() < timeout => return Err(Error::abandoned(&self.url)),
@@ -92,11 +111,26 @@ impl Body {
                 return Err(Error::silent(&self.url, timeout));
             }
         };
+        std::thread::sleep(std::mem::take(&mut self.pause));
         Ok(&self.taken)
     }
 
     /// `receive` for a relayed body on the event loop. The caller sees to the timeout.
     pub fn poll_chunk(&mut self, context: &mut Context<'_>, most: usize) -> Poll<Result<Bytes>> {
+        if !self.pause.is_zero() {
+            let timer = self.timer.get_or_insert_with(|| event_loop::sleep(self.pause));
+            ready!(timer.as_mut().poll(context));
+            (self.pause, self.timer) = (Duration::ZERO, None);
+        }
+        let portion = self.permit.as_ref().map_or(u64::MAX, Permit::portion);
+        self.poll_wire(context, portion.min(most as u64) as usize)
+    }
+
+    fn portion(&self, most: u64) -> usize {
+        self.permit.as_ref().map_or(CHUNK, |permit| permit.portion().min(CHUNK)).min(most) as usize
+    }
+
+    fn poll_wire(&mut self, context: &mut Context<'_>, most: usize) -> Poll<Result<Bytes>> {
         while self.unread.is_empty() {
             let Wire::Relayed(wire) = &mut self.wire else {
                 let cause = "internal error: a blocking response was polled";
@@ -118,7 +152,8 @@ impl Body {
         self.sample.bytes
     }
 
-    fn failure(&self, error: &(dyn std::error::Error + 'static)) -> Error {
+    fn failure(&mut self, error: &(dyn std::error::Error + 'static)) -> Error {
+        self.permit = None;
         _ = self.timing.set(None);
         failure::of(error, &self.url, self.timeout)
     }
@@ -128,9 +163,12 @@ impl Body {
             self.waiting_since.take().map_or(Duration::ZERO, |it| it.elapsed());
         self.sample.bytes += bytes as u64;
         self.hosts.count_bytes(&self.url, bytes as u64);
-        if self.length == Some(self.sample.bytes) {
+        self.pause = self.permit.as_ref().map(|it| it.take_bytes(bytes as u64)).unwrap_or_default();
+        let is_whole = self.length == Some(self.sample.bytes);
+        if is_whole {
             self.report_sample();
         }
+        self.permit.take_if(|_| is_whole || bytes == 0);
     }
 
     fn report_sample(&mut self) {

@@ -87,7 +87,7 @@ impl Hosts {
         }
     }
 
-    pub(super) fn count_retry(&self) {
+    pub(in crate::origin) fn count_retry(&self) {
         self.table.lock().total.retries += 1;
     }
 

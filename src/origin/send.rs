@@ -1,83 +1,23 @@
-//! Sending one request, and repeating it while the fault may pass.
+//! Sending a request in its turn, and repeating it while the fault may pass.
 
-use std::fmt::Display;
-use std::net::{IpAddr, SocketAddr};
-use std::ops::Range;
-use std::pin::pin;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, mpsc};
-use std::task::{Context, Waker};
-use std::time::{Duration, Instant, SystemTime};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
-use hyper_util::client::proxy::matcher::Intercept;
-use reqwest::header::{ACCEPT_ENCODING, HeaderMap, HeaderValue, RANGE, USER_AGENT};
-use reqwest::{Method, StatusCode, blocking};
-use tracing::debug;
-use url::Url;
+use reqwest::Method;
+use reqwest::header::HeaderMap;
 
-use super::body::Wire;
-use super::connect::clients::{Clients, Route, TlsSetupError};
-use super::connect::failure;
-use super::connect::resolver::Reach;
-use super::health::Health;
+use super::connect::clients::TlsSetupError;
 use super::hosts::LinkListener;
-use super::retry::Retries;
-use super::{Body, Guard, Head, Hop, Hosts, Reply, Settings, guard};
+use super::schedule::{Class, Permit, Retries, Schedulers};
+use super::transport::Transport;
+use super::{Call, Hop, Hosts, Reply, Settings};
 use crate::error::{Error, Kind, Result};
-use crate::http::freshness::Exchange;
-use crate::redact::masked;
-use crate::{event_loop, wait};
 
-/// What to ask for at a URL.
-#[derive(Clone, Default)]
-pub(crate) struct Call<'a> {
-    pub method: Method,
-    pub headers: HeaderMap,
-    /// Whether it wants a connection to itself, for the bandwidth. HTTP/2 would share one.
-    pub bulk: bool,
-    /// Set for the request of a proxy's client. It goes out as it is, and ends once this says no.
-    pub relayed_while: Option<&'a dyn Fn() -> bool>,
-}
-
-impl Call<'_> {
-    pub fn is_for_range(&self) -> bool {
-        self.headers.contains_key(RANGE)
-    }
-
-    /// `bytes` is not empty.
-    pub fn for_range(mut self, bytes: &Range<u64>) -> Self {
-        let value = format!("bytes={}-{}", bytes.start, bytes.end - 1);
-        self.headers.extend(HeaderValue::try_from(value).map(|value| (RANGE, value)));
-        self
-    }
-}
-
-/// Where to connect for a tunnel.
-pub(crate) enum Way {
-    /// Only these addresses may be tried, since they are the ones that were judged.
-    Direct(Vec<SocketAddr>),
-    Through(Intercept),
-}
-
-/// A request that is on its way.
-struct Sent<'a> {
-    url: &'a Arc<Url>,
-    method: Method,
-    range: Option<HeaderValue>,
-    time: SystemTime,
-    started: Instant,
-}
-
-/// A response from either HTTP client.
-struct Received(StatusCode, HeaderMap, Option<SocketAddr>, Wire);
-
+/// A `Transport` whose requests wait for their host's scheduler.
 pub(crate) struct Origin {
-    settings: Arc<Settings>,
-    clients: Clients,
+    pub transport: Transport,
+    pub schedulers: Schedulers,
     pub hosts: Arc<Hosts>,
-    pub health: Arc<Health>,
-    /// While it is set, no request is made.
-    pub offline: Arc<AtomicBool>,
 }
 
 impl Origin {
@@ -86,55 +26,58 @@ impl Origin {
         offline: Arc<AtomicBool>,
         on_link: LinkListener,
     ) -> Result<Self, TlsSetupError> {
-        let (hosts, health) = (Arc::new(Hosts::new(on_link)), Health::new(settings.timeout));
-        let settings = Arc::new(settings);
-        Ok(Self { clients: Clients::new(&settings)?, settings, hosts, health, offline })
-    }
-
-    pub fn guard(&self) -> &Guard {
-        &self.settings.guard
+        let schedulers = Schedulers::new(settings.limits.clone(), settings.timeout);
+        let hosts = Arc::new(Hosts::new(on_link));
+        let transport = Transport::new(settings, offline, Arc::clone(&hosts))?;
+        Ok(Self { transport, schedulers, hosts })
     }
 
     pub fn is_offline(&self) -> bool {
-        self.offline.load(Ordering::Relaxed)
-    }
-
-    /// Whether the owner has credentials for this URL.
-    pub fn has_login_for(&self, url: &Url) -> bool {
-        self.settings.credentials.cover(url)
-    }
-
-    /// How long a server may stay silent.
-    pub fn timeout(&self) -> Duration {
-        self.settings.timeout
+        self.transport.is_offline()
     }
 
     pub fn retries(&self) -> Retries<'_> {
-        Retries::new(self.settings.timeout, &self.hosts)
-    }
-
-    /// Where `head`, the answer to `hop`, leads. `None` if it is no redirect.
-    pub fn next_hop(&self, hop: &Hop, head: &Head) -> Result<Option<Hop>> {
-        let has_logged_in = head.is_redirect() && hop.may_log_in() && self.has_login_for(&hop.url);
-        hop.next(head, self.guard(), has_logged_in)
+        Retries::new(self.transport.timeout(), &self.hosts)
     }
 
     /// Makes one request, and repeats it while the fault may pass. Any status is a reply.
     pub fn send(&self, hop: &Hop, call: &Call<'_>) -> Result<Reply> {
-        let (mut retries, is_relayed) = (self.retries(), call.relayed_while.is_some());
+        let (mut retries, scheduler) = (self.retries(), self.schedulers.of(&hop.url));
+        let class = match (call.is_relayed, call.bulk) {
+            (true, _) => Class::Relayed,
+            (_, true) => Class::Range,
+            _ => Class::Plain,
+        };
         loop {
-            let result = self.send_once(hop, call);
-            let again = match &result {
-                // A first cut is most often an idle connection. The rest is the client's to repeat.
-                _ if is_relayed && (result.is_ok() || !retries.is_first_try()) => false,
-                // Its caller goes on to a GET, which has retries of its own.
-                Ok(reply) if call.method == Method::HEAD && !reply.head.asks_to_wait() => false,
-                Ok(reply) => retries.pause_after_status(&reply.head),
-                Err(error) => retries.pause_after(error),
-            };
-            if !again {
-                return result;
+            if self.is_offline() {
+                return Err(Error::offline(&hop.url));
             }
+            let mut permit = scheduler.admit(&hop.url, class, call.demand)?;
+            let mut result = self.transport.send(hop, call, &permit);
+            let is_crowded = report(&mut permit, &result, retries.is_first_try());
+            // The page of an error or a redirect is read only by a client of the proxy.
+            match &mut result {
+                Ok(reply) if reply.head.status < 300 || call.is_relayed => reply.body.hold(permit),
+                _ => drop(permit),
+            }
+            let pause = match &result {
+                // A first cut is most often an idle connection that the server had closed.
+                Err(error) if error.kind == Kind::CutOff && retries.is_first_try() => {
+                    retries.after_error(error, false)
+                }
+                _ if call.is_relayed || call.is_tried_once => None,
+                // Its caller goes on to a GET, which has retries of its own.
+                Ok(reply) if call.method == Method::HEAD && !reply.head.asks_to_wait() => None,
+                Ok(reply) => retries.after_status(&reply.head, call.bulk, is_crowded),
+                // In the middle of a file there is no stale copy to go on with.
+                Err(error) if error.kind == Kind::Refused && (is_crowded || call.bulk) => {
+                    retries.next_pause(is_crowded)
+                }
+                Err(error) => retries.after_error(error, is_crowded),
+            };
+            let Some(pause) = pause else { return result };
+            drop(result);
+            std::thread::sleep(pause);
         }
     }
 
@@ -143,7 +86,7 @@ impl Origin {
         let is_relayed = hop.client.is_some_and(|client| client.is_relayed);
         loop {
             let reply = self.send(&hop, call)?;
-            match if is_relayed { None } else { self.next_hop(&hop, &reply.head)? } {
+            match if is_relayed { None } else { self.transport.next_hop(&hop, &reply.head)? } {
                 Some(next) => hop = next,
                 None => return Ok((hop, reply)),
             }
@@ -155,171 +98,30 @@ impl Origin {
         &self,
         hop: &Hop,
         method: Method,
-        mut headers: HeaderMap,
+        headers: HeaderMap,
         body: Option<reqwest::Body>,
     ) -> Result<Reply> {
-        let client = self.clients.relaying(self.route(hop)?);
-        let client = client.map_err(|cause| Error::new(Kind::Other, &hop.url, cause))?;
-        let sent = self.before_sending(&hop.url, &method, &mut headers);
-        let mut request = reqwest::Request::new(method, (*hop.url).clone());
-        (*request.headers_mut(), *request.body_mut()) = (headers, body);
-        let result = client.execute(request).await.map(|mut it| {
-            let fields = std::mem::take(it.headers_mut());
-            Received(it.status(), fields, it.remote_addr(), Wire::Relayed(it.into()))
-        });
-        self.after_sending(sent, result.map_err(|it| failure::of(&it, &hop.url, self.timeout())))
+        let permit = self.schedulers.of(&hop.url).admit_relayed().await;
+        let mut reply = self.transport.relay(hop, method, headers, body).await?;
+        reply.body.hold(permit);
+        Ok(reply)
     }
+}
 
-    /// For a tunnel to the host and port of `hop`.
-    pub async fn way_to(&self, hop: &Hop) -> Result<Way> {
-        let (url, reach) = (&*hop.url, self.route(hop)?.reach);
-        self.hosts.count_request(url);
-        debug!("CONNECT {}", masked(url));
-        if let Some(proxy) = self.settings.proxies.for_url(url) {
-            return Ok(Way::Through(proxy.intercept.clone()));
+/// Tells the scheduler how a request went. Returns whether the host has turned it away while serving
+/// others, so that the fault lies with our crowding and not with the request.
+fn report(permit: &mut Permit, result: &Result<Reply>, is_first_try: bool) -> bool {
+    match result {
+        Ok(Reply { head, .. }) if head.asks_to_wait() || head.status == 503 => {
+            permit.turned_away(head.retry_after())
         }
-        let port = url.port_or_known_default().unwrap_or_default();
-        let addresses: Vec<IpAddr> = match guard::literal(url) {
-            Some(address) => vec![address],
-            None => {
-                let name = url.host_str().unwrap_or_default().to_owned();
-                let found = self.clients.resolver(reach).look_up(name).await;
-                found.map_err(|error| match error.downcast::<guard::PrivateTarget>() {
-                    Ok(refusal) => Error::new(Kind::NotAllowed, url, refusal),
-                    Err(error) => Error::new(Kind::NoSuchHost, url, error),
-                })?
-            }
-        };
-        Ok(Way::Direct(addresses.into_iter().map(|address| (address, port).into()).collect()))
-    }
-
-    /// How to connect for this hop, if it may be made at all.
-    fn route(&self, hop: &Hop) -> Result<Route> {
-        let url = &*hop.url;
-        if self.is_offline() {
-            return Err(Error::offline(url));
+        Ok(_) => {
+            permit.answered();
+            false
         }
-        // A proxy resolves names itself, so behind one only the URL can be judged.
-        let is_proxied = self.settings.proxies.for_url(url).is_some();
-        // No resolver sees an address that is written out.
-        let shown = if is_proxied { guard::evident_address(url) } else { guard::literal(url) };
-        let is_confined = hop.client.is_some_and(|client| client.is_remote);
-        if is_confined && shown.is_some_and(|it| !guard::is_open(&self.guard().targets, it)) {
-            return Err(Error::new(Kind::NotAllowed, url, guard::PrivateTarget::ByClient));
-        }
-        let reach = match hop {
-            _ if is_proxied => Reach::Anywhere,
-            Hop { public_only: true, .. } => Reach::Public,
-            _ if is_confined => Reach::Confined,
-            _ => Reach::Anywhere,
-        };
-        Ok(Route { reach, ..Route::default() })
-    }
-
-    fn send_once(&self, hop: &Hop, call: &Call<'_>) -> Result<Reply> {
-        let started = Instant::now();
-        let attempt = |limit: Duration| match call.relayed_while {
-            Some(is_wanted) => self.relay_and_wait(hop, call, limit, is_wanted),
-            None => self.send_blocking(hop, call, limit),
-        };
-        let result = match attempt(self.timeout()) {
-            // The second try has only the rest of the timeout, in case the host is silent too.
-            Err(error) if failure::is_dead_connection(&error) => {
-                attempt(self.timeout().saturating_sub(started.elapsed()))
-            }
-            result => result,
-        };
-        result.inspect_err(|error| {
-            let is_silence =
-                matches!(error.kind, Kind::TimedOut | Kind::NoSuchHost | Kind::NoTunnel);
-            // The other idle connections may have been dropped on the way too, and each would cost a timeout.
-            if is_silence && self.health.note_silence(&hop.url, started) {
-                self.clients.drop_idle_connections();
-            }
-        })
-    }
-
-    fn send_blocking(&self, hop: &Hop, call: &Call<'_>, limit: Duration) -> Result<Reply> {
-        let (url, mut headers) = (&hop.url, call.headers.clone());
-        let mut route = Route { bulk: call.bulk, ..self.route(hop)? };
-        if hop.may_log_in() {
-            route.identity = self.settings.credentials.apply(url, &mut headers);
-        }
-        // Offsets and sizes must be those of the file itself.
-        headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-        let client = self.clients.blocking(route).map_err(|it| Error::new(Kind::Other, url, it))?;
-        let sent = self.before_sending(url, &call.method, &mut headers);
-        let mut request = blocking::Request::new(call.method.clone(), (**url).clone());
-        *request.headers_mut() = headers;
-        let result = if limit == self.timeout() {
-            Some(client.execute(request))
-        } else {
-            // A timeout on the request itself would also cut off a long body.
-            let (sender, receiver) = mpsc::channel();
-            _ = std::thread::Builder::new().spawn(move || _ = sender.send(client.execute(request)));
-            receiver.recv_timeout(limit).ok()
-        };
-        let received = match result {
-            Some(Ok(mut it)) => {
-                let fields = std::mem::take(it.headers_mut());
-                Ok(Received(it.status(), fields, it.remote_addr(), Wire::Blocking(it.into())))
-            }
-            Some(Err(error)) => Err(failure::of(&error, url, self.timeout())),
-            None => Err(Error::silent(url, self.timeout())),
-        };
-        self.after_sending(sent, received)
-    }
-
-    fn relay_and_wait(
-        &self,
-        hop: &Hop,
-        call: &Call<'_>,
-        limit: Duration,
-        is_wanted: &dyn Fn() -> bool,
-    ) -> Result<Reply> {
-        let event_loop =
-            event_loop::handle().map_err(|it| Error::new(Kind::Other, &hop.url, it))?;
-        let (_entered, started) = (event_loop.enter(), Instant::now());
-        let mut reply = pin!(self.relay(hop, call.method.clone(), call.headers.clone(), None));
-        let has_time = || started.elapsed() < limit;
-        let poll = |waker: &Waker| reply.as_mut().poll(&mut Context::from_waker(waker));
-        let result = wait::block_on(|| has_time() && is_wanted(), poll);
-        result.unwrap_or_else(|| match has_time() {
-            true => Err(Error::abandoned(&hop.url)),
-            false => Err(Error::silent(&hop.url, self.timeout())),
-        })
-    }
-
-    fn before_sending<'a>(
-        &self,
-        url: &'a Arc<Url>,
-        method: &Method,
-        headers: &mut HeaderMap,
-    ) -> Sent<'a> {
-        headers.entry(USER_AGENT).or_insert_with(|| self.settings.user_agent.clone());
-        self.hosts.count_request(url);
-        // Any value may be a secret, so only the names are shown.
-        tracing::trace!("{method} {}: sending {:?}", masked(url), Vec::from_iter(headers.keys()));
-        let (method, range) = (method.clone(), headers.get(RANGE).cloned());
-        Sent { url, method, range, time: SystemTime::now(), started: Instant::now() }
-    }
-
-    fn after_sending(&self, sent: Sent<'_>, received: Result<Received>) -> Result<Reply> {
-        let (Sent { url, method, range, time, .. }, waited) = (&sent, sent.started.elapsed());
-        let range = || Some(format!(" ({})", range.as_ref()?.to_str().ok()?));
-        let outcome: &dyn Display =
-            received.as_ref().map_or_else(|it| &it.cause as _, |it| &it.0 as _);
-        debug!(
-            "{method} {}{}: {outcome} after {waited:.1?}",
-            masked(url),
-            range().unwrap_or_default()
-        );
-        let Received(status, fields, peer, wire) = received?;
-        self.health.note_answer(url);
-        let peer = peer.filter(|_| self.settings.proxies.for_url(url).is_none());
-        let address = peer.map(|peer| peer.ip()).or_else(|| guard::evident_address(url));
-        let exchange = Exchange { sent: *time, received: SystemTime::now() };
-        let body = Body::new(wire, url, Arc::clone(&self.hosts), waited, self.timeout());
-        Reply::new(status.as_u16(), fields, address, exchange, body)
+        // Some servers limit connections by closing those that are too many.
+        Err(error) if error.kind == Kind::Refused => permit.not_connected(),
+        Err(error) if error.kind == Kind::CutOff && !is_first_try => permit.not_connected(),
+        Err(_) => false,
     }
 }

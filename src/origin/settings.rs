@@ -5,7 +5,7 @@ use std::time::Duration;
 use reqwest::Certificate;
 use reqwest::header::HeaderValue;
 
-use super::{Credentials, Guard, Proxies};
+use super::{Credentials, Guard, Limits, Proxies};
 
 pub(crate) struct Settings {
     /// How long a server may stay silent.
@@ -15,6 +15,7 @@ pub(crate) struct Settings {
     pub credentials: Credentials,
     pub guard: Guard,
     pub proxies: Proxies,
+    pub limits: Limits,
 }
 
 #[cfg(test)]
@@ -27,6 +28,7 @@ impl Default for Settings {
             credentials: Credentials::default(),
             guard: Guard::default(),
             proxies: Proxies::default(),
+            limits: Limits::default(),
         }
     }
 }

@@ -44,7 +44,7 @@ impl Proxy {
         // The origin's time runs only while we are not waiting for the client.
         let result = loop {
             let waits_for_client = *watched.borrow_and_update() == Progress::Waiting;
-            let limit = origin.timeout();
+            let limit = origin.transport.timeout();
             let step = async {
                 tokio::select! {
                     result = &mut reply => Some(result),

@@ -54,7 +54,7 @@ impl Tunnels {
         request: &Request,
         client: &Arc<ClientConnection>,
     ) -> Result<(), Refused> {
-        let (url, limit) = (&request.url, engine.origin.timeout());
+        let (url, limit) = (&request.url, engine.origin.transport.timeout());
         let port = url.port_or_known_default().unwrap_or_default();
         if !self.ports.contains(&port) {
             let cause = format!("no tunnel to port {port}; --allow-connect-port {port} permits it");
@@ -80,7 +80,7 @@ impl Tunnels {
 
     async fn connect(&self, engine: &Engine, request: &Request, port: u16) -> Result<TcpStream> {
         let url = &request.url;
-        let connected = match engine.origin.way_to(&engine.first_hop(request)?).await? {
+        let connected = match engine.origin.transport.way_to(&engine.first_hop(request)?).await? {
             Way::Direct(addresses) if addresses.iter().any(|it| self.leads_to_us(it)) => {
                 return Err(Error::new(Kind::NotAllowed, url, "a tunnel may not lead back to us"));
             }

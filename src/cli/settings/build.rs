@@ -48,6 +48,7 @@ impl Settings {
             proxies: Proxies::read(|name| std::env::var_os(name))?,
             user_agent: network.user_agent,
             extra_roots: roots,
+            limits: origin::Limits::default(),
             credentials: Credentials::new(
                 read_netrc(network.netrc)?,
                 read_identity(network.client_cert.as_deref(), network.client_key.as_deref())?,

@@ -44,7 +44,7 @@ pub fn cache_status(tiers: &Tiers, queries: &Queries, url: &Arc<Url>) -> Result<
     while let Some(hop) = next {
         let status = status_of(tiers, &queries.of(&hop, &request));
         let head = status.response.as_ref().map(|(object, _)| &object.head);
-        next = head.map_or(Ok(None), |head| queries.origin.next_hop(&hop, head))?;
+        next = head.map_or(Ok(None), |head| queries.origin.transport.next_hop(&hop, head))?;
         chain.push(status);
     }
     Ok(chain)

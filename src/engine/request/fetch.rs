@@ -22,7 +22,7 @@ use crate::error::Result;
 use crate::http::negotiation::{self, Provenance};
 use crate::http::range::Extent;
 use crate::http::{status, validator};
-use crate::origin::{Call, Head, Reply};
+use crate::origin::{Call, Demand, Head, Reply};
 use crate::redact::masked;
 
 /// A header that asks whether our copy is still current.
@@ -76,10 +76,10 @@ impl Fetch<'_> {
             Remote::Nothing => {}
         }
         let mut ask = self.delivery.first_ask(self.stored.as_deref());
-        let (mut retries, is_wanted) = (origin.retries(), || flight.is_wanted());
+        let (mut retries, demand) = (origin.retries(), || flight.demand());
         loop {
             let condition = self.condition();
-            let call = self.call(ask, condition.clone(), &is_wanted);
+            let call = self.call(ask, condition.clone(), &demand);
             let reply = match origin.send(self.query.hop, &call) {
                 Ok(reply) => reply,
                 Err(error) => {
@@ -126,7 +126,7 @@ impl Fetch<'_> {
         &self,
         ask: Ask,
         condition: Option<Condition>,
-        is_wanted: &'a dyn Fn() -> bool,
+        demand: &'a dyn Fn() -> Demand,
     ) -> Call<'a> {
         let mut headers = self.query.request.headers.clone();
         if ask != Ask::AsGiven {
@@ -139,8 +139,8 @@ impl Fetch<'_> {
             headers.extend(condition);
         }
         let method = if ask == Ask::Head { Method::HEAD } else { Method::GET };
-        let relayed_while = self.query.is_proxied().then_some(is_wanted);
-        let call = Call { method, headers, bulk: false, relayed_while };
+        let call =
+            Call { method, is_relayed: self.query.is_proxied(), ..Call::get(headers, demand) };
         if let Some(bytes) = ask.range() { call.for_range(&bytes) } else { call }
     }
 

@@ -69,10 +69,10 @@ impl Fetcher {
             let is_fresh = query.freshness_of(it).satisfies(&query.wishes, then);
             is_fresh && query.may_serve(it) && tiers.has_bytes(it, need)
         };
-        let mut group = self.group_of(query);
+        let (mut group, caller) = (self.group_of(query), (cancel.clone(), query.request.demand));
         loop {
             let (key, mut own) = ((Arc::clone(&query.hop.url), need, group), None);
-            let shared = self.flights.share(key, cancel, |flight| {
+            let shared = self.flights.share(key, &caller, |flight| {
                 let stored = Lookup { tiers, query }.in_memory().or_else(|| known.cloned());
                 // A flight may have ended between the caller's look and the start of this one.
                 if let Some(stored) = stored.clone().filter(|it| is_usable(it)) {
@@ -104,7 +104,7 @@ impl Fetcher {
     /// Whether the host has gone silent. If so, a refresh of `stale` probes it.
     pub(super) fn is_silent(self: &Arc<Self>, query: &Query<'_>, stale: &Arc<Object>) -> bool {
         let probe = |probe| self.refresh_in_background(query, stale, Some(probe));
-        self.transfers.origin.health.is_silent(&query.hop.url, probe)
+        self.transfers.origin.transport.health.is_silent(&query.hop.url, probe)
     }
 
     pub(super) fn refresh_in_background(
@@ -120,7 +120,7 @@ impl Fetcher {
         let has_bytes = self.transfers.tiers.has_bytes(&stale, Need::Bytes);
         let need = if has_bytes { Need::Bytes } else { Need::Size };
         let headers = selection::without_conditions(&query.request.headers);
-        let request = Request { need, headers, is_early: true, ..query.request.clone() };
+        let request = Request { need, headers, ..query.request.clone() }.early();
         self.transfers.threads.run(move || {
             let query = fetcher.queries.of(&hop, &request);
             match fetcher.fetch(&query, Some(&stale), true, &Cancel::default()) {

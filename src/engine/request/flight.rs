@@ -12,6 +12,7 @@ use crate::engine::object::Need;
 use crate::engine::read::Response;
 use crate::error::{Error, Kind, Result};
 use crate::http::negotiation::Codings;
+use crate::origin::Demand;
 use crate::wait::Cancel;
 
 /// Only those in one group share a fetch.
@@ -32,6 +33,8 @@ impl Group {
     }
 }
 
+pub(super) type Caller = (Cancel, Demand);
+
 type Key = (Arc<Url>, Need, Group);
 
 /// `None` if the answer was for the one who fetched it alone.
@@ -40,14 +43,21 @@ type Shared = Result<Option<Response>>;
 #[derive(Default)]
 pub(super) struct Flight {
     result: OnceLock<Shared>,
-    callers: Mutex<Vec<Cancel>>,
+    callers: Mutex<Vec<Caller>>,
     /// Set if all have left it and a later flight has taken its place. Its answer may be the older one.
     pub is_superseded: AtomicBool,
 }
 
 impl Flight {
     pub fn is_wanted(&self) -> bool {
-        !self.callers.lock().iter().all(Cancel::is_cancelled)
+        self.demand() != Demand::Nobody
+    }
+
+    /// That of its most urgent caller.
+    pub fn demand(&self) -> Demand {
+        let callers = self.callers.lock();
+        let present = callers.iter().filter(|(cancel, _)| !cancel.is_cancelled());
+        present.map(|(_, demand)| *demand).min().unwrap_or(Demand::Nobody)
     }
 }
 
@@ -59,7 +69,7 @@ impl Flights {
     pub fn share(
         &self,
         key: Key,
-        cancel: &Cancel,
+        caller: &Caller,
         fetch: impl FnOnce(&Flight) -> Shared,
     ) -> Shared {
         let mut flights = self.0.lock();
@@ -67,12 +77,12 @@ impl Flights {
         let keys = [&(Arc::clone(&key.0), Need::Bytes, key.2), &key];
         let running = keys.into_iter().filter_map(|key| flights.get(key)).find(|f| f.is_wanted());
         if let Some(flight) = running.cloned() {
-            flight.callers.lock().push(cancel.clone());
+            flight.callers.lock().push(caller.clone());
             drop(flights);
             return flight.result.wait().clone();
         }
         let flight = Arc::new(Flight::default());
-        flight.callers.lock().push(cancel.clone());
+        flight.callers.lock().push(caller.clone());
         if let Some(abandoned) = flights.insert(key.clone(), Arc::clone(&flight)) {
             abandoned.is_superseded.store(true, Relaxed);
         }
@@ -122,7 +132,7 @@ mod tests {
 
     #[test]
     fn a_caller_joins_a_wanted_flight_of_its_group_and_is_woken_if_that_panics() {
-        let (flights, cancel) = (Flights::default(), Cancel::default());
+        let (flights, cancel) = (Flights::default(), (Cancel::default(), Demand::Reader));
         let key = (Arc::new(Url::parse("https://h/").unwrap()), Need::Bytes, Group::default());
         let size = || flights.share((key.0.clone(), Need::Size, key.2), &cancel, |_| Ok(None));
         std::thread::scope(|scope| {

@@ -7,6 +7,7 @@ use url::Url;
 
 use crate::engine::object::Need;
 use crate::error::{Error, Kind};
+use crate::origin::Demand;
 use crate::wait::Cancel;
 
 #[derive(Clone)]
@@ -17,6 +18,7 @@ pub(crate) struct Request {
     pub audience: Audience,
     /// Whether it is made ahead of any reader, so that the first open will be a hit.
     pub(in crate::engine) is_early: bool,
+    pub demand: Demand,
 }
 
 impl Request {
@@ -26,7 +28,12 @@ impl Request {
     }
 
     pub fn by(audience: Audience, url: Arc<Url>, need: Need, headers: HeaderMap) -> Self {
-        Self { url, headers, need, audience, is_early: false }
+        Self { url, headers, need, audience, is_early: false, demand: Demand::Reader }
+    }
+
+    /// The same, to warm the cache before any reader asks.
+    pub(in crate::engine) fn early(self) -> Self {
+        Self { is_early: true, demand: Demand::Ahead, ..self }
     }
 }
 

@@ -26,7 +26,7 @@ pub struct Queries {
 
 impl Queries {
     pub fn first_hop(&self, request: &Request) -> Result<Hop> {
-        let mut hop = Hop::first(&request.url, self.origin.guard())?;
+        let mut hop = Hop::first(&request.url, self.origin.transport.guard())?;
         let is_relayed = request.audience.is_proxied();
         let is_remote = request.audience.client().map(|client| client == Client::Remote);
         hop.client = is_remote.map(|is_remote| NetworkClient { is_remote, is_relayed });
@@ -42,8 +42,8 @@ impl Queries {
             request,
             wishes: Directives::of_request(&request.headers),
             lifetimes: urls.find_map(|url| by_origin.get(&url.origin())).unwrap_or(&self.lifetimes),
-            guard: self.origin.guard(),
-            owner_has_login: self.origin.has_login_for(&hop.url),
+            guard: self.origin.transport.guard(),
+            owner_has_login: self.origin.transport.has_login_for(&hop.url),
             is_offline: self.origin.is_offline(),
         }
     }

@@ -47,7 +47,7 @@ impl Responder {
             time_left = time_left.min(response.time_left);
             is_stale |= response.is_stale;
             let (head, is_new) = (&response.object.head, response.freshness.received >= started);
-            if let Some(next) = queries.origin.next_hop(&hop, head)? {
+            if let Some(next) = queries.origin.transport.next_hop(&hop, head)? {
                 took_old_redirect |= !is_new;
                 took_temporary_redirect |= !matches!(head.status, 301 | 308);
                 visited.push(std::mem::replace(&mut hop, next).url);

@@ -11,7 +11,7 @@ use crate::error::{Error, Kind, Result};
 use crate::http::coding::{self, Coding};
 use crate::http::range::Extent;
 use crate::http::{address, selection, shared, status, validator};
-use crate::origin::{Body, Call, Head, Hop, Origin};
+use crate::origin::{Body, Call, Demand, Head, Hop, Origin};
 
 /// Those that must be undone to get the file.
 pub fn codings(hop: &Hop, head: &Head) -> Vec<Coding> {
@@ -70,7 +70,7 @@ impl Requester {
     /// If the version has a strong validator, the stream is proven to be of that version.
     /// Otherwise that is for the caller to establish.
     pub fn stream(&self, origin: &Origin, object: &Object, bytes: Range<u64>) -> Result<Stream> {
-        let whole = Call { headers: self.headers.clone(), bulk: true, ..Call::default() };
+        let whole = Call { bulk: true, ..Call::get(self.headers.clone(), &|| Demand::Reader) };
         if bytes != (0..object.size)
             && let Some(stream) = self.ask(origin, object, &whole.clone().for_range(&bytes))?
             && stream.extent.bytes.contains(&bytes.start)

@@ -8,7 +8,7 @@ use lru::LruCache;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use url::Url;
 
-use super::hosts::server_id;
+use crate::origin::hosts::server_id;
 use crate::policy::ServerId;
 
 const MAX_HOSTS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
@@ -47,7 +47,7 @@ impl Drop for Probe {
 }
 
 impl Health {
-    pub(super) fn new(timeout: Duration) -> Arc<Self> {
+    pub(in crate::origin) fn new(timeout: Duration) -> Arc<Self> {
         Arc::new(Self {
             hosts: Mutex::new(LruCache::new(MAX_HOSTS)),
             changed: Condvar::new(),
@@ -55,7 +55,7 @@ impl Health {
         })
     }
 
-    pub(super) fn note_answer(&self, url: &Url) {
+    pub(in crate::origin) fn note_answer(&self, url: &Url) {
         let mut hosts = self.hosts.lock();
         let host = hosts.get_or_insert_mut(server_id(url), Host::default);
         (host.answered, host.is_silent) = (Some(Instant::now()), false);
@@ -64,7 +64,7 @@ impl Health {
 
     /// Hears of a request that was `sent` and got no answer. Returns whether the host had answered
     /// before, so that there may be idle connections to it.
-    pub(super) fn note_silence(&self, url: &Url, sent: Instant) -> bool {
+    pub(in crate::origin) fn note_silence(&self, url: &Url, sent: Instant) -> bool {
         let mut hosts = self.hosts.lock();
         let host = hosts.get_or_insert_mut(server_id(url), Host::default);
         // If it has answered others meanwhile, only this URL is slow.

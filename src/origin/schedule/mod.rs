@@ -1,0 +1,19 @@
+//! When a request may go to a host: the user's limits, the host's own, and what it has failed at.
+
+mod back_off;
+mod bandwidth;
+mod health;
+mod limits;
+mod queue;
+mod quirks;
+mod retry;
+mod scheduler;
+
+pub(crate) use health::{Health, Probe};
+pub(crate) use limits::{HostLimits, Limits};
+pub(super) use queue::Class;
+pub(crate) use queue::Demand;
+pub(crate) use quirks::{Quirk, Quirks};
+pub(crate) use retry::Retries;
+pub(super) use scheduler::Permit;
+pub(crate) use scheduler::Schedulers;
