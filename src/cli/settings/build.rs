@@ -10,7 +10,7 @@ use super::flags::{Host, Settings};
 use super::text_files::{read_file, read_identity};
 use crate::cluster::shared;
 use crate::http::freshness::Lifetimes;
-use crate::origin::{Credentials, Guard, Netrc, Proxies};
+use crate::origin::{Credentials, Guard, HostLimits, Netrc, Proxies};
 use crate::{disk, engine, origin};
 
 impl Settings {
@@ -48,7 +48,14 @@ impl Settings {
             proxies: Proxies::read(|name| std::env::var_os(name))?,
             user_agent: network.user_agent,
             extra_roots: roots,
-            limits: origin::Limits::default(),
+            limits: origin::Limits {
+                general: HostLimits {
+                    concurrency: limits.host_concurrency,
+                    rate: limits.host_rate,
+                    bandwidth: limits.max_bandwidth,
+                },
+                by_origin: hosts.iter().map(|host| (host.url.origin(), host.limits)).collect(),
+            },
             credentials: Credentials::new(
                 read_netrc(network.netrc)?,
                 read_identity(network.client_cert.as_deref(), network.client_key.as_deref())?,

@@ -21,7 +21,7 @@ use super::text_files::{in_home, read_file, read_identity};
 use super::values;
 use crate::http::address;
 use crate::http::headers::value_of;
-use crate::origin::Login;
+use crate::origin::{HostLimits, Login};
 use crate::spelling::suggestion;
 use crate::units::parse_duration;
 
@@ -160,6 +160,7 @@ impl SettingsFile<'_> {
         let url = url.context(expected).with_context(|| self.line(name.span()))?;
         let (mut default_ttl, mut min_ttl, mut max_stale) = (None, None, None);
         let (mut login, mut certificate, mut private_key) = (Login::default(), None, None);
+        let mut limits = HostLimits::default();
         for (key, value) in self.table(name, section)? {
             let place = || self.place(key);
             let text = || scalar(value).with_context(place);
@@ -170,17 +171,24 @@ impl SettingsFile<'_> {
                 }
                 "min-ttl" => min_ttl = Some(parse_duration(&text()?).with_context(place)?),
                 "max-stale" => max_stale = Some(parse_duration(&text()?).with_context(place)?),
+                "host-concurrency" => {
+                    limits.concurrency = Some(values::concurrency(&text()?).with_context(place)?)
+                }
+                "host-rate" => limits.rate = Some(values::rate(&text()?).with_context(place)?),
+                "max-bandwidth" => {
+                    limits.bandwidth = Some(values::positive_size(&text()?).with_context(place)?)
+                }
                 "client-cert" => certificate = Some(self.file_path(&text()?)),
                 "client-key" => private_key = Some(self.file_path(&text()?)),
                 _ => {
-                    let advice = "; a host's name goes in quotes, and it takes headers, default-ttl, min-ttl, max-stale, client-cert and client-key";
+                    let advice = "; a host's name goes in quotes, and it takes headers, default-ttl, min-ttl, max-stale, host-concurrency, host-rate, max-bandwidth, client-cert and client-key";
                     return Err(self.unknown(key, advice));
                 }
             }
         }
         let identity = read_identity(certificate.as_deref(), private_key.as_deref());
         login.identity = identity.with_context(|| self.line(name.span()))?;
-        Ok(Host { url, login, default_ttl, min_ttl, max_stale })
+        Ok(Host { url, login, limits, default_ttl, min_ttl, max_stale })
     }
 
     fn headers(&self, table: &DeTable<'_>) -> Result<HeaderMap> {

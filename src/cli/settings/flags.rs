@@ -11,7 +11,7 @@ use url::Url;
 
 use super::values::{self, AdminAddress, positive_duration, positive_size};
 use crate::http::freshness::DefaultTtl;
-use crate::origin::{HostPattern, Login};
+use crate::origin::{HostLimits, HostPattern, Login};
 use crate::policy::{self, Goal, Kind, Tuning};
 use crate::units::{parse_duration, parse_size};
 use crate::{logging, net};
@@ -50,6 +50,7 @@ pub(crate) struct Settings {
 pub(crate) struct Host {
     pub url: Url,
     pub login: Login,
+    pub limits: HostLimits,
     pub default_ttl: Option<DefaultTtl>,
     pub min_ttl: Option<Duration>,
     pub max_stale: Option<Duration>,
@@ -171,6 +172,15 @@ pub(crate) struct LimitFlags {
     /// Follow redirects from https to http
     #[arg(long)]
     pub allow_http_redirects: bool,
+    /// The most requests at once to one host [default: 32 of our own]
+    #[arg(long, value_name = "N", value_parser = values::concurrency)]
+    pub host_concurrency: Option<u32>,
+    /// The most requests a second to one host, such as 5 or 0.5
+    #[arg(long, value_name = "N", value_parser = values::rate)]
+    pub host_rate: Option<f64>,
+    /// The most to download in a second, from all hosts together
+    #[arg(long, value_name = "SIZE", value_parser = positive_size)]
+    pub max_bandwidth: Option<u64>,
     /// The largest body to take that comes with no length
     #[arg(long, value_name = "SIZE", default_value = "2GiB", value_parser = parse_size)]
     pub max_unsized: u64,

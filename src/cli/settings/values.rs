@@ -1,6 +1,7 @@
 //! The parsers of values that only the command line has.
 
 use std::net::SocketAddr;
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -13,6 +14,22 @@ use crate::units::{parse_duration, parse_size};
 
 /// Past this, a popular entry's count to that power would overflow.
 const MAX_COUNT_WEIGHT: f64 = 10.0;
+
+/// From one request in about three hours. The bounds keep the pause between requests a usable time.
+const RATES: RangeInclusive<f64> = 0.0001..=1_000_000.0;
+
+pub(super) fn concurrency(text: &str) -> Result<u32> {
+    let count = text.trim().parse().ok().filter(|&count| count > 0);
+    count.with_context(|| format!("it must be a whole number from 1 to {}", u32::MAX))
+}
+
+pub(super) fn rate(text: &str) -> Result<f64> {
+    let rate = text.trim().parse().ok().filter(|rate| RATES.contains(rate));
+    let (least, most) = RATES.into_inner();
+    rate.with_context(|| {
+        format!("it must be a number of requests a second, from {least} to {most}")
+    })
+}
 
 pub(super) fn positive_size(text: &str) -> Result<u64> {
     Some(parse_size(text)?).filter(|&size| size > 0).context("it must be at least 1")
