@@ -18,6 +18,7 @@ static TARGETS: &[Target] = &[
     http::fuzz::INDEX,
     crate::fs::fuzz::PATH,
     origin::fuzz::HOSTS,
+    origin::fuzz::LOGINS,
     control::fuzz::COMMANDS,
     sim::fuzz::AMOUNTS,
     sim::fuzz::TRACE,

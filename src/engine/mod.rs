@@ -9,7 +9,6 @@ mod request;
 mod tiers;
 mod transfer;
 
-use std::collections::HashMap;
 use std::fs::File;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
@@ -22,8 +21,8 @@ pub(crate) use prefetch::Prefetcher;
 pub(crate) use read::{Read, Reader, Response};
 pub(crate) use report::{ErrorLog, LATENCY_BOUNDS, Stats, access_log};
 pub(crate) use request::{
-    Answer, Audience, CacheStatus, Client, Decision, Forwarded, LookupError, OtherUse, Relayed,
-    Request, Wait,
+    Answer, Audience, CacheStatus, Client, Decision, Forwarded, LifetimeRules, LookupError,
+    OtherUse, Relayed, Request, Wait,
 };
 pub(crate) use tiers::{EntryRow, keys};
 pub(crate) use transfer::Limits;
@@ -31,7 +30,6 @@ pub(crate) use transfer::Limits;
 use crate::cluster::{Cluster, peers, shared};
 use crate::disk::{self, FolderError, Matcher, Selects};
 use crate::error::Result;
-use crate::http::freshness::Lifetimes;
 use crate::origin::{self, Hop, Origin, TlsSetupError};
 use crate::policy::{self, Tuning};
 use crate::pool::SpawnError;
@@ -52,8 +50,7 @@ pub(crate) struct Settings {
     pub policy: &'static policy::Kind,
     pub capacity: u64,
     pub tuning: Tuning,
-    pub lifetimes: Lifetimes,
-    pub lifetimes_by_origin: HashMap<url::Origin, Lifetimes>,
+    pub lifetimes: LifetimeRules,
     pub limits: Limits,
     pub access_log: Option<File>,
     /// An error is why a disk that was asked for cannot be had.
@@ -75,7 +72,7 @@ pub(crate) struct Engine {
 
 impl Engine {
     pub fn new(settings: Settings, origin: origin::Settings) -> Result<Arc<Self>, TlsSetupError> {
-        let Settings { policy, capacity, tuning, lifetimes, lifetimes_by_origin, .. } = settings;
+        let Settings { policy, capacity, tuning, lifetimes, .. } = settings;
         let reporter = Reporter::new(Shadows::new(capacity, policy, tuning), settings.access_log);
         let (errors, offline) = (reporter.errors.clone(), Arc::new(settings.offline.into()));
 
@@ -92,12 +89,25 @@ impl Engine {
         let limits = settings.limits;
         let transfers =
             Transfers::new(origin.clone(), tiers.clone(), reporter.clone(), limits).into();
-        let queries = Queries { origin: origin.clone(), lifetimes, lifetimes_by_origin };
+        let queries = Queries { origin: origin.clone(), lifetimes: lifetimes.into() };
         let fetcher = Fetcher::new(queries, Arc::clone(&transfers));
         let responder = Responder { tiers: tiers.clone(), fetcher };
         let (readers, on_forget) = (Readers::new(&transfers), OnceLock::new());
         Ok(Self { responder, readers, transfers, tiers, reporter, errors, origin, on_forget }
             .into())
+    }
+
+    /// Puts other settings in force for later requests. A failure changes nothing.
+    pub fn reconfigure(
+        &self,
+        lifetimes: LifetimeRules,
+        origin: origin::Settings,
+    ) -> Result<(), TlsSetupError> {
+        let limits = origin.limits.clone();
+        self.origin.transport.reconfigure(origin)?;
+        self.origin.schedulers.set_limits(limits);
+        *self.responder.fetcher.queries.lifetimes.write() = lifetimes;
+        Ok(())
     }
 
     /// Answers a request for a file, following redirects. It counts no hit or miss: `open` does.

@@ -38,8 +38,8 @@ pub(crate) struct Guard {
 
 impl Guard {
     /// Whether a client on another machine may be given a response that we have.
-    pub fn is_open_to_remote(&self, head: &Head) -> bool {
-        head.public || head.address.is_some_and(|address| is_open(&self.targets, address))
+    pub fn is_open_to_remote(targets: &[IpNet], head: &Head) -> bool {
+        head.public || head.address.is_some_and(|address| is_open(targets, address))
     }
 
     pub(super) fn check(&self, url: &Url) -> Result<()> {

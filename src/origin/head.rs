@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use url::Url;
 
+use super::login::Jar;
 use crate::http::Headers;
 
 #[derive(Clone, Debug)]
@@ -15,9 +16,27 @@ pub(crate) struct Head {
     pub public: bool,
     /// The address that it came from, if that is known.
     pub address: Option<IpAddr>,
+    pub login: LoginUse,
+}
+
+/// The part that logins and cookies had in an exchange. It never leaves memory.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct LoginUse {
+    /// Whether the request carried a login or a cookie that we added.
+    pub has_login: bool,
+    /// Whether it carried cookies of its chain, or the response is a redirect that set some. Then the
+    /// response is an answer for that chain alone.
+    pub has_cookies: bool,
+    /// For such a redirect, the cookies that the chain goes on with.
+    pub jar: Jar,
 }
 
 impl Head {
+    /// One that no login had a part in, or that comes from a lower tier.
+    pub fn new(status: u16, headers: Headers, public: bool, address: Option<IpAddr>) -> Self {
+        Self { status, headers, public, address, login: LoginUse::default() }
+    }
+
     pub fn is_redirect(&self) -> bool {
         matches!(self.status, 301..=303 | 307 | 308)
     }

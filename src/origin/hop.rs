@@ -1,11 +1,14 @@
 //! A request's way along redirects, and what it may take with it.
 
-use std::sync::Arc;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::{Arc, LazyLock};
 
 use url::Url;
 
 use super::Head;
 use super::guard::{self, Guard, PrivateTarget};
+use super::login::Jar;
+use crate::digest::digest;
 use crate::error::{Error, Kind, Result};
 use crate::redact;
 
@@ -18,13 +21,16 @@ pub(crate) struct Hop {
     /// The URL that the chain began with.
     pub asked: Arc<Url>,
     pub redirects: u8,
-    /// Whether an earlier request of the chain had a login, or a secret in its URL.
+    /// Whether an earlier request of the chain had a login or a secret in its URL, or this one has
+    /// cookies of the chain.
     pub is_behind_login: bool,
-    /// Once the chain has left its first origin, it carries no credentials.
+    /// Once the chain has left its first origin, it carries no configured header or certificate.
     left_origin: bool,
+    /// Those that the redirects so far have set.
+    pub(super) cookies: Jar,
     /// Once a public host has redirected, the chain stays on public addresses.
     pub(super) public_only: bool,
-    /// Set if it is for a network client. Then it never carries credentials.
+    /// Set if it is for a network client. Then it never carries the owner's credentials.
     pub client: Option<NetworkClient>,
 }
 
@@ -34,6 +40,8 @@ pub(crate) struct NetworkClient {
     pub is_remote: bool,
     /// Whether the request carries its own headers, which must not follow a redirect.
     pub is_relayed: bool,
+    /// Tells its chain from those of other requests.
+    pub number: u64,
 }
 
 impl Hop {
@@ -43,18 +51,45 @@ impl Hop {
 
     fn at(url: &Arc<Url>) -> Self {
         let (url, asked) = (Arc::clone(url), Arc::clone(url));
-        let (is_behind_login, left_origin, public_only, client) = Default::default();
-        Self { url, asked, redirects: 0, is_behind_login, left_origin, public_only, client }
+        let (is_behind_login, left_origin, cookies, public_only, client) = Default::default();
+        Self {
+            url,
+            asked,
+            redirects: 0,
+            is_behind_login,
+            left_origin,
+            cookies,
+            public_only,
+            client,
+        }
     }
 
-    /// The first hop of this chain, on the same terms.
+    /// The first hop of this chain, on the same terms and with no cookies.
     pub fn restart(&self) -> Self {
         Self { client: self.client, ..Self::at(&self.asked) }
     }
 
-    /// Whether it may carry the owner's credentials for its URL.
-    pub fn may_log_in(&self) -> bool {
-        self.client.is_none() && !self.left_origin
+    pub(super) fn is_at_first_origin(&self) -> bool {
+        !self.left_origin
+    }
+
+    /// Whether its request carries cookies that the chain has gathered.
+    pub fn sends_cookies(&self) -> bool {
+        self.cookies.has_any_for(&self.url)
+    }
+
+    /// Names the chain, for a file that its cookies have brought: they may be what says which file is
+    /// meant. For the owner it is the same in every process, so that the disk's copy stays of use.
+    pub fn chain_tag(&self) -> u64 {
+        digest((self.asked.as_str(), self.client.map(|client| client.number))) | 1
+    }
+
+    /// Names the chain and the cookies of this request, for a redirect or an error. Its key never leaves
+    /// the process, so it says nothing about them, and a redirect on disk, which lacks its cookies, fits
+    /// no later process.
+    pub fn step_tag(&self) -> u64 {
+        static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        KEY.hash_one((self.chain_tag(), self.cookies.header(&self.url, []))) | 1
     }
 
     /// Whether the owner's login or secret led here. What it brings is for the owner alone.
@@ -97,7 +132,10 @@ impl Hop {
         let is_upgrade = url.scheme() == "https"
             && url.host() == self.url.host()
             && (url.port(), self.url.port()) == (None, None);
+        let cookies = if head.login.jar.is_empty() { &self.cookies } else { &head.login.jar };
+        let has_logged_in = has_logged_in || head.login.has_login || cookies.has_any_for(&url);
         Ok(Some(Self {
+            cookies: cookies.clone(),
             left_origin: self.left_origin || !(is_upgrade || url.origin() == self.url.origin()),
             url: Arc::new(url),
             asked: Arc::clone(&self.asked),
@@ -117,12 +155,7 @@ mod tests {
     use crate::http::Headers;
 
     fn redirect(from: &str, public: bool, to: &str, guard: &Guard) -> Result<Hop> {
-        let head = Head {
-            status: 302,
-            headers: Headers::of(&format!("location: {to}")),
-            public,
-            address: None,
-        };
+        let head = Head::new(302, Headers::of(&format!("location: {to}")), public, None);
         let hop = Hop::first(&Arc::new(Url::parse(from).unwrap()), guard)?;
         Ok(hop.next(&head, guard, false)?.unwrap())
     }
@@ -155,8 +188,7 @@ mod tests {
         assert!(redirect("https://a/", true, target, &lenient).is_ok());
 
         let hop = redirect("https://a/", true, "https://intranet/", &strict).unwrap();
-        let cached =
-            Head { status: 200, headers: Headers::default(), public: false, address: None };
+        let cached = Head::new(200, Headers::default(), false, None);
         assert_eq!(hop.next(&cached, &strict, false).unwrap_err().kind, Kind::NotAllowed);
     }
 

@@ -4,14 +4,13 @@
 mod body;
 mod call;
 mod connect;
-mod credentials;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod guard;
 mod head;
 mod hop;
 mod hosts;
-mod netrc;
+mod login;
 mod reply;
 mod schedule;
 mod send;
@@ -22,12 +21,13 @@ pub(crate) use body::{Body, Timing};
 pub(crate) use call::Call;
 pub(crate) use connect::clients::TlsSetupError;
 pub(crate) use connect::proxies::Proxies;
-pub(crate) use credentials::{Credentials, Login};
 pub(crate) use guard::{Guard, HostPattern};
 pub(crate) use head::Head;
 pub(crate) use hop::{Hop, NetworkClient};
 pub(crate) use hosts::{Hosts, server_id, server_id_of_text};
-pub(crate) use netrc::Netrc;
+pub(crate) use login::{
+    Carried, Credentials, HeadersCommand, Login, LoginFiles, LoginText, secret_header,
+};
 pub(crate) use reply::Reply;
 pub(crate) use schedule::{Demand, HostLimits, Limits, Probe, Quirk};
 pub(crate) use send::Origin;

@@ -39,7 +39,7 @@ impl Reply {
         if headers.size() > MAX_HEADER_BYTES {
             return Err(failure::headers_too_large(&body.url));
         }
-        let head = Head { status, headers, public: address.is_none_or(guard::is_public), address };
+        let head = Head::new(status, headers, address.is_none_or(guard::is_public), address);
         Ok(Self { head, fields, exchange, body })
     }
 

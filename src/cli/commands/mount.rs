@@ -107,7 +107,7 @@ impl MountFlags {
         let is_named_host = named_hosts(&settings);
         let (engine, origin) = settings.build(&fronts.allow_target)?;
         let would_share = allow_other && !share_credentials;
-        if let Some(source) = origin.credentials.any_source().filter(|_| would_share) {
+        if would_share && let Some(source) = origin.credentials.forbid() {
             bail!(
                 "--allow-other would let every user use {source}; add --share-credentials if that is \
                  what you want, or mount without credentials (--netrc /dev/null ignores ~/.netrc)"

@@ -10,7 +10,7 @@ use super::flags::{Host, Settings};
 use super::text_files::{read_file, read_identity};
 use crate::cluster::shared;
 use crate::http::freshness::Lifetimes;
-use crate::origin::{Credentials, Guard, HostLimits, Netrc, Proxies};
+use crate::origin::{Credentials, Guard, HostLimits, LoginFiles, LoginText, Proxies};
 use crate::{disk, engine, origin};
 
 impl Settings {
@@ -39,8 +39,10 @@ impl Settings {
             disk: folder.map(|claimed| claimed.map(disk_settings)),
             offline: disk.offline,
             shared: shared::Settings::new(&redis.shared, pem, identity, redis.shared_timeout)?,
-            lifetimes: lifetimes_of(None),
-            lifetimes_by_origin: by_origin.collect(),
+            lifetimes: engine::LifetimeRules {
+                general: lifetimes_of(None),
+                by_origin: by_origin.collect(),
+            },
             limits: engine::Limits { max_unsized, max_unranged, max_decoded: limits.max_decoded },
         };
         let origin = origin::Settings {
@@ -57,7 +59,7 @@ impl Settings {
                 by_origin: hosts.iter().map(|host| (host.url.origin(), host.limits)).collect(),
             },
             credentials: Credentials::new(
-                read_netrc(network.netrc)?,
+                read_logins(network.netrc, network.cookies)?,
                 read_identity(network.client_cert.as_deref(), network.client_key.as_deref())?,
                 hosts.into_iter().map(|host| (host.url, host.login)).collect(),
             ),
@@ -91,10 +93,20 @@ fn read_roots(paths: &[PathBuf]) -> Result<(Vec<Certificate>, Option<Vec<u8>>)> 
     Ok((roots, (!texts.is_empty()).then(|| texts.join(&b'\n'))))
 }
 
-fn read_netrc(named: Option<PathBuf>) -> Result<Netrc> {
+fn read_logins(netrc: Option<PathBuf>, cookies: Option<PathBuf>) -> Result<LoginFiles> {
+    let read = |path: &Path| {
+        let watched = std::path::absolute(path).ok().filter(|it| it.is_file());
+        anyhow::Ok(LoginText { text: read_file(path)?, path: watched })
+    };
     let of_variable = std::env::var_os("NETRC").filter(|it| !it.is_empty()).map(PathBuf::from);
-    // The usual file is passed over if we cannot read it, as under sudo with another's HOME.
-    let usual = || read_file(&std::env::home_dir()?.join(".netrc")).ok();
-    let text = named.or(of_variable).as_deref().map(read_file).transpose()?;
-    Ok(Netrc::parse(&text.or_else(usual).unwrap_or_default()))
+    let netrc = match (netrc.or(of_variable), std::env::home_dir()) {
+        (Some(named), _) => read(&named)?,
+        (None, Some(home)) => {
+            let path = home.join(".netrc");
+            read(&path).unwrap_or(LoginText { text: Vec::new(), path: Some(path) })
+        }
+        (None, None) => LoginText::default(),
+    };
+    let cookies = cookies.as_deref().map(read).transpose()?.unwrap_or_default();
+    LoginFiles::new(netrc, cookies).context("cannot use --cookies")
 }

@@ -20,21 +20,9 @@ use super::indirect::{IndirectFlag, flags_of};
 use super::text_files::{in_home, read_file, read_identity};
 use super::values;
 use crate::http::address;
-use crate::http::headers::value_of;
-use crate::origin::{HostLimits, Login};
+use crate::origin::{HeadersCommand, HostLimits, Login, secret_header};
 use crate::spelling::suggestion;
 use crate::units::parse_duration;
-
-/// These are ours to set: with another value, bytes would be wrong.
-const RESERVED_HEADERS: [&str; 7] = [
-    "range",
-    "if-range",
-    "if-none-match",
-    "if-modified-since",
-    "accept-encoding",
-    "content-length",
-    "transfer-encoding",
-];
 
 type Key<'a> = Spanned<DeString<'a>>;
 type Value<'a> = Spanned<DeValue<'a>>;
@@ -166,6 +154,8 @@ impl SettingsFile<'_> {
             let text = || scalar(value).with_context(place);
             match flag_name(key).as_str() {
                 "headers" => login.headers = self.headers(self.table(key, value)?)?,
+                "headers-command" => login.command = Some(self.command(value).with_context(place)?),
+                "auth" => login.is_digest_only = is_digest_only(&text()?).with_context(place)?,
                 "default-ttl" => {
                     default_ttl = Some(values::default_ttl(&text()?).with_context(place)?)
                 }
@@ -181,7 +171,7 @@ impl SettingsFile<'_> {
                 "client-cert" => certificate = Some(self.file_path(&text()?)),
                 "client-key" => private_key = Some(self.file_path(&text()?)),
                 _ => {
-                    let advice = "; a host's name goes in quotes, and it takes headers, default-ttl, min-ttl, max-stale, host-concurrency, host-rate, max-bandwidth, client-cert and client-key";
+                    let advice = "; a host's name goes in quotes, and it takes headers, headers-command, auth, default-ttl, min-ttl, max-stale, host-concurrency, host-rate, max-bandwidth, client-cert and client-key";
                     return Err(self.unknown(key, advice));
                 }
             }
@@ -189,6 +179,27 @@ impl SettingsFile<'_> {
         let identity = read_identity(certificate.as_deref(), private_key.as_deref());
         login.identity = identity.with_context(|| self.line(name.span()))?;
         Ok(Host { url, login, limits, default_ttl, min_ttl, max_stale })
+    }
+
+    /// A string is for the shell, and a list is a program with its arguments.
+    fn command(&self, value: &Value<'_>) -> Result<HeadersCommand> {
+        let words = match value.get_ref() {
+            DeValue::Array(words) => words.iter().map(scalar).collect::<Result<_>>()?,
+            DeValue::String(line) if !line.trim().is_empty() => {
+                vec!["/bin/sh".to_owned(), "-c".to_owned(), line.to_string()]
+            }
+            _ => Vec::new(),
+        };
+        let expected = "expected a line for the shell, or a list of a program and its arguments";
+        let (program, arguments) =
+            words.split_first().filter(|it| !it.0.is_empty()).context(expected)?;
+        // The daemon leaves its working directory.
+        let directory = std::path::absolute(self.file_path("."))?;
+        let program = match in_home(program) {
+            None if program.contains('/') => directory.join(program),
+            in_home => in_home.unwrap_or(program.into()),
+        };
+        Ok(HeadersCommand::new(program, arguments.to_vec(), directory))
     }
 
     fn headers(&self, table: &DeTable<'_>) -> Result<HeaderMap> {
@@ -204,12 +215,17 @@ impl SettingsFile<'_> {
     }
 }
 
+fn is_digest_only(text: &str) -> Result<bool> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "any" => Ok(false),
+        "digest" => Ok(true),
+        _ => bail!("expected \"any\" or \"digest\""),
+    }
+}
+
 fn header_value(name: &HeaderName, value: &Value<'_>) -> Result<HeaderValue> {
-    ensure!(!RESERVED_HEADERS.contains(&name.as_str()), "this header cannot be configured");
     let text = expand(&scalar(value)?, |name| std::env::var(name).ok())?;
-    let mut value = value_of(text.trim()).context("the value has a control character")?;
-    value.set_sensitive(true);
-    Ok(value)
+    Ok(secret_header(name, text.trim().as_bytes())?)
 }
 
 /// Replaces each `${NAME}` with that variable's value. `$${` is a literal `${`.

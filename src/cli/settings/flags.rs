@@ -152,6 +152,9 @@ pub(crate) struct NetworkFlags {
     /// The file of logins [default: $NETRC, or ~/.netrc]
     #[arg(long, value_name = "FILE")]
     pub netrc: Option<PathBuf>,
+    /// Send the cookies in this Netscape cookie file, as curl -b does
+    #[arg(long, value_name = "FILE")]
+    pub cookies: Option<PathBuf>,
     /// What we call ourselves to servers
     #[arg(long, value_name = "TEXT", default_value = USER_AGENT, value_parser = HeaderValue::from_str)]
     pub user_agent: HeaderValue,

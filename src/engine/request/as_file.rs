@@ -14,7 +14,11 @@ pub(super) struct AsFile<'a>(pub Query<'a>);
 
 impl Delivery for AsFile<'_> {
     fn first_ask(&self, stored: Option<&Object>) -> Ask {
+        let hop = self.0.hop;
+        let is_signing_on = hop.redirects > 0 && (hop.is_behind_login || self.0.logs_in());
         match stored {
+            // A step of a sign-on may work only once, and a HEAD that is redirected has to be repeated.
+            _ if self.0.request.need == Need::Size && is_signing_on => Ask::FirstByte,
             _ if self.0.request.need == Need::Size => Ask::Head,
             Some(stored) if fits_blocks(stored.size, &stored.head) => Ask::FirstBlock,
             _ => Ask::Everything,
@@ -44,12 +48,16 @@ impl Delivery for AsFile<'_> {
         let (hop, head) = (self.0.hop, &reply.head);
         // We decode what is encoded, and drop the body of all but a success.
         let has_body = head.status < 300 || head.headers.get("content-length") == Some("0");
+        // A login may have appeared in the netrc since the query was made.
+        let is_unforeseen = head.login.has_login && !self.0.logs_in();
+        let is_behind_login = hop.is_behind_login || head.login.has_cookies || is_unforeseen;
         Provenance {
             is_verbatim: has_body && codings(hop, head).is_empty() && reply.is_head_exact(),
             // It is the file itself, which every client can take.
             declined: Codings::ALL,
-            is_behind_login: hop.is_behind_login,
-            is_clients_login: hop.is_behind_login && !hop.is_private(),
+            is_behind_login,
+            is_clients_login: is_behind_login && hop.client.is_some(),
+            is_personal: head.login.has_cookies && hop.client.is_some(),
             ..Provenance::default()
         }
     }

@@ -70,7 +70,7 @@ fn status_of(tiers: &Tiers, query: &Query<'_>) -> CacheStatus {
     let other_use =
         is_for_offline.then_some(OtherUse::Offline).or(is_for_clients.then_some(OtherUse::Clients));
     let basis = |it: &Object| {
-        Basis::of(it.head.status, &it.head.headers, it.freshness.exchange(), query.lifetimes)
+        Basis::of(it.head.status, &it.head.headers, it.freshness.exchange(), &query.lifetimes)
     };
     CacheStatus {
         url: Arc::clone(url),

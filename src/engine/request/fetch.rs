@@ -19,7 +19,7 @@ use crate::engine::read::Response;
 use crate::engine::tiers::{NotCachedReason, Source};
 use crate::engine::transfer::{Fills, Stream, Transfers, decode, download, growing};
 use crate::error::Result;
-use crate::http::negotiation::{self, Provenance};
+use crate::http::negotiation::Provenance;
 use crate::http::range::Extent;
 use crate::http::{status, validator};
 use crate::origin::{Call, Demand, Head, Reply};
@@ -236,7 +236,7 @@ impl Fetch<'_> {
             keeps_shared_terms: old.keeps_shared_terms || is_personal,
             ..old
         };
-        let head = Head { headers, ..stored.head };
+        let head = Head { headers, ..stored.head.clone() };
         let freshness = self.query.freshness_to_store(&head, reply.exchange, provenance);
         let (same, requested) = (stored.with(stored.content.clone()), self.started);
         Some(self.admit(Object { head, freshness, provenance, requested, ..same }, Source::Origin))
@@ -250,7 +250,7 @@ impl Fetch<'_> {
             content,
             provenance,
             timing: Arc::clone(&reply.body.timing),
-            variant: negotiation::variant(&head.headers, &query.request.headers),
+            variant: query.variant_of(head),
             logged_in: query.logs_in(),
             ..Object::new(&query.hop.url, head.clone(), freshness, self.started)
         })

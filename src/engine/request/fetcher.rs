@@ -142,7 +142,7 @@ impl Fetcher {
             is_private: query.hop.is_private(),
             is_remote: query.request.audience.client() == Some(Client::Remote),
             codings: query.is_proxied().then(|| Codings::accepted_by(&query.request.headers)),
-            number: 0,
+            number: if query.hop.sends_cookies() { query.hop.step_tag() } else { 0 },
         };
         // To wait for an answer that turns out to be another's alone would double the delay.
         let was_unshared = || self.unshared.lock().get(&digest(query.hop.url.as_str())).is_some();

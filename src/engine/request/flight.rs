@@ -23,7 +23,7 @@ pub(super) struct Group {
     pub is_remote: bool,
     /// Those that a client of the proxy accepts.
     pub codings: Option<Codings>,
-    /// 0, unless it is a group of one.
+    /// 0, unless it is a group of one, or of those who send the same cookies.
     pub number: u64,
 }
 

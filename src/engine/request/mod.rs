@@ -22,6 +22,7 @@ pub(crate) use explain::{CacheStatus, OtherUse};
 pub(crate) use fetch::{Answer, Forwarded};
 pub(super) use fetcher::Fetcher;
 pub(crate) use intent::{Audience, Client, LookupError, Request, Wait};
+pub(crate) use query::LifetimeRules;
 pub(super) use query::Queries;
 pub(crate) use responder::Relayed;
 pub(super) use responder::Responder;

@@ -5,6 +5,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
+use ipnet::IpNet;
+use parking_lot::RwLock;
+
 use super::decision::{Decision, decide};
 use super::{Audience, Client, Request};
 use crate::disk::Record;
@@ -15,35 +18,53 @@ use crate::http::freshness::{Exchange, Freshness, Lifetimes};
 use crate::http::negotiation::{self, Provenance};
 use crate::http::shared::Asker;
 use crate::http::{Directives, status};
-use crate::origin::{Guard, Head, Hop, NetworkClient, Origin};
+use crate::origin::{Carried, Guard, Head, Hop, NetworkClient, Origin};
+
+/// In the variant of a response whose request had only a part of the logins for its URL.
+const PART_OF_LOGINS: u64 = 2;
+
+/// The user's say in freshness, for all origins and for single ones.
+pub(crate) struct LifetimeRules {
+    pub general: Lifetimes,
+    pub by_origin: HashMap<url::Origin, Lifetimes>,
+}
+
+impl LifetimeRules {
+    /// The user's choice for the URL that they named holds for where it leads, too.
+    fn of(&self, hop: &Hop) -> Lifetimes {
+        let mut urls = [&hop.url, &hop.asked].into_iter().filter(|_| !self.by_origin.is_empty());
+        *urls.find_map(|url| self.by_origin.get(&url.origin())).unwrap_or(&self.general)
+    }
+}
 
 /// Makes queries from the user's settings.
 pub struct Queries {
     pub origin: Arc<Origin>,
-    pub lifetimes: Lifetimes,
-    pub lifetimes_by_origin: HashMap<url::Origin, Lifetimes>,
+    pub lifetimes: RwLock<LifetimeRules>,
 }
 
 impl Queries {
     pub fn first_hop(&self, request: &Request) -> Result<Hop> {
-        let mut hop = Hop::first(&request.url, self.origin.transport.guard())?;
-        let is_relayed = request.audience.is_proxied();
-        let is_remote = request.audience.client().map(|client| client == Client::Remote);
-        hop.client = is_remote.map(|is_remote| NetworkClient { is_remote, is_relayed });
+        let mut hop = self.origin.transport.first_hop(&request.url)?;
+        hop.client = request.audience.client().map(|client| NetworkClient {
+            is_remote: client == Client::Remote,
+            is_relayed: request.audience.is_proxied(),
+            number: fastrand::u64(..),
+        });
         Ok(hop)
     }
 
     pub(super) fn of<'a>(&'a self, hop: &'a Hop, request: &'a Request) -> Query<'a> {
-        let by_origin = &self.lifetimes_by_origin;
-        // The user's choice for the URL that they named holds for where it leads, too.
-        let mut urls = [&hop.url, &hop.asked].into_iter().filter(|_| !by_origin.is_empty());
+        let transport = &self.origin.transport;
+        let owner_has_login = transport.has_login_for(&hop.url);
         Query {
             hop,
             request,
             wishes: Directives::of_request(&request.headers),
-            lifetimes: urls.find_map(|url| by_origin.get(&url.origin())).unwrap_or(&self.lifetimes),
-            guard: self.origin.transport.guard(),
-            owner_has_login: self.origin.transport.has_login_for(&hop.url),
+            lifetimes: self.lifetimes.read().of(hop),
+            targets: transport.targets(),
+            owner_has_login,
+            logins: if owner_has_login { transport.logins_of(hop) } else { Carried::Nothing },
             is_offline: self.origin.is_offline(),
         }
     }
@@ -54,9 +75,11 @@ pub(super) struct Query<'a> {
     pub hop: &'a Hop,
     pub request: &'a Request,
     pub wishes: Directives,
-    pub lifetimes: &'a Lifetimes,
-    pub guard: &'a Guard,
+    pub lifetimes: Lifetimes,
+    /// The networks of `--allow-target`.
+    targets: &'a [IpNet],
     pub owner_has_login: bool,
+    logins: Carried,
     pub is_offline: bool,
 }
 
@@ -67,7 +90,7 @@ impl Query<'_> {
 
     /// Whether its request carries any of the owner's credentials.
     pub fn logs_in(&self) -> bool {
-        self.owner_has_login && self.hop.may_log_in()
+        self.logins != Carried::Nothing
     }
 
     pub fn asker(&self) -> Asker {
@@ -101,16 +124,47 @@ impl Query<'_> {
             }
             Some(Client::Local) => object.is_shareable(),
             Some(Client::Remote) => {
-                object.is_shareable() && self.guard.is_open_to_remote(&object.head)
+                object.is_shareable() && Guard::is_open_to_remote(self.targets, &object.head)
             }
         };
-        is_allowed
-            && object.variant == negotiation::variant(&object.head.headers, &self.request.headers)
+        is_allowed && self.is_right_variant(object)
+    }
+
+    /// The variant of a new response. One in which the chain's cookies had a part is that chain's own.
+    pub fn variant_of(&self, head: &Head) -> u64 {
+        let tag = if head.login.has_cookies { self.cookie_tag(head) } else { 0 };
+        negotiation::variant(&head.headers, &self.request.headers) ^ self.login_tag() ^ tag
+    }
+
+    fn login_tag(&self) -> u64 {
+        if self.logins == Carried::Part { PART_OF_LOGINS } else { 0 }
+    }
+
+    fn cookie_tag(&self, head: &Head) -> u64 {
+        // A file is as good with the cookies of the next sign-on. A redirect or a refusal is not.
+        if head.status < 300 { self.hop.chain_tag() } else { self.hop.step_tag() }
+    }
+
+    fn is_right_variant(&self, object: &Object) -> bool {
+        let head = &object.head;
+        let tags = object.variant ^ negotiation::variant(&head.headers, &self.request.headers);
+        let fits = |login_tag: u64| match tags ^ login_tag {
+            0 => !self.hop.sends_cookies(),
+            tag => tag == self.cookie_tag(head),
+        };
+        if !(self.is_offline && object.needed_login()) {
+            return fits(self.login_tag());
+        }
+        // Offline nothing is sent, so any chain may take a redirect, and a file opens by its own URL.
+        head.status >= 300 || self.hop.redirects == 0 || fits(0) || fits(PART_OF_LOGINS)
     }
 
     /// Whether the client's request lets this response be stored.
     pub fn allows_storing(&self, head: &Head) -> bool {
-        !self.is_proxied() || (!self.wishes.no_store && self.asker().may_share(&head.headers))
+        // No later request of a network client has the cookies of this one.
+        let is_for_one_request = self.hop.client.is_some() && head.login.has_cookies;
+        let is_wished = || !self.wishes.no_store && self.asker().may_share(&head.headers);
+        !is_for_one_request && (!self.is_proxied() || is_wished())
     }
 
     pub fn decide(&self, stored: Option<&Object>, now: SystemTime) -> Decision {
@@ -143,7 +197,7 @@ impl Query<'_> {
     ) -> Freshness {
         match provenance.keeps_shared_terms {
             true => self.shared_freshness(head, exchange),
-            false => Freshness::of(head.status, &head.headers, exchange, self.lifetimes),
+            false => Freshness::of(head.status, &head.headers, exchange, &self.lifetimes),
         }
     }
 
@@ -169,7 +223,7 @@ impl Query<'_> {
     pub fn object_of(&self, record: &Record, requested: Instant) -> Object {
         let &Record { status, public, address, size, version, variant, logged_in, .. } = record;
         let (head, provenance) =
-            (Head { status, headers: record.fields(), public, address }, record.provenance);
+            (Head::new(status, record.fields(), public, address), record.provenance);
         let exchange = Exchange { sent: record.sent(), received: record.received() };
         let mut freshness = self.freshness_to_store(&head, exchange, record.provenance);
         // The login may be another one by now, and the origin has said that this would matter.
@@ -193,12 +247,21 @@ mod tests {
         /// Calls `test` with the query of a request for `https://h/a`.
         pub fn fake<T>(audience: Audience, need: Need, test: impl FnOnce(Query<'_>) -> T) -> T {
             let url = Arc::new("https://h/a".parse().unwrap());
-            let (guard, min_ttl, max_stale, wishes, owner_has_login, is_offline) =
-                Default::default();
+            let (min_ttl, max_stale, wishes, targets, logins, is_offline) = Default::default();
             let request = &Request { audience, ..Request::new(url, need) };
-            let (guard, hop) = (&guard, &Hop::first(&request.url, &guard).unwrap());
-            let lifetimes = &Lifetimes { default_ttl: DefaultTtl::Heuristic, min_ttl, max_stale };
-            test(Query { hop, request, wishes, lifetimes, guard, owner_has_login, is_offline })
+            let hop = &Hop::first(&request.url, &Guard::default()).unwrap();
+            let lifetimes = Lifetimes { default_ttl: DefaultTtl::Heuristic, min_ttl, max_stale };
+            let owner_has_login = false;
+            test(Query {
+                hop,
+                request,
+                wishes,
+                lifetimes,
+                targets,
+                owner_has_login,
+                logins,
+                is_offline,
+            })
         }
     }
 

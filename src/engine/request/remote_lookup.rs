@@ -81,6 +81,7 @@ impl RemoteLookup<'_> {
             |own: &Arc<Object>| !query.freshness_of(own).is_fresh(own.freshness.received);
         !(query.is_offline
             || query.logs_in()
+            || query.hop.sends_cookies()
             || query.asker().is_personal()
             || query.wishes.no_cache
             || self.own.is_some_and(is_never_fresh)

@@ -40,7 +40,8 @@ impl Responder {
         let (mut took_old_redirect, mut took_temporary_redirect) = (false, false);
         let mut visited = Vec::new();
         loop {
-            let (Answer::Stored(response), _) = self.step(&queries.of(&hop, request), wait)? else {
+            let (Answer::Stored(response), how) = self.step(&queries.of(&hop, request), wait)?
+            else {
                 let cause = "internal error: a file was passed through";
                 return Err(Error::new(Kind::Other, &hop.url, cause).into());
             };
@@ -48,12 +49,19 @@ impl Responder {
             is_stale |= response.is_stale;
             let (head, is_new) = (&response.object.head, response.freshness.received >= started);
             if let Some(next) = queries.origin.transport.next_hop(&hop, head)? {
-                took_old_redirect |= !is_new;
+                // A step of a sign-on may work only for the first of those who have shared it.
+                let is_sign_on = next.is_behind_login || head.login.has_cookies;
+                took_old_redirect |=
+                    !is_new || (is_sign_on && how.is_some_and(|it| it.is_collapsed));
                 took_temporary_redirect |= !matches!(head.status, 301 | 308);
                 visited.push(std::mem::replace(&mut hop, next).url);
                 // A server that sends us back, as after a login, has another answer this time.
                 if visited.contains(&hop.url) {
                     self.forget_redirects(&hop.url);
+                }
+                // That answer takes the place of the first, so the way round has no say in its lifetime.
+                if hop.url == request.url {
+                    (time_left, took_temporary_redirect) = (Duration::MAX, false);
                 }
                 continue;
             }

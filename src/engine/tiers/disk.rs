@@ -68,8 +68,8 @@ impl DiskTier {
     pub fn version_of(&self, object: &Object) -> Option<u64> {
         let record = self.accepts(object).then(|| self.record(&object.key))??;
         let is_same = validator::same_version(&record.fields(), &object.head.headers) == Some(true);
-        let is_comparable = (record.holds, record.size, record.logged_in)
-            == (Holds::Blocks, object.size, object.logged_in);
+        let is_comparable = (record.holds, record.size, record.logged_in, record.variant)
+            == (Holds::Blocks, object.size, object.logged_in, object.variant);
         (is_same && is_comparable).then_some(record.version)
     }
 

@@ -386,7 +386,8 @@ impl Evict for Store {
 }
 
 fn overhead_of(object: &Object) -> u64 {
-    (OBJECT_OVERHEAD + object.url.as_str().len() + object.head.headers.size()) as u64
+    let head = object.head.headers.size() + object.head.login.jar.size();
+    (OBJECT_OVERHEAD + object.url.as_str().len() + head) as u64
 }
 
 fn remove_blocks(cache: &mut Cache<Key, Value>, head: &Object) {

@@ -26,7 +26,8 @@ pub(crate) struct TlsSetupError(reqwest::Error);
 pub struct Route {
     /// Which client certificate to present.
     pub identity: Option<usize>,
-    pub bulk: bool,
+    /// For ranges, which want a connection each, and for servers that insist.
+    pub is_http1: bool,
     pub reach: Reach,
 }
 
@@ -46,7 +47,8 @@ impl Clients {
             relaying: Mutex::default(),
             lookups: Pool::new("resolver", MAX_LOOKUPS),
         };
-        let build = |identity, bulk| clients.blocking(Route { identity, bulk, ..Route::default() });
+        let build =
+            |identity, is_http1| clients.blocking(Route { identity, is_http1, ..Route::default() });
         let mut identities = (0..settings.credentials.identities().len()).map(Some).chain([None]);
         std::thread::scope(|scope| {
             // It takes as long to build as a megabyte takes to arrive, and a reader would wait for it.
@@ -123,7 +125,7 @@ fn builder(route: Route, settings: &Settings) -> ClientBuilder {
         let choose = move |url: &url::Url| proxies.for_url(url).map(|proxy| proxy.url.clone());
         builder = builder.proxy(reqwest::Proxy::custom(choose));
     }
-    if route.bulk {
+    if route.is_http1 {
         builder = builder.http1_only();
     }
     builder

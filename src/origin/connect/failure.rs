@@ -15,6 +15,8 @@ type AnyError = dyn StdError + 'static;
 
 const DEAD_CONNECTION: &str = "the connection was cut: it does not answer a ping";
 
+const HTTP1_REQUIRED: &str = "the server asks for HTTP/1.1, which later requests will use";
+
 /// How the client words it when a SOCKS proxy is down, or has found no way to the server.
 const SOCKS_OUTAGES: [&str; 7] = [
     "failed to create underlying connection",
@@ -28,6 +30,10 @@ const SOCKS_OUTAGES: [&str; 7] = [
 
 pub fn is_dead_connection(error: &Error) -> bool {
     *error.cause == *DEAD_CONNECTION
+}
+
+pub fn wants_http1(error: &Error) -> bool {
+    *error.cause == *HTTP1_REQUIRED
 }
 
 fn chain(error: &AnyError) -> impl Iterator<Item = &AnyError> {
@@ -59,9 +65,13 @@ pub fn of(error: &AnyError, url: &Url, timeout: Duration) -> Error {
     let cause = innermost(error);
     let is_dns = client_says(reqwest::Error::is_dns) || says("error resolving for socks");
     let is_socks_outage = SOCKS_OUTAGES.iter().any(|it| cause.contains(it));
+    let reason = chain(error).find_map(|error| error.downcast_ref().and_then(h2::Error::reason));
 
     let (kind, cause) = match io_kinds.last() {
         _ if chain(error).any(|error| error.is::<PrivateTarget>()) => (Kind::NotAllowed, cause),
+        _ if reason == Some(h2::Reason::HTTP_1_1_REQUIRED) => {
+            (Kind::Other, HTTP1_REQUIRED.to_owned())
+        }
         _ if says("keep-alive timed out") => (Kind::CutOff, DEAD_CONNECTION.to_owned()),
         _ if client_says(reqwest::Error::is_timeout) => return Error::silent(url, timeout),
         _ if is_dns => (Kind::NoSuchHost, cause),

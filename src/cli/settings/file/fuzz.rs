@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::Command;
 use toml::de::DeTable;
 
-use super::{Key, RESERVED_HEADERS, SettingsFile, Value, flag_name, flags_of};
+use super::{Key, SettingsFile, Value, flag_name, flags_of};
 use crate::cli::commands;
 use crate::fuzz::Target;
 
@@ -36,6 +36,7 @@ pub(crate) const CONFIG: Target = Target {
         b"hyb_wn = 0.5\noffline = true\ndisk = \"~/cache\"",
         b"deny-host = [\"*.example.com\", \"10.0.0.0/8,h:80\"]\nallow-client = [\"fd00::/8\"]",
         b"[hosts.\"http://h:8080\"]\ndefault-ttl = \"heuristic\"\nmin_ttl = 5\nmax-stale = \"1h\"",
+        b"[hosts.h]\nheaders-command = ['./a', 1]\nauth = 'digest'\nhost-rate = 0.5\nmax-bandwidth = '1M'",
         b"[hosts.h.headers]\nx-key = \"$${A} ${FUZZ_TARGET} \\u00e9\"\nRange = 1",
     ],
     check: |input| {
@@ -77,7 +78,7 @@ fn check_host(file: &SettingsFile<'_>, name: &Key<'_>, settings: &Value<'_>) -> 
     let host = file.host(name, settings)?;
     assert_eq!((host.url.path(), host.url.query()), ("/", None));
     for (name, value) in &host.login.headers {
-        assert!(value.is_sensitive() && !RESERVED_HEADERS.contains(&name.as_str()));
+        assert!(value.is_sensitive() && name != "range");
     }
     Ok(())
 }

@@ -1,5 +1,7 @@
 //! Credentials, proxies, and which hosts may be asked.
 
+mod cookies;
+
 use crate::support::*;
 
 /// Redirects to whatever follows `/to/`, and otherwise shows the login that it got.
@@ -37,9 +39,10 @@ fn credentials_go_to_their_own_origin_and_nowhere_else() {
     assert_eq!(via(own.at("b")), format!("{login} k hunter2 c=1"));
     assert_eq!(mount.text(&other_host.at("a")), "- - -");
     assert_eq!(via(other_host.at("b")), "- - -");
-    assert_eq!(via(other_host.at(&format!("to/{}", own.at("c")))), "- - -");
-    assert_eq!(via(other_port.at("a")), "- - -");
-    assert_eq!(mount.text(&other_port.at("a")), format!("{login} - -"), "not the anonymous copy");
+    // The netrc has a login for these hosts themselves. The headers stay behind.
+    assert_eq!(via(other_host.at(&format!("to/{}", own.at("c")))), format!("{login} - -"));
+    assert_eq!(via(other_port.at("a")), format!("{login} - -"));
+    assert_eq!(mount.text(&own.at("c")), format!("{login} k hunter2 c=1"), "not the other copy");
 }
 
 #[test]

@@ -1,0 +1,238 @@
+//! The netrc and the cookie file, which are read again when they change.
+//!
+//! They are looked at before each of the owner's requests, and never for a hit. A thread of their own
+//! does that, because a file may lie on a dead network share or on our own mount.
+
+use std::fs::{File, Metadata};
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant, SystemTime};
+
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use tracing::{info, warn};
+
+use super::cookie_file::CookieFile;
+use super::netrc::Netrc;
+use super::sessions::Sessions;
+use crate::digest::digest;
+use crate::pool::Pool;
+
+/// How long a request waits for the look, before it goes on with what was read last.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// A file's times are coarse, so one that is this new could change again and keep them.
+const SETTLED_AFTER_SECONDS: u64 = 2;
+
+const MAX_FILE: u64 = 16 << 20;
+
+/// A file as it was at the start.
+#[derive(Default)]
+pub(crate) struct LoginText {
+    pub text: Vec<u8>,
+    /// Where to look for changes. `None` for one that can be read only once, such as a pipe.
+    pub path: Option<PathBuf>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("it holds no cookie: line {0} {problem}", problem = CookieFile::PROBLEM)]
+pub(crate) struct NoCookies(usize);
+
+trait Format {
+    /// What is wrong with a bad line.
+    const PROBLEM: &str;
+    fn read(text: &[u8]) -> Self;
+    fn has_logins(&self) -> bool;
+    fn bad_line(&self) -> Option<usize>;
+}
+
+impl Format for Netrc {
+    const PROBLEM: &str = "has a quote that is not closed";
+
+    fn read(text: &[u8]) -> Self {
+        Self::parse(text)
+    }
+
+    fn has_logins(&self) -> bool {
+        !self.is_empty()
+    }
+
+    fn bad_line(&self) -> Option<usize> {
+        self.bad_line
+    }
+}
+
+impl Format for CookieFile {
+    const PROBLEM: &str = "is not in the Netscape format, which has seven fields with tabs between them, \
+        or is past the limit of 5,000 bytes or 20,000 cookies";
+
+    fn read(text: &[u8]) -> Self {
+        Self::parse(text)
+    }
+
+    fn has_logins(&self) -> bool {
+        !self.is_empty()
+    }
+
+    fn bad_line(&self) -> Option<usize> {
+        self.bad_line
+    }
+}
+
+pub(crate) struct LoginFiles {
+    netrc: Watched<Netrc>,
+    cookies: Watched<CookieFile>,
+    /// They rest on the logins, and end when those change.
+    pub(super) sessions: Sessions,
+    is_barred: AtomicBool,
+    thread: Arc<Pool>,
+    looking_since: Mutex<Option<Instant>>,
+}
+
+impl Default for LoginFiles {
+    fn default() -> Self {
+        Self::of(LoginText::default(), LoginText::default())
+    }
+}
+
+impl LoginFiles {
+    pub fn new(netrc: LoginText, cookies: LoginText) -> Result<Self, NoCookies> {
+        let files = Self::of(netrc, cookies);
+        let bad_line = Some(files.cookies()).filter(|it| it.is_empty()).and_then(|it| it.bad_line);
+        bad_line.map_or(Ok(files), |line| Err(NoCookies(line)))
+    }
+
+    fn of(netrc: LoginText, cookies: LoginText) -> Self {
+        Self {
+            netrc: Watched::new(netrc),
+            cookies: Watched::new(cookies),
+            sessions: Sessions::default(),
+            is_barred: false.into(),
+            thread: Pool::new("login-files", 1),
+            looking_since: Mutex::default(),
+        }
+    }
+
+    pub(super) fn netrc(&self) -> RwLockReadGuard<'_, Netrc> {
+        self.netrc.contents.read()
+    }
+
+    pub(super) fn cookies(&self) -> RwLockReadGuard<'_, CookieFile> {
+        self.cookies.contents.read()
+    }
+
+    /// From now on, logins that appear in the files are not taken.
+    pub(super) fn bar(&self) {
+        self.is_barred.store(true, Relaxed);
+    }
+
+    /// Takes in what has changed.
+    pub(super) fn refresh(self: &Arc<Self>) {
+        let is_stuck = self.looking_since.lock().is_some_and(|since| since.elapsed() > PATIENCE);
+        if is_stuck || (self.netrc.path.is_none() && self.cookies.path.is_none()) {
+            return;
+        }
+        let (files, (sender, receiver)) = (Arc::clone(self), mpsc::channel());
+        self.thread.run(move || {
+            *files.looking_since.lock() = Some(Instant::now());
+            let is_barred = files.is_barred.load(Relaxed);
+            if files.netrc.update(is_barred) | files.cookies.update(is_barred) {
+                files.sessions.clear();
+            }
+            *files.looking_since.lock() = None;
+            _ = sender.send(());
+        });
+        _ = receiver.recv_timeout(PATIENCE);
+    }
+}
+
+/// What tells one state of a file from another, without reading it.
+type Stamp = (u64, u64, u64, i64, i64);
+
+struct Watched<T> {
+    path: Option<PathBuf>,
+    contents: RwLock<T>,
+    seen: Mutex<Seen>,
+}
+
+struct Seen {
+    stamp: Option<Stamp>,
+    /// The digest of the text.
+    text: u64,
+    /// Whether the log has had what there is to say about the file as it is.
+    is_reported: bool,
+}
+
+impl<T: Format> Watched<T> {
+    fn new(LoginText { text, path }: LoginText) -> Self {
+        let seen = Seen { stamp: None, text: digest(&text), is_reported: false };
+        Self { path, contents: RwLock::new(T::read(&text)), seen: Mutex::new(seen) }
+    }
+
+    /// Returns whether it has changed.
+    fn update(&self, is_barred: bool) -> bool {
+        let (Some(path), mut seen) = (&self.path, self.seen.lock()) else { return false };
+        let (stamp, shown) = (path.metadata().ok().and_then(|it| stamp_of(&it)), path.display());
+        if stamp.is_some() && stamp == seen.stamp {
+            return false;
+        }
+        let text = match read(path) {
+            Ok(text) => text,
+            Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+            Err(error) => {
+                // One that has never been read may be another user's, as under sudo.
+                if seen.stamp.take().is_some()
+                    || (self.contents.read().has_logins() && !seen.is_reported)
+                {
+                    warn!("cannot read {shown} again, so it counts as it was: {error}");
+                }
+                seen.is_reported = true;
+                return false;
+            }
+        };
+        let has_changed = digest(&text) != seen.text;
+        if has_changed {
+            let contents = T::read(&text);
+            if is_barred && contents.has_logins() {
+                warn!("{shown} is not used: with --allow-other, that needs --share-credentials");
+            } else {
+                info!("{shown} has changed, and was read again");
+                *self.contents.write() = contents;
+            }
+        }
+        let is_news = has_changed || !seen.is_reported;
+        if let Some(line) = self.contents.read().bad_line().filter(|_| is_news) {
+            warn!("{shown}: line {line} is passed over: it {}", T::PROBLEM);
+        }
+        *seen = Seen { stamp, text: digest(&text), is_reported: true };
+        has_changed
+    }
+}
+
+/// `None` while the file is too new for that.
+fn stamp_of(file: &Metadata) -> Option<Stamp> {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+    let is_settled = now.abs_diff(file.ctime().unsigned_abs()) > SETTLED_AFTER_SECONDS;
+    is_settled.then(|| (file.dev(), file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
+}
+
+/// As UTF-8, if it has a byte-order mark.
+fn read(path: &Path) -> io::Result<Vec<u8>> {
+    // To open a pipe would wait for its writer.
+    let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+    let metadata = file.metadata()?;
+    if !metadata.is_file() || metadata.len() >= MAX_FILE {
+        return Err(io::Error::other("it is no regular file below the limit of 16 MiB"));
+    }
+    let mut decoder = encoding_rs_io::DecodeReaderBytesBuilder::new();
+    let mut text = Vec::new();
+    decoder
+        .utf8_passthru(true)
+        .strip_bom(true)
+        .build(file.take(MAX_FILE))
+        .read_to_end(&mut text)?;
+    Ok(text)
+}
