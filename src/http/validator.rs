@@ -1,5 +1,7 @@
 //! Telling versions apart by ETag and Last-Modified (RFC 9110, section 8.8).
 
+use std::time::Duration;
+
 use reqwest::header::{HeaderName, HeaderValue, IF_MODIFIED_SINCE, IF_NONE_MATCH};
 
 use super::Headers;
@@ -19,6 +21,12 @@ pub(super) fn strong_tag(headers: &Headers) -> Option<&str> {
 /// Whether a later response can be proven to have the same bytes as this one.
 pub(crate) fn is_strong(headers: &Headers) -> bool {
     strong_tag(headers).or_else(|| settled_date(headers)).is_some()
+}
+
+/// Whether the file had been changed within a day of the response, and so may well change again.
+pub(crate) fn is_recent(headers: &Headers) -> bool {
+    let dates = headers.date("last-modified").zip(headers.date("date"));
+    dates.is_some_and(|(modified, date)| modified + Duration::from_secs(24 * 3600) > date)
 }
 
 /// The header that asks "has it changed?" about a stored response.

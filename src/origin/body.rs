@@ -12,7 +12,7 @@ use url::Url;
 
 use super::Hosts;
 use super::connect::failure;
-use super::schedule::Permit;
+use super::schedule::{Permit, Pressure};
 use crate::error::{Error, Kind, Result};
 use crate::policy::Sample;
 use crate::{event_loop, wait};
@@ -59,6 +59,7 @@ impl Body {
         waited: Duration,
         timeout: Duration,
     ) -> Self {
+        hosts.note_wait(url, waited);
         let length = match &wire {
             Wire::Blocking(response) => response.content_length(),
             Wire::Relayed(body) => body.size_hint().exact(),
@@ -86,8 +87,8 @@ impl Body {
     }
 
     /// Whether a reader waits for the host to have room, and this body takes up some of that.
-    pub fn is_in_the_way(&self) -> bool {
-        self.permit.as_ref().is_some_and(Permit::is_wanted_back)
+    pub fn pressure(&self) -> Pressure {
+        self.permit.as_ref().map_or(Pressure::None, Permit::pressure)
     }
 
     /// Up to `most` bytes, or none at the end. Only a relayed body can be abandoned while its origin is

@@ -1,6 +1,7 @@
 //! Traffic counts and speed estimates, for each server and in total.
 
 use std::num::NonZeroUsize;
+use std::time::Duration;
 
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -27,6 +28,8 @@ pub(crate) struct Host {
     pub requests: u64,
     pub bytes: u64,
     pub link: Link,
+    /// About the shortest wait for an answer lately.
+    round_trip: Option<Duration>,
 }
 
 struct Table {
@@ -64,6 +67,21 @@ impl Hosts {
 
     pub fn list(&self) -> Vec<Host> {
         self.table.lock().hosts.iter().map(|(_, host)| host.clone()).collect()
+    }
+
+    pub fn round_trip(&self, url: &Url) -> Duration {
+        let table = self.table.lock();
+        table.hosts.peek(&server_id(url)).and_then(|host| host.round_trip).unwrap_or_default()
+    }
+
+    /// Hears how long the head of a response took.
+    pub(super) fn note_wait(&self, url: &Url, waited: Duration) {
+        let mut table = self.table.lock();
+        let Some(host) = table.hosts.peek_mut(&server_id(url)) else { return };
+        // The first also paid for the handshakes. Later it creeps up, in case the way has grown longer.
+        let handshakes = if url.scheme() == "https" { 3 } else { 2 };
+        host.round_trip =
+            Some(host.round_trip.map_or(waited / handshakes, |it| waited.min(it + it / 32)));
     }
 
     /// Zeroes the counts. The estimates stay, since the policy runs on them.

@@ -29,7 +29,7 @@ pub(crate) use login::{
     Carried, Credentials, HeadersCommand, Login, LoginFiles, LoginText, secret_header,
 };
 pub(crate) use reply::Reply;
-pub(crate) use schedule::{Demand, HostLimits, Limits, Probe, Quirk};
+pub(crate) use schedule::{Demand, HostLimits, Limits, Pressure, Probe, Quirk, Retries};
 pub(crate) use send::Origin;
 pub(crate) use settings::Settings;
 pub(crate) use transport::Way;

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use url::Url;
 
-use super::{BlockMap, Buffer, Growing};
+use super::{BlockMap, Buffer, Fingerprints, Growing};
 use crate::digest::digest;
 use crate::disk::{Mark, Record};
 use crate::http::freshness::Freshness;
@@ -207,8 +207,7 @@ pub struct Ranged {
     pub takes_remote_blocks: bool,
     /// Set when the origin has replaced this version, or has come to forbid storing it.
     pub is_withdrawn: AtomicBool,
-    /// Set when the origin turns out to ignore ranges. All reads go there from then on.
-    pub whole: OnceLock<Arc<Object>>,
+    pub seen: Fingerprints,
 }
 
 impl Ranged {
@@ -221,16 +220,11 @@ impl Ranged {
             blocks: BlockMap { size: object.size, ..BlockMap::default() },
             takes_remote_blocks,
             is_withdrawn: false.into(),
-            whole: OnceLock::new(),
+            seen: Fingerprints::default(),
         })
     }
 
     pub fn label_of(&self, index: u64) -> Label {
         Label { key: digest((self.object.label.key, index)), ..self.object.label }
-    }
-
-    /// The buffer that holds the whole object, if ranges have been given up on.
-    pub fn fallback(&self) -> Option<&Arc<Buffer>> {
-        self.whole.get()?.buffer()
     }
 }

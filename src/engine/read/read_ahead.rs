@@ -43,8 +43,8 @@ const FAILURE_STANDS: Duration = Duration::from_secs(1);
 pub(super) trait Blocks {
     fn count(&self) -> u64;
 
-    /// Starts whatever fetches they need.
-    fn get(&self, indices: Range<u64>) -> Vec<Block>;
+    /// Starts whatever fetches they need. With `is_needed`, a read waits for them.
+    fn get(&self, indices: Range<u64>, is_needed: bool) -> Vec<Block>;
 
     /// How many more bytes memory has room for.
     fn room(&self) -> u64;
@@ -176,7 +176,9 @@ impl ReadAhead {
         for index in needed.clone() {
             let held = scan.held.remove(&index).map(|(block, _permit)| block);
             let stands = |it: &Block| it.buffer.failed_for().is_none_or(|ago| ago < FAILURE_STANDS);
-            if let Some(block) = held.filter(stands).or_else(|| file.get(index..index + 1).pop()) {
+            if let Some(block) =
+                held.filter(stands).or_else(|| file.get(index..index + 1, true).pop())
+            {
                 blocks.push(block.clone());
                 scan.held.insert(index, (block, None));
             }
@@ -190,7 +192,7 @@ impl ReadAhead {
             let fits = ahead + count <= window && count * BLOCK <= file.room();
             let permits = fits.then(|| budget.take(count, ahead));
             let Some(permits) = permits.flatten() else { break };
-            for (block, permit) in file.get(next..next + count).into_iter().zip(permits) {
+            for (block, permit) in file.get(next..next + count, false).into_iter().zip(permits) {
                 scan.held.insert(next, (block, Some(permit)));
                 next += 1;
             }
@@ -217,7 +219,7 @@ mod tests {
             4096
         }
 
-        fn get(&self, indices: Range<u64>) -> Vec<Block> {
+        fn get(&self, indices: Range<u64>, _: bool) -> Vec<Block> {
             self.0.set(self.0.get() + indices.end - indices.start);
             indices
                 .map(|_| Block { buffer: self.1.clone(), was_cached: false, was_on_disk: false })

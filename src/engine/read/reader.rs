@@ -92,15 +92,15 @@ impl Readers {
 
 impl Blocks for LargeFile {
     fn count(&self) -> u64 {
-        self.ranged.blocks.count()
+        self.context.ranged.blocks.count()
     }
 
-    fn get(&self, indices: Range<u64>) -> Vec<Block> {
-        self.acquire(indices, None)
+    fn get(&self, indices: Range<u64>, is_needed: bool) -> Vec<Block> {
+        self.acquire(indices, is_needed)
     }
 
     fn room(&self) -> u64 {
-        self.transfers.tiers.budget.bodies.room()
+        self.context.transfers.tiers.budget.bodies.room()
     }
 }
 
@@ -109,7 +109,6 @@ pub(crate) struct Reader {
     pub object: Arc<Object>,
     blocks: Option<BlockReader>,
     budget: Arc<Budget>,
-    _opening: Opening,
     _among_readers: Option<Charge>,
 }
 
@@ -125,10 +124,8 @@ struct BlockReader {
 
 impl BlockReader {
     fn parts(&self, budget: &Arc<Budget>, bytes: &Range<u64>) -> Vec<(Arc<Buffer>, Range<u64>)> {
-        let (Transfers { tiers, reporter, .. }, file) = (&*self.file.transfers, &self.file.ranged);
-        if file.fallback().is_some() {
-            return Vec::new();
-        }
+        let Transfers { tiers, reporter, .. } = &*self.file.context.transfers;
+        let file = &self.file.context.ranged;
         let blocks = self.read_ahead.lock().blocks_for(&self.file, budget, self.number, bytes);
         let (mut counted, mut parts) = (self.counted.lock(), Vec::new());
         for (index, block) in (bytes.start / BLOCK..).zip(blocks) {
@@ -156,14 +153,14 @@ impl Drop for BlockReader {
 
 impl Reader {
     fn new(response: Response, budget: &Arc<Budget>, counts: bool) -> Self {
-        let Response { object, file, mut opening, .. } = response;
+        let Response { object, file, opening, .. } = response;
         let blocks = file.map(|file| {
-            let read_ahead = budget.read_ahead_of(file.ranged.id);
-            let number = read_ahead.lock().join(std::mem::take(&mut opening.blocks));
+            let read_ahead = budget.read_ahead_of(file.context.ranged.id);
+            let number = read_ahead.lock().join(opening.blocks);
             BlockReader { file, read_ahead, number, counts, counted: Mutex::default() }
         });
         let _among_readers = object.growing().map(|it| it.readers.charge(1));
-        Self { object, blocks, budget: Arc::clone(budget), _opening: opening, _among_readers }
+        Self { object, blocks, budget: Arc::clone(budget), _among_readers }
     }
 
     /// Starts reading the same version again. That is no request.
@@ -176,13 +173,15 @@ impl Reader {
     pub fn read(&self, offset: u64, length: u64) -> Read {
         let bytes =
             offset..offset.saturating_add(length).min(self.object.length().unwrap_or(u64::MAX));
-        let (parts, ranged) = match (self.object.buffer(), &self.blocks) {
-            _ if bytes.is_empty() => (Vec::new(), None),
-            (_, Some(it)) => (it.parts(&self.budget, &bytes), Some(Arc::clone(&it.file.ranged))),
-            (Some(buffer), _) => (vec![(Arc::clone(buffer), bytes.clone())], None),
-            _ => (Vec::new(), None),
+        let parts = match (self.object.buffer(), &self.blocks) {
+            _ if bytes.is_empty() => Vec::new(),
+            (_, Some(blocks)) => blocks.parts(&self.budget, &bytes),
+            (Some(buffer), _) => vec![(Arc::clone(buffer), bytes)],
+            _ => Vec::new(),
         };
-        Read { bytes, parts, ranged }
+        let file = self.blocks.as_ref().map(|blocks| &blocks.file.context);
+        let by_validators = file.filter(|it| it.requester.is_relayed()).map(|it| it.ranged.clone());
+        Read { parts, by_validators }
     }
 
     /// For a body that outgrew the cache: what follows the last byte that `read` gives.
@@ -201,53 +200,37 @@ impl Reader {
 
 /// A read under way. It holds the bytes that it waits for, so eviction cannot take them.
 pub(crate) struct Read {
-    bytes: Range<u64>,
     parts: Vec<(Arc<Buffer>, Range<u64>)>,
-    ranged: Option<Arc<Ranged>>,
+    /// Set for a client of the proxy, which may be given only bytes that the file's validators vouch for.
+    by_validators: Option<Arc<Ranged>>,
 }
 
 impl Read {
     /// If it is pending, `waker` is woken when another poll is worthwhile, on any thread.
     pub fn poll(&self, waker: &Waker) -> Poll<Result<Bytes>> {
-        let fallback = || self.ranged.as_ref()?.fallback();
-        if fallback().is_none() {
-            let result = ready!(self.poll_parts(waker));
-            // Blocks fail when their object goes over to one download.
-            if result.is_ok() || fallback().is_none() {
-                return Poll::Ready(result);
-            }
-        }
-        fallback().map_or(Poll::Pending, |whole| whole.poll(self.bytes.clone(), waker))
-    }
-
-    /// Gives the next bytes as soon as there are any, and none when the read is done.
-    pub fn poll_some(&mut self, waker: &Waker) -> Poll<Result<Bytes>> {
-        if self.bytes.is_empty() {
-            return Poll::Ready(Ok(Bytes::new()));
-        }
-        let fallback = || self.ranged.as_ref()?.fallback();
-        let part = self.parts.iter_mut().find(|(_, bytes)| !bytes.is_empty());
-        let mut result = Ok(Bytes::new());
-        if let Some((buffer, bytes)) = part.filter(|_| fallback().is_none()) {
-            result = ready!(buffer.poll_some(bytes.clone(), waker));
-            bytes.start += result.as_ref().map_or(0, |data| data.len() as u64);
-        }
-        if let Some(whole) = fallback().filter(|_| !result.as_ref().is_ok_and(|it| !it.is_empty()))
-        {
-            result = ready!(whole.poll_some(self.bytes.clone(), waker));
-        }
-        self.bytes.start += result.as_ref().map_or(0, |data| data.len() as u64);
-        Poll::Ready(result)
-    }
-
-    fn poll_parts(&self, waker: &Waker) -> Poll<Result<Bytes>> {
         if let [(buffer, bytes)] = &self.parts[..] {
-            return buffer.poll(bytes.clone(), waker);
+            return buffer.poll(bytes.clone(), waker).map(|data| self.checked(data?));
         }
         let mut pieces = Vec::new();
         for (buffer, bytes) in &self.parts {
             pieces.push(ready!(buffer.poll(bytes.clone(), waker))?);
         }
-        Poll::Ready(Ok(pieces.concat().into()))
+        Poll::Ready(self.checked(pieces.concat().into()))
+    }
+
+    /// Gives the next bytes as soon as there are any, and none when the read is done.
+    pub fn poll_some(&mut self, waker: &Waker) -> Poll<Result<Bytes>> {
+        let Some((buffer, bytes)) = self.parts.iter_mut().find(|(_, bytes)| !bytes.is_empty())
+        else {
+            return Poll::Ready(Ok(Bytes::new()));
+        };
+        let data = ready!(buffer.poll_some(bytes.clone(), waker))?;
+        bytes.start += data.len() as u64;
+        Poll::Ready(self.checked(data))
+    }
+
+    fn checked(&self, data: Bytes) -> Result<Bytes> {
+        let doubtful = self.by_validators.as_ref().filter(|file| file.seen.epoch() > 0);
+        doubtful.map_or(Ok(data), |file| Err(Error::changed(&file.object.url)))
     }
 }

@@ -3,12 +3,15 @@
 use super::delivery::{Ask, Delivery, Plan, fits_blocks};
 use super::query::Query;
 use crate::engine::object::{BLOCK, Need, Object};
-use crate::engine::transfer::codings;
+use crate::engine::transfer::{codings, may_work_once};
 use crate::error::{Error, Kind, Result};
 use crate::http::negotiation::{Codings, Provenance};
 use crate::http::range::Extent;
 use crate::http::{status, validator};
-use crate::origin::{Head, Reply};
+use crate::origin::{Head, Hop, Reply};
+use crate::units::MIB;
+
+const HUGE: u64 = 96 * MIB;
 
 pub(super) struct AsFile<'a>(pub Query<'a>);
 
@@ -20,15 +23,19 @@ impl Delivery for AsFile<'_> {
             // A step of a sign-on may work only once, and a HEAD that is redirected has to be repeated.
             _ if self.0.request.need == Need::Size && is_signing_on => Ask::FirstByte,
             _ if self.0.request.need == Need::Size => Ask::Head,
-            Some(stored) if fits_blocks(stored.size, &stored.head) => Ask::FirstBlock,
+            Some(stored) if is_opened_by_range(stored, self.0.hop) => Ask::FirstBlock,
             _ => Ask::Everything,
         }
     }
 
-    /// Some servers hang up on a HEAD, or answer it with nonsense.
+    /// Some servers hang up on a HEAD or a range, or answer it with nonsense.
     fn ask_after(&self, ask: Ask, error: &Error) -> Option<Ask> {
         let is_garbled = matches!(error.kind, Kind::CutOff | Kind::Other);
-        (ask == Ask::Head && is_garbled).then_some(Ask::FirstByte)
+        match ask {
+            Ask::Head if is_garbled => Some(Ask::FirstByte),
+            Ask::FirstByte | Ask::FirstBlock if is_garbled => Some(Ask::Everything),
+            _ => None,
+        }
     }
 
     fn plan(&self, ask: Ask, Reply { head, .. }: &Reply) -> Result<Plan> {
@@ -37,7 +44,11 @@ impl Delivery for AsFile<'_> {
             _ if status::carries_resource(status) => self.plan_success(ask, head)?,
             // What a server says to HEAD, it need not say to GET. That goes for redirects too.
             _ if ask == Ask::Head && !head.asks_to_wait() => Plan::AskAgain(Ask::FirstByte),
-            400 | 405 | 406 | 416 | 501 if ask.range().is_some() => Plan::AskAgain(Ask::Everything),
+            400 | 403 | 405 | 406 | 416 | 500 | 501 if ask.range().is_some() => {
+                Plan::AskAgain(Ask::Everything)
+            }
+            // The file was there a moment ago, so this may be the server's way to refuse a range.
+            404 if ask == Ask::FirstBlock => Plan::AskAgain(Ask::Everything),
             400..=499 if !matches!(status, 408 | 429) => Plan::HeadOnly,
             _ if head.is_redirect() => Plan::HeadOnly,
             _ => return Err(Error { retry_after, ..Error::status(&self.0.hop.asked, status) }),
@@ -61,6 +72,14 @@ impl Delivery for AsFile<'_> {
             ..Provenance::default()
         }
     }
+}
+
+/// Whoever asks for the size of a huge file before opening it often wants only parts. But a range
+/// would use up a link that works once.
+fn is_opened_by_range(stored: &Object, hop: &Hop) -> bool {
+    stored.size > HUGE
+        && fits_blocks(stored.size, &stored.head)
+        && !may_work_once(hop, &stored.head)
 }
 
 impl AsFile<'_> {

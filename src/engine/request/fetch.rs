@@ -17,12 +17,12 @@ use super::remote_lookup::{Remote, RemoteLookup};
 use crate::engine::object::{Buffer, Content, Growing, Object};
 use crate::engine::read::Response;
 use crate::engine::tiers::{NotCachedReason, Source};
-use crate::engine::transfer::{Fills, Stream, Transfers, decode, download, growing};
+use crate::engine::transfer::{LargeFile, Stream, Transfers, decode, download, growing};
 use crate::error::Result;
 use crate::http::negotiation::Provenance;
 use crate::http::range::Extent;
 use crate::http::{status, validator};
-use crate::origin::{Call, Demand, Head, Reply};
+use crate::origin::{Call, Demand, Head, Quirk, Reply};
 use crate::redact::masked;
 
 /// A header that asks whether our copy is still current.
@@ -51,7 +51,6 @@ pub(crate) struct Forwarded {
 
 pub(super) struct Fetch<'a> {
     pub transfers: &'a Arc<Transfers>,
-    pub fills: &'a Fills,
     pub query: &'a Query<'a>,
     pub delivery: &'a dyn Delivery,
     pub flight: &'a Flight,
@@ -75,7 +74,14 @@ impl Fetch<'_> {
             Remote::Barred => self.takes_remote_blocks = false,
             Remote::Nothing => {}
         }
-        let mut ask = self.delivery.first_ask(self.stored.as_deref());
+        let (url, quirks) = (&self.query.hop.url, &origin.transport.quirks);
+        let mut ask = match self.delivery.first_ask(self.stored.as_deref()) {
+            Ask::Head if !self.query.is_proxied() && quirks.has(url, Quirk::NoHead) => {
+                Ask::FirstByte
+            }
+            Ask::FirstBlock if quirks.has(url, Quirk::BadRanges) => Ask::Everything,
+            ask => ask,
+        };
         let (mut retries, demand) = (origin.retries(), || flight.demand());
         loop {
             let condition = self.condition();
@@ -88,6 +94,9 @@ impl Fetch<'_> {
                 }
             };
             let status = reply.head.status;
+            if ask == Ask::Head && matches!(status, 405 | 501) {
+                quirks.note(url, Quirk::NoHead);
+            }
             let cookies = reply.fields.get_all(header::SET_COOKIE).iter().cloned().collect();
             let plan = match condition {
                 Some(_) if status == 304 => Plan::Renew,
@@ -199,14 +208,14 @@ impl Fetch<'_> {
         let is_same = self.is_stored_version(&reply.head, extent.total);
         let stored = self.stored.as_ref().filter(|it| is_same && it.key == object.key);
         // Readers of the same version go on sharing their blocks.
-        let ranged = stored.and_then(|it| it.ranged().cloned());
+        let ranged = stored.and_then(|it| it.ranged().cloned()).filter(|it| it.seen.epoch() == 0);
         let ranged = ranged.unwrap_or_else(|| {
             self.transfers.tiers.new_ranged(&mut object, self.takes_remote_blocks)
         });
-        let file = self.query.large_file(self.transfers, self.fills, &ranged);
+        let file = LargeFile::new(self.transfers, &ranged, self.query.requester());
         (object.version, object.content) = (ranged.object.version, Content::Ranged(ranged));
         let response = Response::of(self.admit(object, Source::Origin));
-        let opening = file.open_with(Stream::new(reply.body, extent), self.query.is_proxied());
+        let opening = file.open_with(Stream::new(reply.body, extent));
         Response { opening, ..response }
     }
 

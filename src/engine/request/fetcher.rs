@@ -23,7 +23,7 @@ use super::{Client, Request};
 use crate::digest::digest;
 use crate::engine::object::{Need, Object};
 use crate::engine::read::Response;
-use crate::engine::transfer::{Fills, Transfers};
+use crate::engine::transfer::Transfers;
 use crate::error::Result;
 use crate::http::negotiation::Codings;
 use crate::http::selection;
@@ -36,7 +36,6 @@ const MAX_UNSHARED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 pub struct Fetcher {
     pub queries: Queries,
     pub(super) transfers: Arc<Transfers>,
-    pub(super) fills: Fills,
     flights: Flights,
     /// Digests of the URLs whose last answer through the proxy was of no use to a second client.
     unshared: Mutex<LruCache<u64, ()>>,
@@ -45,7 +44,7 @@ pub struct Fetcher {
 impl Fetcher {
     pub fn new(queries: Queries, transfers: Arc<Transfers>) -> Arc<Self> {
         let (flights, unshared) = (Flights::default(), Mutex::new(LruCache::new(MAX_UNSHARED)));
-        Arc::new(Self { queries, transfers, fills: Fills::default(), flights, unshared })
+        Arc::new(Self { queries, transfers, flights, unshared })
     }
 
     /// Later requests do not share the fetches that match. Returns whether there were any.
@@ -164,7 +163,6 @@ impl Fetcher {
         };
         let fetch = Fetch {
             transfers: &self.transfers,
-            fills: &self.fills,
             query,
             delivery,
             flight,

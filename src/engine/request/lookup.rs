@@ -163,7 +163,11 @@ impl Lookup<'_> {
         }
         object.from_disk.store(true, Relaxed);
         object.content = match copy.record.holds {
-            Holds::Blocks => Content::Ranged(Ranged::new(&object, copy.record, true)),
+            Holds::Blocks => {
+                let file = Ranged::new(&object, copy.record, true);
+                file.seen.give_up();
+                Content::Ranged(file)
+            }
             Holds::Body if need == Need::Bytes => {
                 Content::Whole((copy.read_body)(&self.tiers.budget, &|| true)?)
             }

@@ -11,8 +11,8 @@ use parking_lot::RwLock;
 use super::decision::{Decision, decide};
 use super::{Audience, Client, Request};
 use crate::disk::Record;
-use crate::engine::object::{Object, Ranged};
-use crate::engine::transfer::{Fills, LargeFile, Requester, Transfers};
+use crate::engine::object::Object;
+use crate::engine::transfer::Requester;
 use crate::error::Result;
 use crate::http::freshness::{Exchange, Freshness, Lifetimes};
 use crate::http::negotiation::{self, Provenance};
@@ -207,16 +207,6 @@ impl Query<'_> {
 
     pub fn requester(&self) -> Arc<Requester> {
         Requester::new(self.hop, &self.request.headers)
-    }
-
-    pub fn large_file(
-        &self,
-        transfers: &Arc<Transfers>,
-        fills: &Fills,
-        ranged: &Arc<Ranged>,
-    ) -> LargeFile {
-        let (transfers, fills) = (Arc::clone(transfers), Arc::clone(fills));
-        LargeFile { transfers, fills, ranged: Arc::clone(ranged), requester: self.requester() }
     }
 
     /// A lower tier's response for this hop, without content.

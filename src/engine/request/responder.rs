@@ -12,6 +12,7 @@ use super::{Answer, Decision, Fetcher, Forwarded, LookupError, Request, Wait};
 use crate::engine::object::Object;
 use crate::engine::read::Response;
 use crate::engine::tiers::Tiers;
+use crate::engine::transfer::LargeFile;
 use crate::error::{Error, Kind};
 use crate::redact::masked;
 
@@ -135,13 +136,10 @@ impl Responder {
         Ok((answer, Some(Forwarded { reason, ..forwarded })))
     }
 
-    fn for_client(&self, query: &Query<'_>, mut response: Response, is_stale: bool) -> Answer {
-        let Fetcher { transfers, fills, .. } = &*self.fetcher;
-        let file = response.object.ranged().map(|it| query.large_file(transfers, fills, it));
-        // A client that joins a download keeps it going when the first one leaves.
-        if query.is_proxied() && response.opening.fill.is_none() {
-            response.opening.fill = file.as_ref().and_then(|file| file.sequential_fill());
-        }
+    fn for_client(&self, query: &Query<'_>, response: Response, is_stale: bool) -> Answer {
+        let transfers = &self.fetcher.transfers;
+        let file =
+            response.object.ranged().map(|it| LargeFile::new(transfers, it, query.requester()));
         let freshness = query.freshness_of(&response.object);
         let time_left = freshness.time_left(SystemTime::now());
         Answer::Stored(Response { freshness, time_left, is_stale, file, ..response })

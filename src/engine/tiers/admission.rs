@@ -117,7 +117,9 @@ impl Tiers {
     pub fn new_ranged(&self, object: &mut Object, takes_remote_blocks: bool) -> Arc<Ranged> {
         let on_disk = self.disk.as_ref().and_then(|disk| disk.version_of(object));
         object.version = on_disk.unwrap_or(object.version);
-        Ranged::new(object, record_of(object, Holds::Blocks), takes_remote_blocks)
+        let file = Ranged::new(object, record_of(object, Holds::Blocks), takes_remote_blocks);
+        on_disk.inspect(|_| file.seen.give_up());
+        file
     }
 
     /// Makes `object` the one for its key, unless a purge or a newer response has overtaken it. It
@@ -252,6 +254,13 @@ impl Tiers {
     pub fn withdraw(&self, file: &Ranged) {
         let mut purges = self.purges.write();
         if !file.is_withdrawn.swap(true, Relaxed) {
+            // It may have been loaded from the disk a second time, and been read through that copy.
+            let held = self.in_memory(&file.object.key);
+            if self.disk.is_some()
+                && held.is_none_or(|it| it.ranged().is_none_or(|it| it.id != file.id))
+            {
+                file.seen.give_up();
+            }
             self.lower.iter().rev().for_each(|tier| tier.withdraw(file));
             purges.add_changed_elsewhere(&file.object.url);
         }

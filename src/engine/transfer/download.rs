@@ -7,6 +7,7 @@ use super::{Requester, Stream, Transfers};
 use crate::engine::object::{Buffer, Content, MAX_WHOLE, Object, Progress};
 use crate::error::{Error, Kind, Result};
 use crate::http::{range, validator};
+use crate::origin::Pressure;
 use crate::units::MIB;
 
 /// A first read this far ahead makes the download skip, landing `SKIP_MARGIN` before it.
@@ -79,6 +80,8 @@ impl Download {
                 break;
             }
             if let Some(start) = self.better_start(&buffer, &progress, &stream) {
+                // It would keep the new request from a host with one slot.
+                drop(stream);
                 stream = self.stream_from(start)?;
                 continue;
             }
@@ -89,12 +92,15 @@ impl Download {
                 return Err(Error::too_large(&self.object.url, what, "--max-unranged", limit));
             }
             let far_enough = (wanted_end + self.lead).max(progress.readable.end).min(size);
-            if stream.position >= far_enough {
+            // It cannot be resumed later, so to make room for another reader it has to finish.
+            let hurries = || stream.pressure() == Pressure::Hard && stream.position < limit;
+            if stream.position >= far_enough && !hurries() {
                 buffer.wait_for_demand(&progress.wanted, REST);
                 continue;
             }
             // A server that cuts its ranges short has not failed, as long as we get further.
             if stream.is_used_up() && self.is_provable() && progress.readable.start == 0 {
+                drop(stream);
                 stream = self.resume(&progress)?;
                 continue;
             }
@@ -120,6 +126,7 @@ impl Download {
                     if offset.saturating_sub(start) >= RETRIES_RENEWED_AFTER && self.is_provable() {
                         retries = transfers.origin.retries();
                     }
+                    drop(stream);
                     if !retries.pause_after(&error) {
                         return Err(error);
                     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::open_file::OpenFiles;
 use super::throttle::Throttle;
 use crate::engine::object::{Gauge, MAX_WHOLE};
 use crate::engine::report::Reporter;
@@ -38,7 +39,12 @@ pub struct Transfers {
     pub reporter: Arc<Reporter>,
     pub limits: Limits,
     pub threads: Arc<Pool>,
+    /// They only watch, so a stop does not wait for them.
+    pub(super) keepers: Arc<Pool>,
     pub(super) throttle: Throttle,
+    pub(super) open_files: OpenFiles,
+    /// Counts the responses for whole large files that are being kept open.
+    pub(super) whole_streams: Arc<Gauge>,
     /// Counts the downloads that are being finished for `--record`.
     pub(super) recordings: Arc<Gauge>,
 }
@@ -50,8 +56,18 @@ impl Transfers {
         reporter: Arc<Reporter>,
         limits: Limits,
     ) -> Self {
-        let (threads, throttle) = (Pool::new("transfer", MAX_TRANSFERS), Throttle::default());
-        Self { origin, tiers, reporter, limits, threads, throttle, recordings: Arc::default() }
+        Self {
+            origin,
+            tiers,
+            reporter,
+            limits,
+            threads: Pool::new("transfer", MAX_TRANSFERS),
+            keepers: Pool::new("keeper", MAX_TRANSFERS),
+            throttle: Throttle::default(),
+            open_files: OpenFiles::default(),
+            whole_streams: Arc::default(),
+            recordings: Arc::default(),
+        }
     }
 
     /// The largest body that is worth taking in one piece for the cache's sake.

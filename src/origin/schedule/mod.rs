@@ -12,7 +12,7 @@ mod scheduler;
 pub(crate) use health::{Health, Probe};
 pub(crate) use limits::{HostLimits, Limits};
 pub(super) use queue::Class;
-pub(crate) use queue::Demand;
+pub(crate) use queue::{Demand, Pressure};
 pub(crate) use quirks::{Quirk, Quirks};
 pub(crate) use retry::Retries;
 pub(super) use scheduler::Permit;

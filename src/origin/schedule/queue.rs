@@ -34,6 +34,15 @@ pub(crate) enum Class {
     Relayed,
 }
 
+/// Whether a reader waits for one of a host's running requests to end.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Pressure {
+    None,
+    /// One does, but will be let through if they only rest.
+    Soft,
+    Hard,
+}
+
 /// A place in the queue: by demand, and then by arrival.
 pub(super) type Place = (Demand, u64);
 
@@ -88,13 +97,22 @@ impl Queue {
         *self.last_start.insert(self.earliest(Class::Plain, Demand::Reader, now))
     }
 
-    /// Whether a reader waits who could start if a request ended.
-    pub fn is_slot_wanted(&self, now: Instant) -> bool {
+    pub fn pressure(&self, now: Instant) -> Pressure {
         let mut readers = self.waiting.iter().take_while(|(place, _)| place.0 == Demand::Reader);
-        readers.any(|(_, (class, _))| {
+        let lacks_slot = readers.any(|(_, (class, _))| {
             let class = if *class == Class::Range { Class::Plain } else { *class };
             !self.has_room(class, Demand::Reader, now)
-        })
+        });
+        match lacks_slot {
+            false => Pressure::None,
+            true if self.is_strict() => Pressure::Hard,
+            true => Pressure::Soft,
+        }
+    }
+
+    /// Whether the limit is the user's or the host's own, and not just our default.
+    fn is_strict(&self) -> bool {
+        self.limits.concurrency.is_some() || self.concurrency() < DEFAULT_CONCURRENCY
     }
 
     fn earliest(&self, class: Class, demand: Demand, now: Instant) -> Instant {
@@ -116,7 +134,7 @@ impl Queue {
         if class == Class::Relayed {
             return true;
         }
-        let is_strict = named.is_some() || self.back_off.window().is_some();
+        let is_strict = self.is_strict();
         let counts = |it: &&Running| {
             let is_stuck = now.saturating_duration_since(it.heard) > STUCK;
             it.class != Class::Relayed && (is_strict || demand == Demand::Ahead || !is_stuck)
@@ -152,7 +170,7 @@ mod tests {
             while let Some((place, _)) = queue.next(now) {
                 queue.start(place, now);
             }
-            assert!(queue.running.len() == 32 && queue.is_slot_wanted(now));
+            assert!(queue.running.len() == 32 && queue.pressure(now) != Pressure::None);
             assert_eq!(queue.next(now + 2 * STUCK).is_some(), is_let_through);
         }
     }

@@ -13,7 +13,7 @@ use url::Url;
 
 use super::bandwidth::Bandwidth;
 use super::queue::{Class, Place, Queue};
-use super::{Demand, Limits};
+use super::{Demand, Limits, Pressure};
 use crate::error::{Error, Result};
 use crate::origin::hosts::server_id;
 use crate::policy::ServerId;
@@ -235,9 +235,8 @@ impl Permit {
         false
     }
 
-    /// Whether a reader waits for a request such as this one to end.
-    pub fn is_wanted_back(&self) -> bool {
-        self.slot.is_some() && self.scheduler.state.lock().queue.is_slot_wanted(Instant::now())
+    pub fn pressure(&self) -> Pressure {
+        self.scheduler.state.lock().queue.pressure(Instant::now())
     }
 
     /// The most to read at once.

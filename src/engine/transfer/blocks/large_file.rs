@@ -1,0 +1,142 @@
+//! Getting the blocks of a large file for one requester.
+
+use std::ops::Range;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use super::fetch::{self, Way};
+use super::run::{Context, Run};
+use super::{keeper, one_stream};
+use crate::engine::object::{BLOCK, Block, Buffer, Ranged};
+use crate::engine::tiers::Tier;
+use crate::engine::transfer::open_file::{Ranges, Readership};
+use crate::engine::transfer::{Requester, Stream, Transfers};
+use crate::origin::Quirk;
+use crate::units::MIB;
+
+/// How much is taken from the first response before any read asks for it.
+const OPENING_BLOCKS: u64 = 4;
+
+/// A new connection needs about this many round trips to reach its full speed.
+const WARM_UP: u32 = 12;
+
+/// What one connection brings in that time at best, since TCP's buffers hold about 4 MiB.
+const WORTH_SPLITTING: u64 = WARM_UP as u64 * 4 * MIB;
+
+/// Speeds that are measured over less time than this say little.
+const SHORTEST_MEASUREMENT: Duration = Duration::from_millis(100);
+
+/// What came with the headers of a large file, kept alive for its first readers.
+#[derive(Clone, Default)]
+pub struct Opening {
+    pub blocks: Vec<Block>,
+    _readership: Option<Arc<Readership>>,
+}
+
+#[derive(Clone)]
+pub struct LargeFile {
+    pub context: Context,
+    readership: Arc<Readership>,
+}
+
+impl LargeFile {
+    pub fn new(
+        transfers: &Arc<Transfers>,
+        ranged: &Arc<Ranged>,
+        requester: Arc<Requester>,
+    ) -> Self {
+        let readership = transfers.open_files.join(ranged.id);
+        let (transfers, ranged, open) = (transfers.clone(), ranged.clone(), readership.0.clone());
+        Self { context: Context { transfers, ranged, requester, open }, readership }
+    }
+
+    /// Takes the first blocks from the response that brought the headers, and keeps that for the rest.
+    pub fn open_with(&self, stream: Stream) -> Opening {
+        let Context { transfers, requester, open, .. } = &self.context;
+        let opening = (transfers.tiers.budget.bodies.room() / BLOCK).clamp(1, OPENING_BLOCKS);
+        let blocks = if stream.extent.is_whole() {
+            if transfers.origin.transport.quirks.has(&requester.url(), Quirk::BadRanges) {
+                open.set_ranges(Ranges::Avoided);
+            }
+            if open.adopt(one_stream::whole_stream(&self.context, stream, 0)) {
+                keeper::start(&self.context);
+            }
+            self.acquire(0..opening, true)
+        } else {
+            let bytes = &stream.extent.bytes;
+            let count = if bytes.start == 0 { (bytes.end / BLOCK).min(opening) } else { 0 };
+            self.acquire_from(0..count, true, Some(stream))
+        };
+        Opening { blocks, _readership: Some(Arc::clone(&self.readership)) }
+    }
+
+    /// Gets these blocks, starting one fetch for each stretch that nobody has or is fetching.
+    pub fn acquire(&self, indices: Range<u64>, is_needed: bool) -> Vec<Block> {
+        self.acquire_from(indices, is_needed, None)
+    }
+
+    fn acquire_from(
+        &self,
+        indices: Range<u64>,
+        is_needed: bool,
+        mut stream: Option<Stream>,
+    ) -> Vec<Block> {
+        let Context { transfers, ranged: file, open, .. } = &self.context;
+        let (tiers, url) = (&transfers.tiers, &file.object.url);
+        let (mut runs, mut blocks) = (Vec::<Run>::new(), Vec::new());
+        // Held throughout: a block is put in the cache before it is taken off this list.
+        let mut arriving = file.blocks.arriving.lock();
+        for index in indices {
+            if let Some(buffer) = arriving.get(&index).and_then(Weak::upgrade) {
+                blocks.push(Block { buffer, was_cached: false, was_on_disk: false });
+                continue;
+            }
+            let cached = tiers.memory().block(file.object.version, index);
+            let was_on_disk = tiers.disk.as_ref().is_some_and(|it| it.may_have_block(file, index));
+            let was_cached = cached.is_some();
+            let buffer = cached.unwrap_or_else(|| {
+                let buffer = Buffer::for_block(&tiers.budget, url, file.blocks.length_of(index));
+                arriving.insert(index, Arc::downgrade(&buffer));
+                if runs.last().is_none_or(|run| run.indices().end != index) {
+                    runs.push(Run::new(&self.context, is_needed));
+                }
+                runs.last_mut().into_iter().for_each(|run| run.push(index, &buffer));
+                buffer
+            });
+            blocks.push(Block { buffer, was_cached, was_on_disk });
+        }
+        // Still under the lock, so that the claims are made in order.
+        let mut way_of = |run: &Run| match stream.take() {
+            Some(stream) => Way::Range(stream),
+            None => {
+                let prefers_ranges =
+                    |speed| !is_needed && self.prefers_ranges(run.indices().start, speed);
+                open.claim_in_order(run.indices(), prefers_ranges)
+                    .map_or(Way::Undecided, Way::InOrder)
+            }
+        };
+        let ways: Vec<Way> = runs.iter().map(&mut way_of).collect();
+        drop(arriving);
+        for (run, way) in runs.into_iter().zip(ways) {
+            let file = self.context.clone();
+            transfers.threads.run(move || fetch::fill(&file, run, way));
+        }
+        blocks
+    }
+
+    /// Whether several connections would bring the blocks from `start` on sooner than the first
+    /// response, which has brought so many bytes in so much time.
+    fn prefers_ranges(&self, start: u64, (bytes, time): (u64, Duration)) -> bool {
+        let Context { transfers, ranged, requester, .. } = &self.context;
+        // A client of the proxy expects one request, as it would have made itself.
+        if requester.is_relayed() {
+            return false;
+        }
+        let (url, rest) = (requester.url(), ranged.object.size - start * BLOCK);
+        let warm_up = (transfers.origin.hosts.round_trip(&url) * WARM_UP).max(SHORTEST_MEASUREMENT);
+        let time_for_rest = time.as_secs_f64() * rest as f64 / bytes.max(1) as f64;
+        let is_slow = time > warm_up && time_for_rest > 3.0 * warm_up.as_secs_f64();
+        (rest > WORTH_SPLITTING || is_slow)
+            && transfers.origin.schedulers.of(&url).favours_parallel_ranges()
+    }
+}
