@@ -244,6 +244,8 @@ fn a_replaced_file_gives_the_old_version_or_an_error_and_then_the_new() {
         let response = Response::pattern(seed, 100 * MIB).part(request.range());
         match &request.target[1..] {
             "tag.bin" => response.etag(seed),
+            "cut.bin" if request.nth == 0 => response.etag(seed).cut_after(2 * MIB),
+            "cut.bin" => response.etag(seed),
             "weak.bin" => response.header("ETag", "W/\"same\""),
             "date.bin" => {
                 response.header("Last-Modified", format!("Wed, 01 Jan 2020 12:00:{seed:02} GMT"))
@@ -252,20 +254,21 @@ fn a_replaced_file_gives_the_old_version_or_an_error_and_then_the_new() {
         }
     });
     let mount = Mount::new(&[]);
-    for name in ["tag.bin", "date.bin", "weak.bin", "bare.bin"] {
+    for name in ["tag.bin", "date.bin", "cut.bin", "weak.bin", "bare.bin"] {
         let (file, old) = (mount.open(&origin.at(name)), version.load(SeqCst));
         assert_right(&file, old, 0, 1000);
         version.store(old + 1, SeqCst);
         let late = read_at(&file, 90 * MIB, 1000).map_err(|error| error.raw_os_error());
+        if name == "cut.bin" {
+            assert_eq!(late, Err(Some(libc::EIO)));
+            mount.assert_explains("the file changed at the origin");
+        } else {
+            assert!(late == Ok(pattern(old, 90 * MIB as u64, 1000)), "{name} has one response");
+        }
+        // With no validator, nothing has shown that there is a new version.
         if matches!(name, "weak.bin" | "bare.bin") {
-            assert!(
-                late == Ok(pattern(old, 90 * MIB as u64, 1000)),
-                "{name} comes from one response"
-            );
             continue;
         }
-        assert_eq!(late, Err(Some(libc::EIO)), "{name}");
-        mount.assert_explains("the file changed at the origin");
         assert_right(&mount.open(&origin.at(name)), old + 1, 0, 100 * MIB);
         assert_right(&file, old, 0, 1000);
     }

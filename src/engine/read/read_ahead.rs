@@ -19,6 +19,9 @@ use crate::units::MIB;
 const BUDGET: u64 = 64 * MIB / BLOCK;
 const MAX_WINDOW: u64 = 32 * MIB / BLOCK;
 
+/// One response needs only enough to keep flowing while its reader is busy.
+const ONE_STREAM_WINDOW: u64 = 16 * MIB / BLOCK;
+
 /// A window is fetched in this many requests, side by side.
 const CONNECTIONS: u64 = 8;
 
@@ -45,6 +48,9 @@ pub(super) trait Blocks {
 
     /// Starts whatever fetches they need. With `is_needed`, a read waits for them.
     fn get(&self, indices: Range<u64>, is_needed: bool) -> Vec<Block>;
+
+    /// Whether the block would come from one response for the whole file, and not by ranges.
+    fn comes_in_order(&self, index: u64) -> bool;
 
     /// How many more bytes memory has room for.
     fn room(&self) -> u64;
@@ -187,7 +193,8 @@ impl ReadAhead {
         let mut next = scan.held.last_key_value().map_or(needed.end, |(index, _)| index + 1);
         while next < file.count() {
             let ahead = next - needed.end;
-            let window = scan.window().min(budget.share(ahead));
+            let widest = if file.comes_in_order(next) { ONE_STREAM_WINDOW } else { MAX_WINDOW };
+            let window = scan.window().min(widest).min(budget.share(ahead));
             let count = (window / CONNECTIONS).max(2).min(file.count() - next);
             let fits = ahead + count <= window && count * BLOCK <= file.room();
             let permits = fits.then(|| budget.take(count, ahead));
@@ -224,6 +231,10 @@ mod tests {
             indices
                 .map(|_| Block { buffer: self.1.clone(), was_cached: false, was_on_disk: false })
                 .collect()
+        }
+
+        fn comes_in_order(&self, _: u64) -> bool {
+            false
         }
 
         fn room(&self) -> u64 {

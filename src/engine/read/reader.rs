@@ -99,6 +99,10 @@ impl Blocks for LargeFile {
         self.acquire(indices, is_needed)
     }
 
+    fn comes_in_order(&self, index: u64) -> bool {
+        self.comes_in_order(index)
+    }
+
     fn room(&self) -> u64 {
         self.context.transfers.tiers.budget.bodies.room()
     }

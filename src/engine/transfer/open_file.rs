@@ -109,6 +109,12 @@ impl OpenFile {
         self.state.lock().avoids_range_for(index)
     }
 
+    pub fn comes_in_order(&self, index: u64) -> bool {
+        let state = self.state.lock();
+        let is_next = state.position.is_some() && index <= state.claimed_end + GAP;
+        state.avoids_range_for(index) || (is_next && !state.is_relieved)
+    }
+
     /// How many streams have been asked for after the first.
     pub fn restarts(&self) -> u32 {
         self.state.lock().restarts

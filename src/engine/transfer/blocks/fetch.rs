@@ -57,10 +57,12 @@ impl Fetch<'_> {
         match way {
             Way::Range(stream) => self.read_range(stream),
             _ if self.take_from_spool()? => Ok(way),
-            Way::InOrder(claim) => {
-                let has_stream = self.read_stream(&claim, false)?;
-                Ok(if has_stream { Way::InOrder(claim) } else { Way::Undecided })
-            }
+            Way::InOrder(claim) => match self.read_stream(&claim, false)? {
+                true => Ok(Way::InOrder(claim)),
+                false if self.avoids_range() || transfers.origin.is_offline() => Ok(Way::Undecided),
+                // The claim keeps the later fetches back, until this one has shown whether ranges work.
+                false => self.ask_for_range(),
+            },
             _ if self.take_from_tiers()? => Ok(way),
             _ if transfers.origin.is_offline() => {
                 // The blocks that follow may well be stored.

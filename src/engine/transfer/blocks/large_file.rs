@@ -70,6 +70,11 @@ impl LargeFile {
         Opening { blocks, _readership: Some(Arc::clone(&self.readership)) }
     }
 
+    /// Whether the block would come from one response for the whole file, and not by ranges.
+    pub fn comes_in_order(&self, index: u64) -> bool {
+        self.context.open.comes_in_order(index)
+    }
+
     /// Gets these blocks, starting one fetch for each stretch that nobody has or is fetching.
     pub fn acquire(&self, indices: Range<u64>, is_needed: bool) -> Vec<Block> {
         self.acquire_from(indices, is_needed, None)
