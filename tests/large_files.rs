@@ -159,16 +159,17 @@ fn read_ahead_grows_uses_several_connections_and_stops_at_the_close() {
 fn all_handles_share_one_budget_for_read_ahead() {
     const STALL: u64 = 21 * MIB as u64;
     let (never, mount) = (Gate::default(), Mount::new(&["--policy", "none"]));
-    let origin = Origin::new(move |request| {
+    let serve = move |request: &Request| {
         let response = Response::pattern(1, GIB).etag(1).part(request.range());
         let is_ahead = request.range().is_some_and(|range| range.start >= STALL);
         if is_ahead { response.stall_after(0, &never) } else { response }
-    });
-    let files: Vec<File> =
-        (0..12).map(|number| mount.open(&origin.at(&number.to_string()))).collect();
+    };
+    // On one host, its connections would run out before the budget does.
+    let origins: Vec<Origin> = (0..12).map(|_| Origin::new(serve.clone())).collect();
+    let files: Vec<File> = origins.iter().map(|origin| mount.open(&origin.at("a"))).collect();
     files.iter().for_each(|file| assert_right(file, 1, 0, 20 * MIB));
     sleep_ms(500);
-    let ranges = origin.requests().into_iter().filter_map(|request| request.range());
+    let ranges = origins.iter().flat_map(Origin::requests).filter_map(|request| request.range());
     let ahead: u64 = ranges.filter(|it| it.start >= STALL).map(|it| it.end - it.start).sum();
     assert!((32 * MIB..=64 * MIB).contains(&(ahead as usize)), "{ahead}");
 }

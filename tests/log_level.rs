@@ -138,6 +138,7 @@ fn no_level_shows_a_login_a_cookie_or_a_token() {
     let origin = Origin::new(|request| {
         match request.target.split('?').next().unwrap() {
             "/link" => Response::redirect("/large?X-Amz-Signature=hunter2"),
+            "/large" if request.nth == 0 => Response::pattern(1, 9 * MIB).etag(1).cut_after(MIB),
             "/large" => Response::pattern(1, 9 * MIB).etag(1).part(request.range()),
             "/broken" => Response::ok("abc").cut_after(1),
             _ => Response::status(404),

@@ -68,8 +68,11 @@ fn a_bot_filter_does_not_displace_a_good_copy() {
 
 #[test]
 fn a_bot_filter_in_mid_file_fails_the_read_and_keeps_the_blocks() {
-    let (origin, is_filtering) =
-        filtered(|request| Response::pattern(1, 20 * MIB).etag(1).part(request.range()));
+    let (origin, is_filtering) = filtered(|request| {
+        let response = Response::pattern(1, 20 * MIB).etag(1).part(request.range());
+        // Otherwise the first response would bring the rest.
+        if request.nth == 0 { response.cut_after(2 * MIB) } else { response }
+    });
     let mount = Mount::new(&[]);
     let (file, mut bytes) = (mount.open(&origin.at("a")), [0; 16]);
     file.read_exact_at(&mut bytes, 0).unwrap();

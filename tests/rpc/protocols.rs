@@ -98,15 +98,16 @@ fn many_clients_at_once_share_one_fetch() {
 #[test]
 fn a_file_that_is_read_in_ranges_has_status_200_or_none() {
     let origin = Origin::new(|request| match request.range() {
-        Some(range) if request.target == "/gone" && range.end > 10 * MIB as u64 => {
-            Response::status(500)
+        None if request.target.starts_with("/gone") && request.nth == 0 => {
+            Response::pattern(1, 12 * MIB).etag(1).cut_after(10 * MIB)
         }
+        _ if request.target.starts_with("/gone") => Response::status(500),
         range => Response::pattern(1, 12 * MIB).etag(1).part(range),
     });
     let daemon = serve(&[]);
-    for style in STYLES {
+    for (number, style) in STYLES.into_iter().enumerate() {
         let mut wire = Wire::new(&daemon, style);
-        wire.get(origin.url("gone")).assert_failed("500");
+        wire.get(origin.url(&format!("gone{number}"))).assert_failed("500");
         assert!(wire.get(origin.url("whole")) == Page::ok(pattern(1, 0, 12 * MIB)));
     }
 }
