@@ -19,6 +19,7 @@ static TARGETS: &[Target] = &[
     crate::fs::fuzz::PATH,
     origin::fuzz::HOSTS,
     origin::fuzz::LOGINS,
+    origin::fuzz::CERTIFICATES,
     control::fuzz::COMMANDS,
     sim::fuzz::AMOUNTS,
     sim::fuzz::TRACE,

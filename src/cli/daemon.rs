@@ -33,6 +33,14 @@ pub(super) fn stop_signals() -> io::Result<Signals> {
     Signals::new([SIGINT, SIGTERM].into_iter().chain(not_ignored(&[SIGHUP])))
 }
 
+/// If SIGCHLD stayed ignored, as our parent may have left it, those of our children would be lost.
+pub(super) fn keep_exit_statuses() -> io::Result<()> {
+    if not_ignored(&[SIGCHLD]).is_empty() {
+        signal_hook::flag::register(SIGCHLD, Arc::default())?;
+    }
+    Ok(())
+}
+
 /// Which of its two processes `fork` has returned in.
 pub(super) enum Side {
     Daemon(Starter),
@@ -50,8 +58,7 @@ pub(super) struct Daemon(Pid, PipeReader);
 /// It must be called before any thread is started.
 pub(super) fn fork() -> Result<Side> {
     let forked = || -> io::Result<Side> {
-        // If it stayed ignored, as our parent may have left it, the daemon's exit status would be lost.
-        signal_hook::flag::register(SIGCHLD, Arc::default())?;
+        keep_exit_statuses()?;
         let (from_daemon, to_starter) = io::pipe()?;
         // SAFETY: the process has one thread, so the child inherits no lock that another one holds.
         Ok(match unsafe { unistd::fork() }? {

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use signal_hook::iterator::Signals;
 
 use super::daemon;
-use super::settings::{AdminAddress, FrontFlags, PeerFlags, read_file};
+use super::settings::{AdminAddress, FrontFlags, PeerFlags, Reloader, read_file};
 use crate::cluster::peers;
 use crate::control::Control;
 use crate::engine::{self, Engine};
@@ -66,11 +66,12 @@ impl Listeners {
         self,
         engine: engine::Settings,
         origin: origin::Settings,
+        mut reloader: Reloader,
     ) -> Result<(Server, Signals)> {
         daemon::raise_file_limit();
         let signals = daemon::stop_signals().context("cannot catch signals")?;
         let engine = Engine::new(engine, origin)?;
-        let control = Control::new(&engine);
+        let control = Control::new(&engine, Box::new(move |engine| reloader.reload(engine)));
 
         let Self { flags, fronts, socket_file, peer } = self;
         let all = fronts.iter().flatten().chain(peer.as_ref().map(|(listener, _)| listener));

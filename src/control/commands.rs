@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use url::{Position, Url};
 
+use super::reload::Reload;
 use crate::disk::{Id, Selects};
 use crate::engine::{Audience, Engine, Prefetcher, keys};
 use crate::http::address;
@@ -19,6 +20,7 @@ pub(super) struct Command<'a> {
     pub lines: Vec<&'a str>,
     pub engine: &'a Engine,
     pub prefetcher: &'a Arc<Prefetcher>,
+    pub reload: &'a Reload,
     /// On whose behalf it may fetch.
     pub audience: Audience,
     pub cancel: &'a Cancel,
@@ -41,6 +43,8 @@ pub(crate) enum CommandError {
     Size(#[from] UnitError),
     #[error(transparent)]
     LogLevel(#[from] logging::UnknownLevel),
+    #[error("{0:#}; the old settings stay in force")]
+    Settings(anyhow::Error),
 }
 
 pub(super) type Outcome = Result<(), CommandError>;
@@ -80,6 +84,16 @@ pub(super) fn log_level(command: &Command<'_>) -> Outcome {
     }
     logging::set_level(level);
     Ok(())
+}
+
+/// Any text will do.
+pub(super) fn reload(command: &Command<'_>) -> Outcome {
+    // Others must not put a half-edited file in force, have commands run again, or read the errors.
+    if command.audience != Audience::Owner {
+        let cause = "only the owner reloads the settings; use .ctl or --admin unix:PATH";
+        return Err(CommandError::Input(cause));
+    }
+    command.reload.run(command.engine).map_err(CommandError::Settings)
 }
 
 pub(super) fn reset(command: &Command<'_>) -> Outcome {

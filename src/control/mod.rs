@@ -6,6 +6,7 @@ mod explanation;
 pub(crate) mod fuzz;
 mod lines;
 mod metrics;
+mod reload;
 mod reports;
 
 use std::sync::Arc;
@@ -16,6 +17,7 @@ use crate::engine::{Audience, Engine, Prefetcher};
 use crate::shadow::Score;
 use crate::wait::Cancel;
 use commands::{Command, CommandError, Outcome};
+use reload::{ReadSettings, Reload};
 
 type Report = fn(&Control, Audience) -> String;
 type Action = fn(&Command<'_>) -> Outcome;
@@ -51,6 +53,7 @@ pub(crate) static FILES: &[File] = &[
     file("policy", |it, _| format!("{}\n", it.engine.tiers.usage().policy), Some(commands::policy)),
     file("prefetch", |it, _| reports::prefetch(&it.prefetcher), Some(commands::prefetch)),
     file("purge", |_, _| String::new(), Some(commands::purge)),
+    file("reload", |it, _| it.reload.report(), Some(commands::reload)),
     file("shadow", |it, _| Score::delimited(&it.engine.shadows().0, "\t"), None),
     file("stats", |it, _| reports::stats(&it.engine), Some(commands::reset)),
     file("stats.json", |it, _| reports::stats_json(&it.engine), Some(commands::reset)),
@@ -70,11 +73,13 @@ impl File {
 pub(crate) struct Control {
     engine: Arc<Engine>,
     prefetcher: Arc<Prefetcher>,
+    reload: Reload,
 }
 
 impl Control {
-    pub fn new(engine: &Arc<Engine>) -> Arc<Self> {
-        Arc::new(Self { engine: Arc::clone(engine), prefetcher: Prefetcher::new(engine) })
+    pub fn new(engine: &Arc<Engine>, read_settings: ReadSettings) -> Arc<Self> {
+        let (prefetcher, reload) = (Prefetcher::new(engine), Reload::new(read_settings));
+        Arc::new(Self { engine: Arc::clone(engine), prefetcher, reload })
     }
 
     pub fn read(&self, file: &File, audience: Audience) -> String {
@@ -97,8 +102,8 @@ impl Control {
                 return Ok(());
             }
             let write = file.write.ok_or(CommandError::Input("this file cannot be written"))?;
-            let Self { engine, prefetcher } = self;
-            write(&Command { lines, engine, prefetcher, audience, cancel })
+            let Self { engine, prefetcher, reload } = self;
+            write(&Command { lines, engine, prefetcher, reload, audience, cancel })
         });
         let subject = format!(".ctl/{}", file.name);
         result.inspect_err(|error| self.engine.errors.record(&subject, &error.to_string()))

@@ -112,7 +112,7 @@ impl Engine {
 
     /// Answers a request for a file, following redirects. It counts no hit or miss: `open` does.
     pub fn get(&self, request: &Request, wait: Wait<'_>) -> Result<Response, LookupError> {
-        self.responder.follow(request, wait, true)
+        self.responder.follow(request, wait)
     }
 
     /// `get` for a client of the proxy: one hop, as the origin sent it.

@@ -2,6 +2,7 @@
 
 use url::Url;
 
+pub(crate) use super::connect::fuzz::CERTIFICATES;
 pub(crate) use super::login::fuzz::LOGINS;
 use super::{Guard, HostPattern};
 use crate::fuzz::Target;

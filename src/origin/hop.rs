@@ -3,12 +3,12 @@
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, LazyLock};
 
+use sha2::{Digest, Sha256};
 use url::Url;
 
 use super::Head;
 use super::guard::{self, Guard, PrivateTarget};
 use super::login::Jar;
-use crate::digest::digest;
 use crate::error::{Error, Kind, Result};
 use crate::redact;
 
@@ -28,6 +28,8 @@ pub(crate) struct Hop {
     left_origin: bool,
     /// Those that the redirects so far have set.
     pub(super) cookies: Jar,
+    /// Not 0 if the chain shares no redirect with any other.
+    lone_number: u64,
     /// Once a public host has redirected, the chain stays on public addresses.
     pub(super) public_only: bool,
     /// Set if it is for a network client. Then it never carries the owner's credentials.
@@ -51,7 +53,8 @@ impl Hop {
 
     fn at(url: &Arc<Url>) -> Self {
         let (url, asked) = (Arc::clone(url), Arc::clone(url));
-        let (is_behind_login, left_origin, cookies, public_only, client) = Default::default();
+        let (is_behind_login, left_origin, cookies, lone_number, public_only, client) =
+            Default::default();
         Self {
             url,
             asked,
@@ -59,6 +62,7 @@ impl Hop {
             is_behind_login,
             left_origin,
             cookies,
+            lone_number,
             public_only,
             client,
         }
@@ -67,6 +71,15 @@ impl Hop {
     /// The first hop of this chain, on the same terms and with no cookies.
     pub fn restart(&self) -> Self {
         Self { client: self.client, ..Self::at(&self.asked) }
+    }
+
+    /// `restart`, for a chain that takes no redirect from another and gives none.
+    pub fn restart_alone(&self) -> Self {
+        Self { lone_number: fastrand::u64(1..), ..self.restart() }
+    }
+
+    pub fn is_alone(&self) -> bool {
+        self.lone_number != 0
     }
 
     pub(super) fn is_at_first_origin(&self) -> bool {
@@ -81,7 +94,9 @@ impl Hop {
     /// Names the chain, for a file that its cookies have brought: they may be what says which file is
     /// meant. For the owner it is the same in every process, so that the disk's copy stays of use.
     pub fn chain_tag(&self) -> u64 {
-        digest((self.asked.as_str(), self.client.map(|client| client.number))) | 1
+        let hash = Sha256::digest(self.asked.as_str());
+        let of_url = hash[..8].iter().fold(0, |tag, &byte| tag << 8 | u64::from(byte));
+        (of_url ^ self.client.map_or(0, |client| client.number)) | 1
     }
 
     /// Names the chain and the cookies of this request, for a redirect or an error. Its key never leaves
@@ -89,7 +104,7 @@ impl Hop {
     /// no later process.
     pub fn step_tag(&self) -> u64 {
         static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
-        KEY.hash_one((self.chain_tag(), self.cookies.header(&self.url, []))) | 1
+        KEY.hash_one((self.chain_tag(), self.lone_number, self.cookies.header(&self.url, []))) | 1
     }
 
     /// Whether the owner's login or secret led here. What it brings is for the owner alone.

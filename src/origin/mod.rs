@@ -21,12 +21,13 @@ pub(crate) use body::{Body, Timing};
 pub(crate) use call::Call;
 pub(crate) use connect::clients::TlsSetupError;
 pub(crate) use connect::proxies::Proxies;
+pub(crate) use connect::tls::{Identity, roots_in};
 pub(crate) use guard::{Guard, HostPattern};
 pub(crate) use head::Head;
 pub(crate) use hop::{Hop, NetworkClient};
 pub(crate) use hosts::{Hosts, server_id, server_id_of_text};
 pub(crate) use login::{
-    Carried, Credentials, HeadersCommand, Login, LoginFiles, LoginText, secret_header,
+    Carried, Credentials, HeadersCommand, Login, LoginFiles, LoginText, OwnMount, secret_header,
 };
 pub(crate) use reply::Reply;
 pub(crate) use schedule::{Demand, HostLimits, Limits, Pressure, Probe, Quirk, Retries};

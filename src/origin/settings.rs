@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use reqwest::Certificate;
 use reqwest::header::HeaderValue;
+use rustls::pki_types::CertificateDer;
 
 use super::{Credentials, Guard, Limits, Proxies};
 
@@ -11,7 +11,7 @@ pub(crate) struct Settings {
     /// How long a server may stay silent.
     pub timeout: Duration,
     pub user_agent: HeaderValue,
-    pub extra_roots: Vec<Certificate>,
+    pub extra_roots: Vec<CertificateDer<'static>>,
     pub credentials: Credentials,
     pub guard: Guard,
     pub proxies: Proxies,

@@ -31,9 +31,9 @@ fn content(name: &str) -> Vec<u8> {
 
 /// A data host that sends strangers to a login host, which sends them back with a code. The code works
 /// once, and only with the cookie that the data host set on the way out.
-struct SignOn {
-    data: Origin,
-    login: Origin,
+pub struct SignOn {
+    pub data: Origin,
+    pub login: Origin,
     /// Only the sessions with this number are valid.
     session: Arc<AtomicU64>,
     home: tempfile::TempDir,
@@ -41,7 +41,7 @@ struct SignOn {
 
 impl SignOn {
     /// `cache` is for the redirects.
-    fn new(cache: &'static str) -> Self {
+    pub fn new(cache: &'static str) -> Self {
         let login = Origin::on("127.0.0.2:0", move |request| {
             assert_eq!(request.header("cookie"), None);
             let back = request.target.strip_prefix("/authorize?").unwrap();
@@ -74,6 +74,7 @@ impl SignOn {
                 return away.header("Set-Cookie", format!("state={state}; Path=/")).cache(cache);
             }
             let file = Response::pattern(name.len() as u64, size_of(name)).part(request.range());
+            let file = file.header("X-Echo", session);
             let is_cut = name == "cut" && request.range().is_none();
             if is_cut { file.cut_after(10 * KIB) } else { file }.etag(1).cache("max-age=3600")
         });
@@ -129,7 +130,7 @@ fn a_session_that_ends_in_the_middle_of_a_file_is_renewed() {
 
 #[test]
 fn many_readers_sign_on_at_once() {
-    for cache in ["no-store", "max-age=3600"] {
+    for cache in ["no-store", "max-age=3600"].repeat(setting("SIGN_ON_ROUNDS", 2) as usize) {
         let it = SignOn::new(cache);
         let mount = it.mount(&[]);
         std::thread::scope(|scope| {

@@ -1,6 +1,13 @@
 //! Credentials, proxies, and which hosts may be asked.
 
+mod command;
 mod cookies;
+mod digest;
+mod netrc;
+mod recipes;
+mod reload;
+mod servers;
+mod tls;
 
 use crate::support::*;
 

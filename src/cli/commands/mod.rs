@@ -17,7 +17,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Command, CommandFactory, FromArgMatches, Parser};
 
-use super::settings;
+use super::settings::{Parsed, Reloader, Source};
 use crate::logging;
 use help::examples;
 
@@ -146,7 +146,12 @@ pub(super) fn definition() -> Command {
 }
 
 pub(super) fn run() -> Result<ExitCode> {
-    let (matches, options, hosts) = settings::parse(definition())?;
+    let source = Source::of_process(definition())?;
+    let parsed = source.parse().map_err(|error| match error.downcast::<clap::Error>() {
+        Ok(error) => error.exit(),
+        Err(error) => error,
+    });
+    let Parsed { matches, options, hosts } = parsed?;
     let mut arguments = Arguments::from_arg_matches(&matches)?;
     let settings = match &mut arguments {
         Arguments::Mount(mount) => Some(&mut mount.flags.settings),
@@ -156,16 +161,17 @@ pub(super) fn run() -> Result<ExitCode> {
         _ => None,
     };
     if let Some(settings) = settings {
-        settings.hosts = hosts;
+        (settings.hosts, settings.files) = (hosts, source.files.clone());
         logging::set_level(settings.log_level.unwrap_or(tracing::Level::INFO));
     }
+    let reloader = Reloader::new(source, matches);
     match arguments {
-        Arguments::Mount(mount) => return mount.run(options),
-        Arguments::Run(run) => return Ok(run.run()),
+        Arguments::Mount(mount) => return mount.run(options, reloader),
+        Arguments::Run(run) => return Ok(run.run(reloader)),
         Arguments::Unmount { directory, lazy } => mount::unmount(&directory, lazy),
         Arguments::Status { directory } => status::run(directory.as_deref()),
         Arguments::Explain(explain) => explain.run(),
-        Arguments::Serve(serve) => serve.run(),
+        Arguments::Serve(serve) => serve.run(reloader),
         Arguments::Keygen { file } => keygen::run(&file),
         Arguments::Prefetch(prefetch) => prefetch.run(),
         Arguments::Cache(cache) => cache.run(),

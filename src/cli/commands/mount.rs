@@ -6,14 +6,13 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
-use url::Url;
 
 use super::prefetch;
 use crate::cli::daemon::{self, Side, Starter};
 use crate::cli::output::remark;
 use crate::cli::server::Listeners;
-use crate::cli::settings::{FrontFlags, MountOptions, Settings};
-use crate::fs::{IsNamedHost, KernelOptions, Mounted, mount_point};
+use crate::cli::settings::{FrontFlags, MountOptions, Reloader, Settings};
+use crate::fs::{KernelOptions, Mounted, mount_point};
 use crate::logging;
 
 #[derive(Args)]
@@ -57,7 +56,7 @@ pub(super) enum Role {
 }
 
 impl Mount {
-    pub fn run(self, options: MountOptions) -> Result<ExitCode> {
+    pub fn run(self, options: MountOptions, reloader: Reloader) -> Result<ExitCode> {
         let role = match self.foreground {
             _ if options.is_fake => return Ok(ExitCode::SUCCESS),
             true => Role::Foreground,
@@ -70,7 +69,9 @@ impl Mount {
                 }
             },
         };
-        self.flags.serve(&self.directory, options.kernel, role).map(|()| ExitCode::SUCCESS)
+        self.flags
+            .serve(&self.directory, options.kernel, role, reloader)
+            .map(|()| ExitCode::SUCCESS)
     }
 }
 
@@ -94,7 +95,13 @@ impl MountFlags {
     }
 
     /// Returns once it has been unmounted.
-    pub fn serve(self, directory: &Path, kernel: KernelOptions, role: Role) -> Result<()> {
+    pub fn serve(
+        self,
+        directory: &Path,
+        kernel: KernelOptions,
+        role: Role,
+        mut reloader: Reloader,
+    ) -> Result<()> {
         let is_for_one = matches!(role, Role::ForOneCommand(..));
         self.check_paths(directory, is_for_one)?;
         let Self { log_file, allow_other, share_credentials, settings, fronts } = self;
@@ -104,14 +111,10 @@ impl MountFlags {
         if has_disk_or_ports {
             mount_point::wait_for_predecessor(directory);
         }
-        let is_named_host = named_hosts(&settings);
+        let is_named_host = reloader.named_hosts(&settings);
         let (engine, origin) = settings.build(&fronts.allow_target)?;
-        let would_share = allow_other && !share_credentials;
-        if would_share && let Some(source) = origin.credentials.forbid() {
-            bail!(
-                "--allow-other would let every user use {source}; add --share-credentials if that is \
-                 what you want, or mount without credentials (--netrc /dev/null ignores ~/.netrc)"
-            );
+        if allow_other && !share_credentials {
+            reloader.forbid_credentials(&origin)?;
         }
         if must_store_all && let Some(Err(cause)) = engine.disk {
             bail!(cause);
@@ -122,8 +125,9 @@ impl MountFlags {
         let listeners = Listeners::bind(fronts)?;
         let (directory, claim) = mount_point::prepare(directory)?;
         let (shown, is_automount) = (directory.display(), mount_point::is_automount(&directory));
+        reloader.note_mount(&directory);
 
-        let (server, mut signals) = listeners.start(engine, origin)?;
+        let (server, mut signals) = listeners.start(engine, origin, reloader)?;
         let kernel = KernelOptions { allow_other, ..kernel };
         let mounted =
             Mounted::new(&server.engine, &server.control, &directory, kernel, is_named_host)
@@ -152,15 +156,6 @@ impl MountFlags {
         tracing::info!("unmounted {shown}");
         if must_store_all { prefetch::check_all_is_stored(&engine) } else { Ok(()) }
     }
-}
-
-/// The hosts that have a section in the settings, or match `--allow-host`.
-fn named_hosts(settings: &Settings) -> IsNamedHost {
-    let mut patterns = settings.limits.allow_host.clone();
-    // A pattern such as `*`, which matches even this name, says nothing about which names are hosts.
-    patterns.retain(|it| !Url::parse("https://_._").is_ok_and(|any| it.matches(&any)));
-    patterns.extend(settings.hosts.iter().filter_map(|host| host.url.host_str()?.parse().ok()));
-    Box::new(move |url| patterns.iter().any(|it| it.matches(url)))
 }
 
 impl Role {

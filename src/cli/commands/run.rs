@@ -21,6 +21,7 @@ use super::mount::{MountFlags, Role};
 use super::status;
 use crate::cli::daemon::{self, Side};
 use crate::cli::output::remark;
+use crate::cli::settings::Reloader;
 use crate::fs::{KernelOptions, mount_point};
 
 const PASSED_ON: [c_int; 7] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM];
@@ -44,14 +45,14 @@ pub(super) struct Run {
 }
 
 impl Run {
-    pub fn run(self) -> ExitCode {
-        ExitCode::from(self.mount_and_run().unwrap_or_else(|cause| {
+    pub fn run(self, reloader: Reloader) -> ExitCode {
+        ExitCode::from(self.mount_and_run(reloader).unwrap_or_else(|cause| {
             remark(cause);
             OUR_FAILURE
         }))
     }
 
-    fn mount_and_run(self) -> Result<u8> {
+    fn mount_and_run(self, reloader: Reloader) -> Result<u8> {
         let mut folder = tempfile::Builder::new();
         // It is removed only when empty, never with what seems to be in it.
         let folder =
@@ -64,7 +65,7 @@ impl Run {
             Side::Daemon(starter) => {
                 drop(held);
                 let role = Role::ForOneCommand(starter, lifeline);
-                let served = self.flags.serve(&folder, KernelOptions::default(), role);
+                let served = self.flags.serve(&folder, KernelOptions::default(), role, reloader);
                 _ = std::fs::remove_dir(&folder);
                 return served.map(|()| 0);
             }

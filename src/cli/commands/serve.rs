@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use clap::Args;
 
 use crate::cli::server::Listeners;
-use crate::cli::settings::{FrontFlags, Settings};
+use crate::cli::settings::{FrontFlags, Reloader, Settings};
 use crate::engine::TIDY_EVERY;
 
 #[derive(Args)]
@@ -25,13 +25,13 @@ pub(super) struct Serve {
 }
 
 impl Serve {
-    pub fn run(self) -> Result<()> {
+    pub fn run(self, reloader: Reloader) -> Result<()> {
         let Self { log_file, fronts, settings, .. } = self;
         let needed = "--proxy, --rpc, --thrift, --admin or --peer-listen";
         ensure!(!fronts.is_empty(), "serve needs {needed}; try: webcachefs serve --proxy 3128");
         let (engine, origin) = settings.build(&fronts.allow_target)?;
         crate::logging::start(log_file.as_deref(), false)?;
-        let (server, mut signals) = Listeners::bind(fronts)?.start(engine, origin)?;
+        let (server, mut signals) = Listeners::bind(fronts)?.start(engine, origin, reloader)?;
         let (stop, stopped) = mpsc::channel();
         std::thread::spawn(move || stop.send(signals.forever().next()));
 

@@ -4,29 +4,29 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
-use reqwest::Certificate;
+use rustls::pki_types::CertificateDer;
 
 use super::flags::{Host, Settings};
-use super::text_files::{read_file, read_identity};
+use super::text_files::read_file;
+use crate::cli::daemon;
 use crate::cluster::shared;
+use crate::engine::LifetimeRules;
 use crate::http::freshness::Lifetimes;
-use crate::origin::{Credentials, Guard, HostLimits, LoginFiles, LoginText, Proxies};
+use crate::origin::{Credentials, Guard, HostLimits, LoginFiles, LoginText, Proxies, roots_in};
 use crate::{disk, engine, origin};
 
 impl Settings {
     /// `targets` are the networks of `--allow-target`.
-    pub fn build(self, targets: &[IpNet]) -> Result<(engine::Settings, origin::Settings)> {
-        let Self { cache, tuning, disk, freshness, network, limits, redis, hosts, .. } = self;
-        ensure!(!disk.record || disk.disk.is_some(), "--record needs --disk DIR");
+    pub fn build(mut self, targets: &[IpNet]) -> Result<(engine::Settings, origin::Settings)> {
+        ensure!(!self.disk.record || self.disk.disk.is_some(), "--record needs --disk DIR");
+        let (lifetimes, origin) = (self.lifetimes(), self.take_origin(targets)?);
+        let Self { cache, tuning, disk, network, limits, redis, files, .. } = self;
         let (capacity, policy, records) = (disk.disk_capacity, disk.disk_policy, disk.record);
         let disk_settings = |folder| disk::Settings { folder, capacity, policy, records };
-        let lifetimes_of = |host: Option<&Host>| Lifetimes {
-            default_ttl: host.and_then(|it| it.default_ttl).unwrap_or(freshness.default_ttl),
-            min_ttl: host.and_then(|it| it.min_ttl).unwrap_or(freshness.min_ttl),
-            max_stale: host.and_then(|it| it.max_stale).unwrap_or(freshness.max_stale),
-        };
-        let by_origin = hosts.iter().map(|host| (host.url.origin(), lifetimes_of(Some(host))));
-        let (roots, pem) = read_roots(&network.ca_file)?;
+        // They are read a second time, for Redis.
+        let files = files.for_reload();
+        let roots = network.ca_file.iter().map(|it| files.read(it)).collect::<Result<Vec<_>>>()?;
+        let pem = (!roots.is_empty()).then(|| roots.join(&b'\n'));
         let identity = redis.shared_cert.as_deref().map(read_file).transpose()?;
         let access_log = cache.access_log.as_deref().map(open_access_log).transpose()?;
         let folder = disk.disk.as_deref().map(disk::Folder::claim).transpose()?;
@@ -39,17 +39,35 @@ impl Settings {
             disk: folder.map(|claimed| claimed.map(disk_settings)),
             offline: disk.offline,
             shared: shared::Settings::new(&redis.shared, pem, identity, redis.shared_timeout)?,
-            lifetimes: engine::LifetimeRules {
-                general: lifetimes_of(None),
-                by_origin: by_origin.collect(),
-            },
+            lifetimes,
             limits: engine::Limits { max_unsized, max_unranged, max_decoded: limits.max_decoded },
         };
-        let origin = origin::Settings {
+        Ok((engine, origin))
+    }
+
+    pub(super) fn lifetimes(&self) -> LifetimeRules {
+        let general = &self.freshness;
+        let lifetimes_of = |host: Option<&Host>| Lifetimes {
+            default_ttl: host.and_then(|it| it.default_ttl).unwrap_or(general.default_ttl),
+            min_ttl: host.and_then(|it| it.min_ttl).unwrap_or(general.min_ttl),
+            max_stale: host.and_then(|it| it.max_stale).unwrap_or(general.max_stale),
+        };
+        let by_origin = self.hosts.iter().map(|host| (host.url.origin(), lifetimes_of(Some(host))));
+        LifetimeRules { general: lifetimes_of(None), by_origin: by_origin.collect() }
+    }
+
+    /// It takes the hosts' sections with it.
+    pub(super) fn take_origin(&mut self, targets: &[IpNet]) -> Result<origin::Settings> {
+        let hosts = std::mem::take(&mut self.hosts);
+        if hosts.iter().any(|host| host.login.command.is_some()) {
+            daemon::keep_exit_statuses().context("cannot catch signals")?;
+        }
+        let Self { network, limits, files, .. } = &*self;
+        Ok(origin::Settings {
             timeout: network.timeout,
             proxies: Proxies::read(|name| std::env::var_os(name))?,
-            user_agent: network.user_agent,
-            extra_roots: roots,
+            user_agent: network.user_agent.clone(),
+            extra_roots: self.read_roots()?,
             limits: origin::Limits {
                 general: HostLimits {
                     concurrency: limits.host_concurrency,
@@ -59,54 +77,64 @@ impl Settings {
                 by_origin: hosts.iter().map(|host| (host.url.origin(), host.limits)).collect(),
             },
             credentials: Credentials::new(
-                read_logins(network.netrc, network.cookies)?,
-                read_identity(network.client_cert.as_deref(), network.client_key.as_deref())?,
+                self.read_logins()?,
+                files
+                    .read_identity(network.client_cert.as_deref(), network.client_key.as_deref())?,
                 hosts.into_iter().map(|host| (host.url, host.login)).collect(),
             ),
             guard: Guard {
-                allow: limits.allow_host,
-                deny: limits.deny_host,
+                allow: limits.allow_host.clone(),
+                deny: limits.deny_host.clone(),
                 allow_private_redirects: limits.allow_private_redirects,
                 allow_http_redirects: limits.allow_http_redirects,
                 targets: targets.into(),
             },
-        };
-        Ok((engine, origin))
+        })
     }
+
+    /// As for curl, the flag takes the place of the variable.
+    fn read_roots(&self) -> Result<Vec<CertificateDer<'static>>> {
+        let (source, paths) = match &self.network.ca_file[..] {
+            [] => ("CURL_CA_BUNDLE", Vec::from_iter(path_in("CURL_CA_BUNDLE"))),
+            paths => ("--ca-file", paths.to_vec()),
+        };
+        let mut roots = Vec::new();
+        for path in paths {
+            let found =
+                roots_in(&self.files.read(&path).with_context(|| format!("cannot use {source}"))?);
+            ensure!(
+                !found.is_empty(),
+                "{source} {} holds no certificate in PEM form",
+                path.display()
+            );
+            roots.extend(found);
+        }
+        Ok(roots)
+    }
+
+    fn read_logins(&self) -> Result<LoginFiles> {
+        let (network, files) = (&self.network, &self.files);
+        let usual = std::env::home_dir().map(|home| home.join(".netrc"));
+        let netrc = match (network.netrc.clone().or_else(|| path_in("NETRC")), usual) {
+            (Some(named), _) => files.read_logins(&named)?,
+            // The usual file may appear later, or be closed to us, as under sudo with another's HOME.
+            (None, Some(usual)) => files.read_logins(&usual).unwrap_or_else(|_| LoginText {
+                text: Vec::new(),
+                path: Some(files.absolute(&usual)),
+            }),
+            (None, None) => LoginText::default(),
+        };
+        let cookies = network.cookies.as_deref().map(|path| files.read_logins(path)).transpose()?;
+        LoginFiles::new(netrc, cookies.unwrap_or_default(), files.mount.clone())
+            .context("cannot use --cookies")
+    }
+}
+
+fn path_in(variable: &str) -> Option<PathBuf> {
+    std::env::var_os(variable).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
 
 fn open_access_log(path: &Path) -> Result<std::fs::File> {
     let opened = engine::access_log::open(path);
     opened.with_context(|| format!("cannot use --access-log {}", path.display()))
-}
-
-/// The certificates of all the files, and the same in PEM for Redis.
-fn read_roots(paths: &[PathBuf]) -> Result<(Vec<Certificate>, Option<Vec<u8>>)> {
-    let (mut roots, mut texts) = (Vec::new(), Vec::new());
-    for path in paths {
-        let text = read_file(path)?;
-        let found = Certificate::from_pem_bundle(&text).unwrap_or_default();
-        ensure!(!found.is_empty(), "--ca-file {} holds no certificate in PEM form", path.display());
-        roots.extend(found);
-        texts.push(text);
-    }
-    Ok((roots, (!texts.is_empty()).then(|| texts.join(&b'\n'))))
-}
-
-fn read_logins(netrc: Option<PathBuf>, cookies: Option<PathBuf>) -> Result<LoginFiles> {
-    let read = |path: &Path| {
-        let watched = std::path::absolute(path).ok().filter(|it| it.is_file());
-        anyhow::Ok(LoginText { text: read_file(path)?, path: watched })
-    };
-    let of_variable = std::env::var_os("NETRC").filter(|it| !it.is_empty()).map(PathBuf::from);
-    let netrc = match (netrc.or(of_variable), std::env::home_dir()) {
-        (Some(named), _) => read(&named)?,
-        (None, Some(home)) => {
-            let path = home.join(".netrc");
-            read(&path).unwrap_or(LoginText { text: Vec::new(), path: Some(path) })
-        }
-        (None, None) => LoginText::default(),
-    };
-    let cookies = cookies.as_deref().map(read).transpose()?.unwrap_or_default();
-    LoginFiles::new(netrc, cookies).context("cannot use --cookies")
 }

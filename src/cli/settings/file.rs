@@ -17,7 +17,7 @@ use toml::de::{DeString, DeTable, DeValue};
 
 use super::flags::Host;
 use super::indirect::{IndirectFlag, flags_of};
-use super::text_files::{in_home, read_file, read_identity};
+use super::text_files::{Files, in_home};
 use super::values;
 use crate::http::address;
 use crate::origin::{HeadersCommand, HostLimits, Login, secret_header};
@@ -34,10 +34,15 @@ pub(super) struct Contents<'a> {
 }
 
 /// Reads the file for one of `commands`.
-pub(super) fn read<'a>(path: &Path, commands: &'a Command, command: &str) -> Result<Contents<'a>> {
-    let text = String::from_utf8(read_file(path)?).ok();
+pub(super) fn read<'a>(
+    path: &Path,
+    files: &Files,
+    commands: &'a Command,
+    command: &str,
+) -> Result<Contents<'a>> {
+    let text = String::from_utf8(files.read(path)?).ok();
     let text = text.with_context(|| format!("{} is not UTF-8, as TOML must be", path.display()))?;
-    let file = SettingsFile { path, text: &text };
+    let file = SettingsFile { path, text: &text, files };
     let table = DeTable::parse(&text)
         .map_err(|it| anyhow!("{}: {}", file.line(it.span().unwrap_or(0..0)), it.message()))?;
     let mut contents = Contents::default();
@@ -72,6 +77,7 @@ fn scalar(value: &Value<'_>) -> Result<String> {
 struct SettingsFile<'a> {
     path: &'a Path,
     text: &'a str,
+    files: &'a Files,
 }
 
 impl SettingsFile<'_> {
@@ -176,7 +182,7 @@ impl SettingsFile<'_> {
                 }
             }
         }
-        let identity = read_identity(certificate.as_deref(), private_key.as_deref());
+        let identity = self.files.read_identity(certificate.as_deref(), private_key.as_deref());
         login.identity = identity.with_context(|| self.line(name.span()))?;
         Ok(Host { url, login, limits, default_ttl, min_ttl, max_stale })
     }
@@ -193,8 +199,7 @@ impl SettingsFile<'_> {
         let expected = "expected a line for the shell, or a list of a program and its arguments";
         let (program, arguments) =
             words.split_first().filter(|it| !it.0.is_empty()).context(expected)?;
-        // The daemon leaves its working directory.
-        let directory = std::path::absolute(self.file_path("."))?;
+        let directory = self.files.absolute(&self.file_path("."));
         let program = match in_home(program) {
             None if program.contains('/') => directory.join(program),
             in_home => in_home.unwrap_or(program.into()),

@@ -9,6 +9,7 @@ use ipnet::IpNet;
 use reqwest::header::HeaderValue;
 use url::Url;
 
+use super::text_files::Files;
 use super::values::{self, AdminAddress, positive_duration, positive_size};
 use crate::http::freshness::DefaultTtl;
 use crate::origin::{HostLimits, HostPattern, Login};
@@ -44,6 +45,8 @@ pub(crate) struct Settings {
     pub redis: RedisFlags,
     #[arg(skip)]
     pub hosts: Vec<Host>,
+    #[arg(skip)]
+    pub files: Files,
 }
 
 /// A `hosts` section of the settings file.
@@ -141,6 +144,7 @@ pub(crate) struct NetworkFlags {
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = positive_duration)]
     pub timeout: Duration,
     /// Trust the CA certificates in this PEM file, besides the system's (may repeat)
+    /// [default: $CURL_CA_BUNDLE]
     #[arg(long, value_name = "FILE")]
     pub ca_file: Vec<PathBuf>,
     /// The client certificate, in PEM, for servers that ask for one

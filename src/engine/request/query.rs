@@ -149,7 +149,7 @@ impl Query<'_> {
         let head = &object.head;
         let tags = object.variant ^ negotiation::variant(&head.headers, &self.request.headers);
         let fits = |login_tag: u64| match tags ^ login_tag {
-            0 => !self.hop.sends_cookies(),
+            0 => !(self.hop.sends_cookies() || (self.hop.is_alone() && head.is_redirect())),
             tag => tag == self.cookie_tag(head),
         };
         if !(self.is_offline && object.needed_login()) {

@@ -14,6 +14,7 @@ use crate::engine::read::Response;
 use crate::engine::tiers::Tiers;
 use crate::engine::transfer::LargeFile;
 use crate::error::{Error, Kind};
+use crate::origin::Hop;
 use crate::redact::masked;
 
 /// The answer for one hop, and how it came about if that was not from the cache alone.
@@ -33,16 +34,25 @@ impl Responder {
         self.step(&queries.of(&queries.first_hop(request)?, request), wait)
     }
 
-    /// Answers a request for a file. With `may_retry`, stored redirects that fail are asked for anew.
-    pub fn follow(&self, request: &Request, wait: Wait<'_>, may_retry: bool) -> Result<Response> {
+    /// Answers a request for a file.
+    pub fn follow(&self, request: &Request, wait: Wait<'_>) -> Result<Response> {
+        self.walk(self.fetcher.queries.first_hop(request)?, request, wait, true)
+    }
+
+    /// With `may_retry`, redirects that were stored or shared, and fail, are asked for anew.
+    fn walk(
+        &self,
+        mut hop: Hop,
+        request: &Request,
+        wait: Wait<'_>,
+        may_retry: bool,
+    ) -> Result<Response> {
         let (queries, started) = (&self.fetcher.queries, SystemTime::now());
-        let mut hop = queries.first_hop(request)?;
         let (mut time_left, mut is_stale) = (Duration::MAX, false);
         let (mut took_old_redirect, mut took_temporary_redirect) = (false, false);
-        let mut visited = Vec::new();
+        let (mut visited, mut took_cookies) = (Vec::new(), false);
         loop {
-            let (Answer::Stored(response), how) = self.step(&queries.of(&hop, request), wait)?
-            else {
+            let (Answer::Stored(response), _) = self.step(&queries.of(&hop, request), wait)? else {
                 let cause = "internal error: a file was passed through";
                 return Err(Error::new(Kind::Other, &hop.url, cause).into());
             };
@@ -50,10 +60,8 @@ impl Responder {
             is_stale |= response.is_stale;
             let (head, is_new) = (&response.object.head, response.freshness.received >= started);
             if let Some(next) = queries.origin.transport.next_hop(&hop, head)? {
-                // A step of a sign-on may work only for the first of those who have shared it.
-                let is_sign_on = next.is_behind_login || head.login.has_cookies;
-                took_old_redirect |=
-                    !is_new || (is_sign_on && how.is_some_and(|it| it.is_collapsed));
+                took_old_redirect |= !is_new;
+                took_cookies |= head.login.has_cookies;
                 took_temporary_redirect |= !matches!(head.status, 301 | 308);
                 visited.push(std::mem::replace(&mut hop, next).url);
                 // A server that sends us back, as after a login, has another answer this time.
@@ -71,11 +79,19 @@ impl Responder {
             if took_temporary_redirect && is_new && is_never_fresh {
                 self.tiers.expire_redirects(&request.url);
             }
+            // A step of a sign-on may work only once, and another reader of this URL may have been first.
+            // A password that is refused is not tried again, since that could lock the account.
+            let is_wrong_password = head.status == 401 && queries.of(&hop, request).logs_in();
+            let is_failed_step =
+                matches!(head.status, 400..500) && head.status != 404 && !is_wrong_password;
+            if is_failed_step && took_cookies && may_retry {
+                return self.walk(hop.restart_alone(), request, wait, false);
+            }
             // A remembered redirect may lead to a signed URL that has expired since.
             let is_refusal = matches!(head.status, 400..500) && !hop.url.path().ends_with('/');
             if is_refusal && is_new && took_old_redirect && may_retry {
                 self.forget_redirects(&request.url);
-                return self.follow(request, wait, false);
+                return self.walk(hop.restart(), request, wait, false);
             }
             return Ok(Response { time_left, is_stale, ..response });
         }

@@ -11,6 +11,7 @@ use reqwest::{Client, ClientBuilder, blocking};
 
 use super::failure::{self, MAX_HEADER_BYTES};
 use super::resolver::{Reach, Resolver};
+use super::tls::Tls;
 use crate::origin::Settings;
 use crate::pool::Pool;
 
@@ -19,8 +20,12 @@ const MAX_HEADER_LINES: usize = 1000;
 const MAX_IDLE_PER_HOST: usize = 32;
 
 #[derive(Debug, thiserror::Error)]
-#[error("cannot set up TLS: {}", failure::innermost(.0))]
-pub(crate) struct TlsSetupError(reqwest::Error);
+pub(crate) enum TlsSetupError {
+    #[error("cannot set up TLS: {0}")]
+    Config(rustls::Error),
+    #[error("cannot set up the HTTP client: {}", failure::innermost(.0))]
+    Client(reqwest::Error),
+}
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct Route {
@@ -33,28 +38,23 @@ pub struct Route {
 
 pub struct Clients {
     settings: Arc<Settings>,
+    tls: Tls,
     blocking: Mutex<HashMap<Route, blocking::Client>>,
     relaying: Mutex<HashMap<Route, Client>>,
     lookups: Arc<Pool>,
 }
 
 impl Clients {
-    /// Builds the clients that show whether the TLS settings work, and the one for blocks. The others wait for their use.
+    /// Builds the usual client, which shows whether the settings work. The others wait for their use.
     pub fn new(settings: &Arc<Settings>) -> Result<Self, TlsSetupError> {
         let clients = Self {
             settings: Arc::clone(settings),
+            tls: Tls::new(&settings.extra_roots),
             blocking: Mutex::default(),
             relaying: Mutex::default(),
             lookups: Pool::new("resolver", MAX_LOOKUPS),
         };
-        let build =
-            |identity, is_http1| clients.blocking(Route { identity, is_http1, ..Route::default() });
-        let mut identities = (0..settings.credentials.identities().len()).map(Some).chain([None]);
-        std::thread::scope(|scope| {
-            // It takes as long to build as a megabyte takes to arrive, and a reader would wait for it.
-            scope.spawn(|| build(None, true));
-            identities.try_for_each(|identity| build(identity, false).map(drop))
-        })?;
+        clients.blocking(Route::default())?;
         Ok(clients)
     }
 
@@ -89,12 +89,11 @@ impl Clients {
         if let Some(client) = built.lock().get(&route) {
             return Ok(client.clone());
         }
-        let builder = || builder(route, &self.settings).dns_resolver(self.resolver(route.reach));
-        let roots = || self.settings.extra_roots.iter().cloned();
-        // A machine with no certificate store can still use plain HTTP and `--ca-file`.
-        let client = build(builder().tls_certs_merge(roots()))
-            .or_else(|_| build(builder().tls_certs_only(roots())))
-            .map_err(TlsSetupError)?;
+        let identity = route.identity.and_then(|it| self.settings.credentials.identities().get(it));
+        let tls = self.tls.config(identity, route.is_http1).map_err(TlsSetupError::Config)?;
+        let builder = builder(route, &self.settings).dns_resolver(self.resolver(route.reach));
+        let client =
+            build(builder.tls_backend_preconfigured(tls)).map_err(TlsSetupError::Client)?;
         Ok(built.lock().entry(route).or_insert(client).clone())
     }
 }
@@ -117,9 +116,6 @@ fn builder(route: Route, settings: &Settings) -> ClientBuilder {
         .http2_keep_alive_timeout(settings.timeout / 3)
         // Streams that wait for their readers must not use up the window of the whole connection.
         .http2_initial_connection_window_size(1 << 30);
-    if let Some(identity) = route.identity {
-        builder = builder.identity(settings.credentials.identities()[identity].clone());
-    }
     if !settings.proxies.is_empty() {
         let proxies = settings.proxies.clone();
         let choose = move |url: &url::Url| proxies.for_url(url).map(|proxy| proxy.url.clone());

@@ -17,6 +17,12 @@ const DEAD_CONNECTION: &str = "the connection was cut: it does not answer a ping
 
 const HTTP1_REQUIRED: &str = "the server asks for HTTP/1.1, which later requests will use";
 
+const NO_CLOSE_NOTIFY: &str = "the connection was cut: it ended without TLS close_notify, so a body \
+    with no length cannot be told from one that was cut short";
+
+const NO_COMMON_CIPHER: &str = "; the server may have only CBC ciphers, which are not supported, or \
+    may want a client certificate";
+
 /// How the client words it when a SOCKS proxy is down, or has found no way to the server.
 const SOCKS_OUTAGES: [&str; 7] = [
     "failed to create underlying connection",
@@ -84,6 +90,12 @@ pub fn of(error: &AnyError, url: &Url, timeout: Duration) -> Error {
             (Kind::NoSuchHost, cause)
         }
         // These have no type that can be tested for.
+        Some(ErrorKind::UnexpectedEof) if cause.contains("close_notify") => {
+            (Kind::CutOff, NO_CLOSE_NOTIFY.to_owned())
+        }
+        Some(ErrorKind::UnexpectedEof) if cause.contains("handshake") => {
+            (Kind::CutOff, format!("the connection was cut in the TLS handshake{NO_COMMON_CIPHER}"))
+        }
         _ if cause.contains("too large") => return headers_too_large(url),
         None if cause.starts_with("invalid") => (Kind::Other, format!("not valid HTTP: {cause}")),
         // The client does not pass on the status with which a proxy refused a CONNECT.
@@ -102,9 +114,22 @@ pub fn of(error: &AnyError, url: &Url, timeout: Duration) -> Error {
 }
 
 fn tls_hint(error: &rustls::Error) -> &'static str {
+    use rustls::AlertDescription as Alert;
+    use rustls::CertificateError::{ExpiredContext, NotValidForNameContext, NotValidYetContext};
+    use rustls::Error::{AlertReceived, InvalidCertificate, InvalidMessage, PeerIncompatible};
+    use rustls::PeerIncompatible::ServerDoesNotSupportTls12Or13;
     match error {
-        rustls::Error::InvalidCertificate(_) => "; to trust a private CA, use --ca-file",
-        rustls::Error::InvalidMessage(_) => "; for a plain HTTP server, start the path with http:/",
+        InvalidCertificate(
+            ExpiredContext { .. } | NotValidYetContext { .. } | NotValidForNameContext { .. },
+        ) => "",
+        InvalidCertificate(_) => "; to trust a private CA, use --ca-file",
+        InvalidMessage(_) => "; for a plain HTTP server, start the path with http:/",
+        // The alert does not say which it is.
+        AlertReceived(Alert::HandshakeFailure | Alert::InsufficientSecurity) => NO_COMMON_CIPHER,
+        AlertReceived(Alert::ProtocolVersion) | PeerIncompatible(ServerDoesNotSupportTls12Or13) => {
+            "; the server has only TLS 1.1 or older, with CBC ciphers, which is not supported"
+        }
+        AlertReceived(Alert::CertificateRequired) => "; to show one, use --client-cert",
         _ => "",
     }
 }

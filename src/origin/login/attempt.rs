@@ -130,7 +130,7 @@ impl<'a> Attempt<'a> {
         let has_sent = jar.has_any_for(&hop.url);
         let set = lines_of(&reply.fields, &SET_COOKIE).filter(|_| has_sent || head.is_redirect());
         let changed = jar.with(set, &hop.url);
-        let has_cookies = has_sent || changed.is_some();
+        let has_cookies = has_sent || changed.is_some() || (hop.is_alone() && head.is_redirect());
         let jar = changed.unwrap_or_else(|| jar.clone());
         match head.status {
             _ if hop.client.is_some() || !has_sent => {}

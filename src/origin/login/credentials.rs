@@ -3,14 +3,13 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use reqwest::Identity;
 use reqwest::header::HeaderMap;
 use url::Url;
 
 use super::digest::Challenges;
 use super::netrc::Account;
 use super::{HeadersCommand, LoginFiles};
-use crate::origin::Hop;
+use crate::origin::{Hop, Identity};
 
 /// What the configuration holds for one origin.
 #[derive(Default)]

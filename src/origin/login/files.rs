@@ -1,7 +1,7 @@
 //! The netrc and the cookie file, which are read again when they change.
 //!
 //! They are looked at before each of the owner's requests, and never for a hit. A thread of their own
-//! does that, because a file may lie on a dead network share or on our own mount.
+//! does that, because a file may lie on a dead network share.
 
 use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind, Read};
@@ -15,6 +15,7 @@ use std::time::{Duration, Instant, SystemTime};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use tracing::{info, warn};
 
+use super::OwnMount;
 use super::cookie_file::CookieFile;
 use super::netrc::Netrc;
 use super::sessions::Sessions;
@@ -88,29 +89,31 @@ pub(crate) struct LoginFiles {
     /// They rest on the logins, and end when those change.
     pub(super) sessions: Sessions,
     is_barred: AtomicBool,
+    mount: OwnMount,
     thread: Arc<Pool>,
     looking_since: Mutex<Option<Instant>>,
 }
 
 impl Default for LoginFiles {
     fn default() -> Self {
-        Self::of(LoginText::default(), LoginText::default())
+        Self::of(LoginText::default(), LoginText::default(), OwnMount::default())
     }
 }
 
 impl LoginFiles {
-    pub fn new(netrc: LoginText, cookies: LoginText) -> Result<Self, NoCookies> {
-        let files = Self::of(netrc, cookies);
+    pub fn new(netrc: LoginText, cookies: LoginText, mount: OwnMount) -> Result<Self, NoCookies> {
+        let files = Self::of(netrc, cookies, mount);
         let bad_line = Some(files.cookies()).filter(|it| it.is_empty()).and_then(|it| it.bad_line);
         bad_line.map_or(Ok(files), |line| Err(NoCookies(line)))
     }
 
-    fn of(netrc: LoginText, cookies: LoginText) -> Self {
+    fn of(netrc: LoginText, cookies: LoginText, mount: OwnMount) -> Self {
         Self {
             netrc: Watched::new(netrc),
             cookies: Watched::new(cookies),
             sessions: Sessions::default(),
             is_barred: false.into(),
+            mount,
             thread: Pool::new("login-files", 1),
             looking_since: Mutex::default(),
         }
@@ -139,7 +142,9 @@ impl LoginFiles {
         self.thread.run(move || {
             *files.looking_since.lock() = Some(Instant::now());
             let is_barred = files.is_barred.load(Relaxed);
-            if files.netrc.update(is_barred) | files.cookies.update(is_barred) {
+            if files.netrc.update(is_barred, &files.mount)
+                | files.cookies.update(is_barred, &files.mount)
+            {
                 files.sessions.clear();
             }
             *files.looking_since.lock() = None;
@@ -162,34 +167,42 @@ struct Seen {
     stamp: Option<Stamp>,
     /// The digest of the text.
     text: u64,
-    /// Whether the log has had what there is to say about the file as it is.
+    /// Whether it has been read since the start, when there was no log yet.
     is_reported: bool,
+    is_unreadable: bool,
 }
 
 impl<T: Format> Watched<T> {
     fn new(LoginText { text, path }: LoginText) -> Self {
-        let seen = Seen { stamp: None, text: digest(&text), is_reported: false };
+        let seen =
+            Seen { stamp: None, text: digest(&text), is_reported: false, is_unreadable: false };
         Self { path, contents: RwLock::new(T::read(&text)), seen: Mutex::new(seen) }
     }
 
     /// Returns whether it has changed.
-    fn update(&self, is_barred: bool) -> bool {
+    fn update(&self, is_barred: bool, mount: &OwnMount) -> bool {
         let (Some(path), mut seen) = (&self.path, self.seen.lock()) else { return false };
-        let (stamp, shown) = (path.metadata().ok().and_then(|it| stamp_of(&it)), path.display());
+        let (is_on_mount, shown) = (mount.holds(path), path.display());
+        let stamp =
+            if is_on_mount { None } else { path.metadata().ok().and_then(|it| stamp_of(&it)) };
         if stamp.is_some() && stamp == seen.stamp {
             return false;
         }
-        let text = match read(path) {
+        let text = if is_on_mount {
+            Err(io::Error::other("it is on the mount itself"))
+        } else {
+            read(path)
+        };
+        let text = match text {
             Ok(text) => text,
             Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
             Err(error) => {
-                // One that has never been read may be another user's, as under sudo.
-                if seen.stamp.take().is_some()
-                    || (self.contents.read().has_logins() && !seen.is_reported)
+                // One that has given no login may be another user's, as under sudo.
+                if !std::mem::replace(&mut seen.is_unreadable, true)
+                    && self.contents.read().has_logins()
                 {
                     warn!("cannot read {shown} again, so it counts as it was: {error}");
                 }
-                seen.is_reported = true;
                 return false;
             }
         };
@@ -207,7 +220,7 @@ impl<T: Format> Watched<T> {
         if let Some(line) = self.contents.read().bad_line().filter(|_| is_news) {
             warn!("{shown}: line {line} is passed over: it {}", T::PROBLEM);
         }
-        *seen = Seen { stamp, text: digest(&text), is_reported: true };
+        *seen = Seen { stamp, text: digest(&text), is_reported: true, is_unreadable: false };
         has_changed
     }
 }

@@ -13,6 +13,7 @@ pub(crate) mod fuzz;
 mod header;
 mod jar;
 mod netrc;
+mod own_mount;
 mod sessions;
 
 pub(super) use attempt::Attempt;
@@ -21,3 +22,4 @@ pub(crate) use credentials::{Carried, Credentials, Login};
 pub(crate) use files::{LoginFiles, LoginText};
 pub(crate) use header::secret_header;
 pub(crate) use jar::Jar;
+pub(crate) use own_mount::OwnMount;

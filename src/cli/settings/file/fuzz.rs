@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::Command;
 use toml::de::DeTable;
 
-use super::{Key, SettingsFile, Value, flag_name, flags_of};
+use super::{Files, Key, SettingsFile, Value, flag_name, flags_of};
 use crate::cli::commands;
 use crate::fuzz::Target;
 
@@ -42,7 +42,7 @@ pub(crate) const CONFIG: Target = Target {
     check: |input| {
         let Ok(text) = str::from_utf8(input) else { return };
         let Ok(table) = DeTable::parse(text) else { return };
-        let file = SettingsFile { path: "/etc/a.toml".as_ref(), text };
+        let file = SettingsFile { path: "/etc/a.toml".as_ref(), text, files: &Files::default() };
         for (key, value) in table.get_ref() {
             let checked = match file.table(key, value) {
                 Ok(hosts) if key.get_ref() == "hosts" => {
