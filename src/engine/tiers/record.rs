@@ -33,7 +33,7 @@ pub fn record_of(object: &Object, holds: Holds) -> Record {
     let masked_url = redact::url(object.url.as_str());
     // The proxy needs them all, which is safe if no secret was sent, and none seems to come back.
     let is_verbatim = object.provenance.is_verbatim
-        && !object.logged_in
+        && !(object.logged_in || object.head.login.has_login)
         && masked_url == object.url.as_str()
         && all().all(|(name, value)| is_known(name) || !redact::may_hold_secret(name, value));
     let fields = all().filter(|(name, _)| is_verbatim || is_known(name));
