@@ -12,6 +12,25 @@ fn mounted_with(config: impl AsRef<[u8]>, flags: &[&str]) -> Mount {
 }
 
 #[test]
+fn a_limit_outside_its_bounds_is_refused_as_a_flag_and_in_a_section() {
+    let folder = scratch();
+    for (key, values) in [
+        ("host-concurrency", "0 -1 1.5 4294967296"),
+        ("host-rate", "0 -1 nan inf 1e-300 1e300"),
+        ("max-bandwidth", "0 fast"),
+    ] {
+        let script = format!(
+            r#"for value in {values}; do echo "hosts.a.{key} = '$value'" >config
+              for way in --{key}=$value --config=config; do
+                if $BIN run $way -- true 2>error; then exit 1; fi; grep -q {key} error
+              done
+            done"#
+        );
+        sh_in(&folder, &script);
+    }
+}
+
+#[test]
 fn the_sample_works_as_it_is_and_with_its_examples_switched_on() {
     let mount = Mount::new(&["--config", SAMPLE]);
     assert_eq!(
@@ -22,9 +41,9 @@ fn the_sample_works_as_it_is_and_with_its_examples_switched_on() {
 
     let certificates = Certificates::new();
     let script = format!(
-        r#"sed -E 's/^# ([a-z-]+ = |\[hosts)/\1/; s/company-ca/ca/' {SAMPLE} >config.toml; grep -c '^\[hosts' config.toml"#
+        r#"sed -E 's/^# ([a-z-]+ = |\[hosts)/\1/; s/company-ca/ca/' {SAMPLE} >config.toml; touch cookies.txt; grep -c '^\[hosts' config.toml"#
     );
-    assert_eq!(stdout_of(bash(&script).current_dir(certificates.file(""))), "2\n");
+    assert_eq!(stdout_of(bash(&script).current_dir(certificates.file(""))), "3\n");
     // A kill could come before the first line of the log.
     Mount::with_env(
         &["--config", &certificates.file("config.toml")],

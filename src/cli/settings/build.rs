@@ -9,6 +9,7 @@ use rustls::pki_types::CertificateDer;
 use super::flags::{Host, Settings};
 use super::text_files::read_file;
 use crate::cli::daemon;
+use crate::cli::output::remark;
 use crate::cluster::shared;
 use crate::engine::LifetimeRules;
 use crate::http::freshness::Lifetimes;
@@ -125,8 +126,14 @@ impl Settings {
             (None, None) => LoginText::default(),
         };
         let cookies = network.cookies.as_deref().map(|path| files.read_logins(path)).transpose()?;
-        LoginFiles::new(netrc, cookies.unwrap_or_default(), files.mount.clone())
-            .context("cannot use --cookies")
+        let logins = LoginFiles::new(netrc, cookies.unwrap_or_default(), files.mount.clone())
+            .context("cannot use --cookies")?;
+        logins.problems().for_each(|problem| match files.is_reload {
+            true => tracing::warn!("{problem}"),
+            // There is no log yet.
+            false => remark(problem),
+        });
+        Ok(logins)
     }
 }
 

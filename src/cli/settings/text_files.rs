@@ -41,7 +41,7 @@ pub(crate) struct Files {
     directory: PathBuf,
     /// What came through pipes and inherited descriptors, which can be read only once.
     streams: Arc<Mutex<HashMap<PathBuf, Vec<u8>>>>,
-    is_reload: bool,
+    pub is_reload: bool,
     pub mount: OwnMount,
 }
 

@@ -45,6 +45,8 @@ impl From<io::Error> for CommandError {
     }
 }
 
+type Outcome = Result<Arc<HeaderMap>, CommandError>;
+
 /// What one run printed.
 #[derive(Clone)]
 pub(super) struct Printed {
@@ -57,7 +59,7 @@ pub(crate) struct HeadersCommand {
     arguments: Vec<String>,
     directory: PathBuf,
     /// The last run, and when it ended. It is locked during a run, so that requests share that.
-    last: Mutex<Option<(Result<Arc<HeaderMap>, CommandError>, Instant)>>,
+    last: Mutex<Option<(Outcome, Instant)>>,
 }
 
 impl HeadersCommand {
@@ -82,7 +84,7 @@ impl HeadersCommand {
         Ok(Printed { headers: result.clone()?, at: *at })
     }
 
-    fn run(&self, limit: Duration) -> Result<Arc<HeaderMap>, CommandError> {
+    fn run(&self, limit: Duration) -> Outcome {
         tracing::debug!("running headers-command");
         let mut command = Command::new(&self.program);
         command.args(&self.arguments).current_dir(&self.directory).process_group(0);

@@ -43,6 +43,7 @@ pub(crate) struct LoginText {
 pub(crate) struct NoCookies(usize);
 
 trait Format {
+    const NAME: &str;
     /// What is wrong with a bad line.
     const PROBLEM: &str;
     fn read(text: &[u8]) -> Self;
@@ -51,6 +52,7 @@ trait Format {
 }
 
 impl Format for Netrc {
+    const NAME: &str = "the netrc";
     const PROBLEM: &str = "has a quote that is not closed";
 
     fn read(text: &[u8]) -> Self {
@@ -67,6 +69,7 @@ impl Format for Netrc {
 }
 
 impl Format for CookieFile {
+    const NAME: &str = "--cookies";
     const PROBLEM: &str = "is not in the Netscape format, which has seven fields with tabs between them, \
         or is past the limit of 5,000 bytes or 20,000 cookies";
 
@@ -127,6 +130,11 @@ impl LoginFiles {
         self.cookies.contents.read()
     }
 
+    /// A sentence for each file that has a line which is passed over.
+    pub fn problems(&self) -> impl Iterator<Item = String> {
+        [self.netrc.problem(), self.cookies.problem()].into_iter().flatten()
+    }
+
     /// From now on, logins that appear in the files are not taken.
     pub(super) fn bar(&self) {
         self.is_barred.store(true, Relaxed);
@@ -167,16 +175,18 @@ struct Seen {
     stamp: Option<Stamp>,
     /// The digest of the text.
     text: u64,
-    /// Whether it has been read since the start, when there was no log yet.
-    is_reported: bool,
     is_unreadable: bool,
 }
 
 impl<T: Format> Watched<T> {
     fn new(LoginText { text, path }: LoginText) -> Self {
-        let seen =
-            Seen { stamp: None, text: digest(&text), is_reported: false, is_unreadable: false };
+        let seen = Seen { stamp: None, text: digest(&text), is_unreadable: false };
         Self { path, contents: RwLock::new(T::read(&text)), seen: Mutex::new(seen) }
+    }
+
+    fn problem(&self) -> Option<String> {
+        let line = self.contents.read().bad_line()?;
+        Some(format!("{}: line {line} is passed over: it {}", T::NAME, T::PROBLEM))
     }
 
     /// Returns whether it has changed.
@@ -214,13 +224,10 @@ impl<T: Format> Watched<T> {
             } else {
                 info!("{shown} has changed, and was read again");
                 *self.contents.write() = contents;
+                self.problem().inspect(|problem| warn!("{problem}"));
             }
         }
-        let is_news = has_changed || !seen.is_reported;
-        if let Some(line) = self.contents.read().bad_line().filter(|_| is_news) {
-            warn!("{shown}: line {line} is passed over: it {}", T::PROBLEM);
-        }
-        *seen = Seen { stamp, text: digest(&text), is_reported: true, is_unreadable: false };
+        *seen = Seen { stamp, text: digest(&text), is_unreadable: false };
         has_changed
     }
 }
