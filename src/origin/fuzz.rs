@@ -33,3 +33,26 @@ fn check_pattern(text: &str) {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+    use proptest::sample::Index;
+
+    proptest! {
+        #![proptest_config(crate::seeded(4000))]
+
+        #[test]
+        fn logins_and_certificates_hold_with_a_few_bytes_changed(
+            is_login: bool,
+            seed: Index,
+            changes in prop::collection::vec(any::<(Index, u8)>(), 1..4),
+        ) {
+            let target = if is_login { LOGINS } else { CERTIFICATES };
+            let mut input = seed.get(target.seeds).to_vec();
+            changes.into_iter().for_each(|(place, byte)| *place.get_mut(&mut input) = byte);
+            (target.check)(&input);
+        }
+    }
+}
