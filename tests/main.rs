@@ -36,6 +36,7 @@ mod proxy;
 mod recipes;
 mod rpc;
 mod run;
+mod servers;
 mod shadows;
 mod simulator;
 mod statuses;

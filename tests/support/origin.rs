@@ -53,6 +53,8 @@ impl Request {
     }
 }
 
+const NO_STATUS: u16 = 0;
+
 pub struct Response {
     status: u16,
     headers: Vec<(String, String)>,
@@ -85,6 +87,16 @@ impl Response {
             chunked: false,
             pause: None,
         }
+    }
+
+    /// `content` gives so many bytes at an offset. It is dropped when the response has ended.
+    pub fn made_by(size: usize, content: impl Fn(u64, usize) -> Vec<u8> + 'static) -> Self {
+        Self { content: Box::new(content), ..Self::pattern(0, size) }
+    }
+
+    /// Closes the connection without a word.
+    pub fn hang_up() -> Self {
+        Self::status(NO_STATUS)
     }
 
     pub fn status(status: u16) -> Self {
@@ -160,6 +172,9 @@ impl Response {
         out: &mut impl Write,
         sent: &AtomicU64,
     ) -> io::Result<bool> {
+        if self.status == NO_STATUS {
+            return Ok(false);
+        }
         let length = self.bytes.end - self.bytes.start;
         let framing = if self.chunked {
             "Transfer-Encoding: chunked".into()

@@ -86,16 +86,21 @@ impl Server {
     }
 
     pub fn nginx(root: &Path, directives: &str) -> Self {
-        Self::nginx_listening(root, "", directives)
+        Self::nginx_with(root, "", directives)
+    }
+
+    /// `outer` is for the `http` block, where zones, maps and upstreams belong.
+    pub fn nginx_with(root: &Path, outer: &str, directives: &str) -> Self {
+        Self::nginx_listening(root, "", outer, directives)
     }
 
     pub fn nginx_tls(root: &Path, certificates: &Certificates, directives: &str) -> Self {
         let [certificate, key] = ["server.pem", "server.key"].map(|name| certificates.file(name));
         let tls = format!("ssl_certificate {certificate}; ssl_certificate_key {key}; {directives}");
-        Self::nginx_listening(root, "ssl http2", &tls)
+        Self::nginx_listening(root, "ssl http2", "", &tls)
     }
 
-    fn nginx_listening(root: &Path, options: &str, directives: &str) -> Self {
+    fn nginx_listening(root: &Path, options: &str, outer: &str, directives: &str) -> Self {
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
         let temporary = temporary.map(|kind| format!("{kind}_temp_path @DIR/{kind};")).concat();
         let config = format!(
@@ -103,6 +108,7 @@ impl Server {
              http {{
                include /etc/nginx/mime.types; default_type application/octet-stream; sendfile on; {temporary}
                log_format short '$body_bytes_sent $connection $server_protocol $request_method $request_uri';
+               {outer}
                server {{ listen 127.0.0.1:@PORT {options}; root @ROOT; access_log @DIR/access short; {directives} }}
              }}"
         );
