@@ -3,6 +3,7 @@
 //! `ORACLE_SEED` and `ORACLE_SERVERS` give other and longer runs.
 
 use std::sync::Mutex;
+use std::time::Instant;
 
 use fastrand::Rng;
 
@@ -58,8 +59,8 @@ fn random_quirks(rng: &mut Rng, size: usize) -> Quirks {
     };
     let change = Some((rng.usize(1..4), replacement));
     Quirks {
-        ranges: perhaps(rng, 55, &ranges),
-        validators: perhaps(rng, 60, &validators),
+        ranges: perhaps(rng, 70, &ranges),
+        validators: perhaps(rng, 75, &validators),
         head: perhaps(rng, 25, &heads),
         link: perhaps(rng, 12, &[403, 404, 410].map(Link::Once)),
         limit: perhaps(rng, 25, &[Limit::AtOnce(1), Limit::AtOnce(2), Limit::Gap(50)]),
@@ -88,17 +89,16 @@ fn fault(quirks: Quirks, size: usize, name: &str, way: Way) -> Option<String> {
 fn failure(seed: u64) -> Option<String> {
     // Neighbouring seeds would start with similar numbers.
     let mut rng = Rng::with_seed(seed).fork();
-    let size = match rng.u8(..10) {
+    let size = match rng.u8(..20) {
         0 => rng.usize(KIB..8 * MIB),
-        1 | 2 => LARGE,
+        1..5 => LARGE,
         _ => rng.usize(8 * MIB + 1..24 * MIB),
     };
     let quirks = random_quirks(&mut rng, size);
     let name = ["a.bin", "a.bin?token=f00d", "download"][rng.usize(..3)];
     let case = format!("ORACLE_SEED={seed} ORACLE_SERVERS=1: {name} of {size} bytes, {quirks:?}");
-    println!("{case}");
 
-    let origin = quirks.serve(size);
+    let (origin, started) = (quirks.serve(size), Instant::now());
     let is_fetched = curl(&origin.url(name)) == Some(Version::first(size).bytes(0, size));
     assert!(is_fetched, "none of the faults troubles curl, but it failed on {case}");
 
@@ -106,6 +106,7 @@ fn failure(seed: u64) -> Option<String> {
     rng.shuffle(&mut ways);
     let faults =
         String::from_iter(ways[..3].iter().filter_map(|it| fault(quirks, size, name, *it)));
+    println!("{:.1?} for {case}", started.elapsed());
     (!faults.is_empty()).then(|| format!("{case}\n{faults}"))
 }
 
