@@ -26,7 +26,8 @@ fn stats_count_and_reset() {
         stats.starts_with(expected)
             && stats.ends_with("revalidations 0\nstale_served 0\nretries 0\ndisk_hits 0\ndisk_used_bytes 0\ndisk_entries 0\nauto_choice decay\n\
                 peer_hits 0\npeer_false_positives 0\npeer_bytes 0\npeer_filter_misses 0\npeer_filter_bytes 0\n\
-                shared_hits 0\nshared_bytes 0\nshared_dropped 0\nshared_nodes_down 0\nshared_nodes 0\ndisk_capacity_bytes 0\n"),
+                shared_hits 0\nshared_bytes 0\nshared_dropped 0\nshared_nodes_down 0\nshared_nodes 0\ndisk_capacity_bytes 0\n\
+                look_ahead_fetched_bytes 0\nlook_ahead_used_bytes 0\nlook_ahead_wasted_bytes 0\n"),
         "{stats}"
     );
 

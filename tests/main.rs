@@ -23,6 +23,7 @@ mod large_files;
 mod layout;
 mod log_level;
 mod logins;
+mod look_ahead;
 mod memory;
 mod mirrors;
 mod names;

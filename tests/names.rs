@@ -188,7 +188,7 @@ fn one_open_sees_one_version_under_one_inode_number() {
         }
         let sizes = mount
             .sh(&origin.at(name), r#"cp "$SITE" copy; wc -c <copy; wc -c /dev/stdin <"$SITE""#);
-        assert_eq!(sizes, "5004\n5005 /dev/stdin\n");
+        assert_eq!(sizes, "5003\n5004 /dev/stdin\n");
     }
 }
 

@@ -202,7 +202,11 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     }
 
     /// The value of `key`, without counting a use.
-    pub(crate) fn peek(&mut self, key: &K) -> Option<&mut V> {
+    pub(crate) fn peek<Q>(&mut self, key: &Q) -> Option<&mut V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
         let id = self.find(self.hasher.hash_one(key), key)?;
         Some(&mut self.entries[id as usize].value)
     }

@@ -66,13 +66,20 @@ pub(super) fn capacity(command: &Command<'_>) -> Outcome {
     Ok(())
 }
 
-pub(super) fn offline(command: &Command<'_>) -> Outcome {
+fn is_on(command: &Command<'_>) -> Result<bool, CommandError> {
     match only_line(command)?.to_ascii_lowercase().as_str() {
-        "on" | "1" | "true" | "yes" => command.engine.set_offline(true),
-        "off" | "0" | "false" | "no" => command.engine.set_offline(false),
-        other => return Err(CommandError::Line(other.into(), "neither \"on\" nor \"off\"")),
+        "on" | "1" | "true" | "yes" => Ok(true),
+        "off" | "0" | "false" | "no" => Ok(false),
+        other => Err(CommandError::Line(other.into(), "neither \"on\" nor \"off\"")),
     }
-    Ok(())
+}
+
+pub(super) fn offline(command: &Command<'_>) -> Outcome {
+    is_on(command).map(|is_on| command.engine.set_offline(is_on))
+}
+
+pub(super) fn look_ahead(command: &Command<'_>) -> Outcome {
+    is_on(command).map(|is_on| command.engine.transfers.early.switch(is_on))
 }
 
 pub(super) fn log_level(command: &Command<'_>) -> Outcome {

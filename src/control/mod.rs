@@ -46,6 +46,7 @@ pub(crate) static FILES: &[File] = &[
     file("help", |_, _| include_str!("help.txt").to_owned(), None),
     private("hosts", |it, audience| reports::hosts(&it.engine, audience)),
     file("log_level", |_, _| reports::log_level(), Some(commands::log_level)),
+    file("look_ahead", |it, _| reports::look_ahead(&it.engine), Some(commands::look_ahead)),
     file("metrics", |it, _| metrics::render(&it.engine), None),
     file("offline", |it, _| reports::offline(&it.engine), Some(commands::offline)),
     file("peers", |it, _| reports::peers(&it.engine), None),
@@ -57,6 +58,7 @@ pub(crate) static FILES: &[File] = &[
     file("shadow", |it, _| Score::delimited(&it.engine.shadows().0, "\t"), None),
     file("stats", |it, _| reports::stats(&it.engine), Some(commands::reset)),
     file("stats.json", |it, _| reports::stats_json(&it.engine), Some(commands::reset)),
+    private("transfers", |it, audience| reports::transfers(&it.engine, audience)),
 ];
 
 impl File {

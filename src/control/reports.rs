@@ -1,9 +1,10 @@
 //! What reading each control file shows.
 
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use crate::cluster::peers::{Row, Traffic};
 use crate::engine::{Audience, Engine, EntryRow, Prefetcher, Stats};
+use crate::origin::Demand;
 use crate::policy;
 use crate::redact;
 
@@ -60,6 +61,13 @@ pub(super) fn snapshot(engine: &Engine) -> (&'static str, Vec<Figure>, Stats) {
         level("shared_nodes_down", nodes_down, "Redis nodes that are passed over"),
         level("shared_nodes", nodes, "Redis nodes that are known"),
         level("disk_capacity_bytes", disk.capacity, "The most that the entries on disk may take"),
+        count(
+            "look_ahead_fetched_bytes",
+            stats.look_ahead_fetched,
+            "Bytes fetched ahead of readers",
+        ),
+        count("look_ahead_used_bytes", stats.look_ahead_used, "Those that a reader then asked for"),
+        count("look_ahead_wasted_bytes", stats.look_ahead_wasted, "Those that were dropped unused"),
     ];
     (usage.policy, figures, stats)
 }
@@ -133,6 +141,28 @@ pub(super) fn hosts(engine: &Engine, audience: Audience) -> String {
     rows.fold(header.to_owned(), |table, row| table + &row)
 }
 
+pub(super) fn transfers(engine: &Engine, audience: Audience) -> String {
+    let now = Instant::now();
+    let rows = engine.origin.schedulers.transfers().into_iter().map(|it| {
+        // Whether a response is private may not be known yet.
+        let url = if audience == Audience::Owner {
+            redact::url(it.url.as_str())
+        } else {
+            redact::PRIVATE.to_owned()
+        };
+        let kind = if it.demand == Demand::Reader { "read" } else { "ahead" };
+        let known =
+            it.extent.as_ref().map(|it| [it.bytes.start, it.bytes.end - it.bytes.start, it.total]);
+        let [offset, length, size] =
+            known.map_or(["-"; 3].map(String::from), |it| it.map(|n| n.to_string()));
+        let (received, rate, age) =
+            (it.received, it.rate(now), now.saturating_duration_since(it.started).as_secs_f64());
+        format!("{url}\t{kind}\t{offset}\t{received}\t{length}\t{size}\t{rate}\t{age:.1}\n")
+    });
+    let header = "url\tkind\toffset\treceived\tlength\tfile_size\tbytes_per_s\tage_s\n";
+    rows.fold(header.to_owned(), |table, row| table + &row)
+}
+
 pub(super) fn peers(engine: &Engine) -> String {
     let rows = engine.tiers.cluster.peers().into_iter().map(|peer| {
         let Row { address, state, filter, traffic } = peer;
@@ -168,6 +198,10 @@ pub(super) fn log_level() -> String {
 
 pub(super) fn offline(engine: &Engine) -> String {
     if engine.origin.is_offline() { "on\n" } else { "off\n" }.to_owned()
+}
+
+pub(super) fn look_ahead(engine: &Engine) -> String {
+    if engine.transfers.early.is_on() { "on\n" } else { "off\n" }.to_owned()
 }
 
 pub(super) fn prefetch(prefetcher: &Prefetcher) -> String {

@@ -21,8 +21,8 @@ pub(crate) use prefetch::Prefetcher;
 pub(crate) use read::{Read, Reader, Response};
 pub(crate) use report::{ErrorLog, LATENCY_BOUNDS, Stats, access_log};
 pub(crate) use request::{
-    Answer, Audience, CacheStatus, Client, Decision, Forwarded, LifetimeRules, LookupError,
-    OtherUse, Relayed, Request, Wait,
+    Ahead, Answer, Audience, CacheStatus, Client, Decision, Forwarded, LifetimeRules, LookupError,
+    OtherUse, Outcome, Relayed, Request, Wait,
 };
 pub(crate) use tiers::{EntryRow, keys};
 pub(crate) use transfer::Limits;
@@ -56,6 +56,7 @@ pub(crate) struct Settings {
     /// An error is why a disk that was asked for cannot be had.
     pub disk: Option<Result<disk::Settings, FolderError>>,
     pub offline: bool,
+    pub looks_ahead: bool,
     pub shared: Option<shared::Settings>,
 }
 
@@ -88,7 +89,8 @@ impl Engine {
         let origin = Arc::new(Origin::new(origin, offline, on_link)?);
         let limits = settings.limits;
         let transfers =
-            Transfers::new(origin.clone(), tiers.clone(), reporter.clone(), limits).into();
+            Arc::new(Transfers::new(origin.clone(), tiers.clone(), reporter.clone(), limits));
+        transfers.early.switch(settings.looks_ahead);
         let queries = Queries { origin: origin.clone(), lifetimes: lifetimes.into() };
         let fetcher = Fetcher::new(queries, Arc::clone(&transfers));
         let responder = Responder { tiers: tiers.clone(), fetcher };
@@ -106,6 +108,7 @@ impl Engine {
         let limits = origin.limits.clone();
         self.origin.transport.reconfigure(origin)?;
         self.origin.schedulers.set_limits(limits);
+        self.transfers.early.forget(&|_| true);
         *self.responder.fetcher.queries.lifetimes.write() = lifetimes;
         Ok(())
     }
@@ -113,6 +116,11 @@ impl Engine {
     /// Answers a request for a file, following redirects. It counts no hit or miss: `open` does.
     pub fn get(&self, request: &Request, wait: Wait<'_>) -> Result<Response, LookupError> {
         self.responder.follow(request, wait)
+    }
+
+    /// Fetches a URL for a `get` that is expected soon. It waits for the origin, and changes nothing in the cache.
+    pub fn fetch_ahead(&self, ahead: &Ahead<'_>) -> Outcome {
+        ahead.fetch(&self.responder.fetcher)
     }
 
     /// `get` for a client of the proxy: one hop, as the origin sent it.
@@ -142,6 +150,7 @@ impl Engine {
 
     /// Forgets the URLs that match, and what they redirect to. Fetches under way are not stored.
     pub fn purge(&self, matches: Matcher) {
+        self.transfers.early.forget(&|url| matches.matches(url));
         self.tiers.purge(&matches);
         self.responder.fetcher.detach(&|url| matches.matches(url));
         self.on_forget.get().inspect(|forget| forget(&*matches));
@@ -150,6 +159,7 @@ impl Engine {
     /// Forgets every response for a URL that a request has changed (RFC 9111, section 4.4). Unlike
     /// a purge, it costs little if there is none.
     pub fn invalidate(&self, url: &Arc<Url>) {
+        self.transfers.early.forget_url(url);
         if self.tiers.invalidate(url) | self.responder.fetcher.detach(&|other| other == &**url) {
             self.on_forget.get().inspect(|forget| forget(&**url));
         }
@@ -193,6 +203,7 @@ impl Engine {
 
     pub fn tidy(&self) {
         self.readers.reclaim_read_ahead();
+        self.transfers.early.tidy();
         self.tiers.budget.adjust();
     }
 

@@ -53,6 +53,12 @@ impl Caller {
         }
     }
 
+    /// The name of its program, or nothing if that cannot be seen.
+    pub fn program(self) -> String {
+        let name = fs::read_to_string(format!("/proc/{}/comm", self.thread));
+        name.unwrap_or_default().trim_end().to_owned()
+    }
+
     /// Whether it is `updatedb`, under any of the names that Debian gives it, or was started by that.
     pub fn is_updatedb(self) -> bool {
         let parent = |status: &String| status_of(field(status, "PPid:").parse().ok()?).ok();

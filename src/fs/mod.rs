@@ -7,6 +7,7 @@ mod fuse;
 pub(crate) mod fuzz;
 mod history;
 mod listings;
+mod look_ahead;
 pub(crate) mod mount_point;
 mod nodes;
 mod place;

@@ -152,9 +152,11 @@ impl Address {
 
     /// Whether the name looks like a folder's more than a file's.
     pub fn is_bare(&self) -> bool {
+        let name = address::file_name(&self.url);
         self.role == Role::Name
             && !self.has_query()
-            && media::extension(address::file_name(&self.url)).is_none()
+            && media::extension(name).is_none()
+            && !media::is_journal(name)
     }
 }
 

@@ -7,15 +7,16 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 use parking_lot::Mutex;
 
+use super::caller::Caller;
 use super::history::History;
 use super::listings::{Documents, Listings};
+use super::look_ahead::LookAhead;
 use super::nodes::{FileInfo, Form, Node};
 use super::place::{Address, Place, Role};
 use crate::disk::Selects;
 use crate::engine::{Engine, LookupError, Need, Response, Share, Wait};
 use crate::error::{Error, Kind};
 use crate::http::{address, media};
-use crate::pool::Pool;
 
 /// Whether the settings name a URL's host, which then exists at the root however it looks.
 pub(crate) type IsNamedHost = Box<dyn Fn(&url::Url) -> bool + Send + Sync>;
@@ -33,17 +34,19 @@ pub(super) type Description = Found<(FileInfo, Duration)>;
 pub(super) struct Resolver {
     pub documents: Documents,
     pub history: Mutex<History>,
+    pub look_ahead: Arc<LookAhead>,
     is_named_host: IsNamedHost,
 }
 
 impl Resolver {
-    pub fn new(engine: &Arc<Engine>, pool: &Arc<Pool>, is_named_host: IsNamedHost) -> Self {
+    pub fn new(engine: &Arc<Engine>, is_named_host: IsNamedHost) -> Self {
         let capacity = engine.tiers.usage().capacity;
         let mut history = History::new(Share::NAMES.with_spare(capacity, 0));
         engine.urls_on_disk().iter().for_each(|url| history.add_read(url));
-        let listings = Listings::new(Share::TABLE.with_spare(capacity, 0));
-        let documents = Documents { engine: Arc::clone(engine), listings, pool: Arc::clone(pool) };
-        Self { documents, history: Mutex::new(history), is_named_host }
+        let listings = Arc::new(Listings::new(Share::TABLE.with_spare(capacity, 0)));
+        let look_ahead = LookAhead::new(engine, &listings);
+        let documents = Documents { engine: Arc::clone(engine), listings };
+        Self { documents, history: Mutex::new(history), look_ahead, is_named_host }
     }
 
     pub fn set_bounds(&self, history_bytes: u64, listing_bytes: u64) {
@@ -54,6 +57,7 @@ impl Resolver {
     pub fn forget(&self, selection: &dyn Selects) {
         self.history.lock().forget(selection);
         self.documents.listings.expire(selection);
+        self.look_ahead.forget();
     }
 
     /// What `name` means below `parent`. A name that its page lists means what it was listed for.
@@ -100,8 +104,9 @@ impl Resolver {
     }
 
     pub fn describe(
-        &'static self,
+        &self,
         node: &Node,
+        caller: Caller,
         wait: Wait<'_>,
     ) -> Result<Description, LookupError> {
         let address = match (node.undecided_address(), node.version()) {
@@ -109,8 +114,8 @@ impl Resolver {
             (None, Some(info)) => return Ok(Found::File((info.clone(), Duration::MAX))),
             (None, None) => return Ok(Found::Directory),
         };
-        if let Some(info) = self.documents.stat_ahead(address, node.name()) {
-            return Ok(Found::File((info, Duration::ZERO)));
+        if let Wait::Until(cancel) = wait {
+            self.look_ahead.before_stat(address, node.name(), caller, cancel);
         }
         Ok(match self.find(address, node.name(), Need::Size, wait)? {
             Found::File(response) => {
@@ -132,8 +137,17 @@ impl Resolver {
         if address.role == Role::Host || self.is_listed_directory(address, name) {
             return Ok(Found::Directory);
         }
+        let is_slow_open = need == Need::Bytes && matches!(wait, Wait::Until(_));
+        if is_slow_open {
+            self.look_ahead.before_open(address, name);
+        }
         let error = match self.documents.document(address, need, wait) {
-            Ok(Some(response)) => return Ok(Found::File(response)),
+            Ok(Some(response)) => {
+                if is_slow_open {
+                    self.look_ahead.after_open(address, &response);
+                }
+                return Ok(Found::File(response));
+            }
             Ok(None) => {
                 self.history.lock().unpin(&address.url);
                 return Ok(Found::Directory);

@@ -101,7 +101,7 @@ impl Snapshot {
 
     fn add_page(
         &mut self,
-        Resolver { documents, history, .. }: &Resolver,
+        Resolver { documents, history, look_ahead, .. }: &Resolver,
         node: &Node,
         address: &Address,
         wait: Wait<'_>,
@@ -111,9 +111,15 @@ impl Snapshot {
                 format!("directories are listed to a depth of {MAX_DEPTH}; is this a loop?");
             return Err(Error::new(Kind::TooManyRedirects, &address.url, cause).into());
         }
+        let may_wait = matches!(wait, Wait::Until(_));
+        if may_wait {
+            look_ahead.before_listing(address, node.name());
+        }
         let error = match documents.listing(address, wait) {
             Ok(listing) => {
-                listing.size_ahead.restart();
+                if may_wait {
+                    look_ahead.after_listing(address);
+                }
                 self.listing = Some(listing);
                 return Ok(());
             }

@@ -30,6 +30,13 @@ pub(crate) fn extension(name: &str) -> Option<String> {
     plausible.then(|| extension.to_ascii_lowercase())
 }
 
+/// Whether it is one of the files that SQLite looks for beside a database. They are hardly ever there.
+pub(crate) fn is_journal(name: &str) -> bool {
+    name.rsplit_once('-').is_some_and(|(database, ending)| {
+        extension(database).is_some() && matches!(ending, "journal" | "shm" | "wal")
+    })
+}
+
 /// Whether `name` has a real extension, and the response has a type that goes with it.
 pub(crate) fn agrees_with_name(name: &str, headers: &Headers) -> bool {
     let Some(extension) = extension(name) else { return false };

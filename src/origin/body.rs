@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http_body::Body as _;
+use reqwest::Version;
 use url::Url;
 
 use super::Hosts;
@@ -26,6 +27,8 @@ pub(crate) type Timing = Arc<OnceLock<Option<Sample>>>;
 pub(super) enum Wire {
     Blocking(Box<reqwest::blocking::Response>),
     Relayed(reqwest::Body),
+    /// All has been read from it.
+    Ended,
 }
 
 pub(crate) struct Body {
@@ -35,12 +38,15 @@ pub(crate) struct Body {
     /// What the last read of a relayed response gave, and what it had no room for.
     taken: Bytes,
     unread: Bytes,
+    /// What `read_early` has taken, and nobody has received yet.
+    early: Bytes,
     pub url: Arc<Url>,
     hosts: Arc<Hosts>,
     /// How long the origin may stay silent.
     pub timeout: Duration,
     /// Only time spent waiting for bytes is added, so a slow reader does not count against the server.
     sample: Sample,
+    began: Instant,
     waiting_since: Option<Instant>,
     pub timing: Timing,
     pub length: Option<u64>,
@@ -59,20 +65,26 @@ impl Body {
         waited: Duration,
         timeout: Duration,
     ) -> Self {
-        hosts.note_wait(url, waited);
+        if !matches!(wire, Wire::Ended) {
+            let is_http2 = matches!(&wire, Wire::Blocking(it) if it.version() == Version::HTTP_2);
+            hosts.note_wait(url, waited, is_http2);
+        }
         let length = match &wire {
             Wire::Blocking(response) => response.content_length(),
             Wire::Relayed(body) => body.size_hint().exact(),
+            Wire::Ended => Some(0),
         };
         Self {
             wire,
             copied: Vec::new(),
             taken: Bytes::new(),
             unread: Bytes::new(),
+            early: Bytes::new(),
             url: Arc::clone(url),
             hosts,
             timeout,
             sample: Sample { bytes: 0, to_first_byte: waited, to_last_byte: waited },
+            began: Instant::now(),
             waiting_since: None,
             timing: Timing::default(),
             length,
@@ -80,6 +92,40 @@ impl Body {
             pause: Duration::ZERO,
             timer: None,
         }
+    }
+
+    /// One with no bytes, for a copy of its head.
+    pub fn empty(&self) -> Self {
+        let waited = self.sample.to_first_byte;
+        let body = Self::new(Wire::Ended, &self.url, Arc::clone(&self.hosts), waited, self.timeout);
+        // It is no further measurement of the host.
+        _ = body.timing.set(Some(body.sample));
+        body
+    }
+
+    /// Reads into memory, for `receive` to give later. `goes_on` is told how many bytes there are and how
+    /// many of those are new. Returns the body if it is whole.
+    pub fn read_early(
+        &mut self,
+        goes_on: &mut dyn FnMut(u64, u64) -> bool,
+    ) -> Result<Option<Bytes>> {
+        let mut taken = Vec::with_capacity(self.length.unwrap_or(0) as usize);
+        let is_whole = loop {
+            let left =
+                self.length.map_or(u64::MAX, |length| length.saturating_sub(taken.len() as u64));
+            let data = if left == 0 { &[] } else { self.receive(left, &|| true)? };
+            taken.extend_from_slice(data);
+            let count = data.len() as u64;
+            if count == 0 || count == left || !goes_on(taken.len() as u64, count) {
+                break count == 0 || count == left;
+            }
+        };
+        self.early = taken.into_boxed_slice().into();
+        if is_whole {
+            (self.wire, self.copied, self.permit) = (Wire::Ended, Vec::new(), None);
+            self.report_sample();
+        }
+        Ok(is_whole.then(|| self.early.clone()))
     }
 
     pub(super) fn hold(&mut self, permit: Permit) {
@@ -95,6 +141,10 @@ impl Body {
     /// silent, once `is_wanted` says no, and it can be read on after that.
     pub fn receive(&mut self, most: u64, is_wanted: &dyn Fn() -> bool) -> Result<&[u8]> {
         let (started, timeout, most) = (Instant::now(), self.timeout, self.portion(most));
+        if !self.early.is_empty() || matches!(self.wire, Wire::Ended) {
+            self.taken = self.early.split_to(most.min(self.early.len()));
+            return Ok(&self.taken);
+        }
         if let Wire::Blocking(response) = &mut self.wire {
             self.copied.resize(self.copied.len().max(most), 0);
             let count = response.read(&mut self.copied[..most]).map_err(|it| self.failure(&it))?;
@@ -148,6 +198,11 @@ impl Body {
         Poll::Ready(Ok(data))
     }
 
+    /// The time since its head arrived.
+    pub fn age(&self) -> Duration {
+        self.began.elapsed()
+    }
+
     /// How many bytes have been taken so far.
     pub fn received(&self) -> u64 {
         self.sample.bytes
@@ -166,6 +221,9 @@ impl Body {
         self.hosts.count_bytes(&self.url, bytes as u64);
         self.pause = self.permit.as_ref().map(|it| it.take_bytes(bytes as u64)).unwrap_or_default();
         let is_whole = self.length == Some(self.sample.bytes);
+        if is_whole && bytes > 0 {
+            self.hosts.note_speed(&self.url, self.sample.bytes, self.began.elapsed());
+        }
         if is_whole {
             self.report_sample();
         }

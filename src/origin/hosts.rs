@@ -12,6 +12,9 @@ use crate::policy::{Link, Sample, ServerId};
 
 const MAX_HOSTS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
+/// A smaller body may have arrived together with its head.
+const SMALLEST_SAMPLE: u64 = 192 << 10;
+
 /// Hears of each new estimate, and (`None`) of each server that is forgotten.
 pub(crate) type LinkListener = Box<dyn Fn(ServerId, Option<Link>) + Send + Sync>;
 
@@ -30,6 +33,9 @@ pub(crate) struct Host {
     pub link: Link,
     /// About the shortest wait for an answer lately.
     round_trip: Option<Duration>,
+    /// About the highest speed of a body lately, in bytes a second.
+    bandwidth: Option<f64>,
+    has_http2: bool,
 }
 
 struct Table {
@@ -74,10 +80,32 @@ impl Hosts {
         table.hosts.peek(&server_id(url)).and_then(|host| host.round_trip).unwrap_or_default()
     }
 
+    pub fn bandwidth(&self, url: &Url) -> Option<f64> {
+        self.table.lock().hosts.peek(&server_id(url))?.bandwidth
+    }
+
+    pub fn has_http2(&self, url: &Url) -> bool {
+        self.table.lock().hosts.peek(&server_id(url)).is_some_and(|host| host.has_http2)
+    }
+
+    /// Hears how long a whole body took after its head.
+    pub(super) fn note_speed(&self, url: &Url, bytes: u64, time: Duration) {
+        let mut table = self.table.lock();
+        let host = table
+            .hosts
+            .peek_mut(&server_id(url))
+            .filter(|_| bytes >= SMALLEST_SAMPLE && !time.is_zero());
+        let Some(host) = host else { return };
+        // Slow start and other transfers only ever make a body slower than the link.
+        host.bandwidth =
+            Some((bytes as f64 / time.as_secs_f64()).max(host.bandwidth.unwrap_or(0.0) * 0.95));
+    }
+
     /// Hears how long the head of a response took.
-    pub(super) fn note_wait(&self, url: &Url, waited: Duration) {
+    pub(super) fn note_wait(&self, url: &Url, waited: Duration, is_http2: bool) {
         let mut table = self.table.lock();
         let Some(host) = table.hosts.peek_mut(&server_id(url)) else { return };
+        host.has_http2 |= is_http2;
         // The first also paid for the handshakes. Later it creeps up, in case the way has grown longer.
         let handshakes = if url.scheme() == "https" { 3 } else { 2 };
         host.round_trip =

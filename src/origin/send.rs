@@ -12,6 +12,8 @@ use super::schedule::{Class, Permit, Retries, Schedulers};
 use super::transport::Transport;
 use super::{Call, Hop, Hosts, Reply, Settings};
 use crate::error::{Error, Kind, Result};
+use crate::http::range::Extent;
+use crate::pool;
 
 /// A `Transport` whose requests wait for their host's scheduler.
 pub(crate) struct Origin {
@@ -26,6 +28,9 @@ impl Origin {
         offline: Arc<AtomicBool>,
         on_link: LinkListener,
     ) -> Result<Self, TlsSetupError> {
+        // The first random number takes tens of milliseconds, which the first handshake would wait for.
+        let random = rustls::crypto::aws_lc_rs::default_provider().secure_random;
+        _ = pool::spawn("seed", move || _ = random.fill(&mut [0]));
         let schedulers = Schedulers::new(settings.limits.clone(), settings.timeout);
         let hosts = Arc::new(Hosts::new(on_link));
         let transport = Transport::new(settings, offline, Arc::clone(&hosts))?;
@@ -57,7 +62,7 @@ impl Origin {
             let is_crowded = report(&mut permit, &result, retries.is_first_try());
             // The page of an error or a redirect is read only by a client of the proxy.
             match &mut result {
-                Ok(reply) if reply.head.status < 300 || call.is_relayed => reply.body.hold(permit),
+                Ok(reply) if reply.head.status < 300 || call.is_relayed => hold(reply, permit),
                 _ => drop(permit),
             }
             let pause = match &result {
@@ -68,9 +73,9 @@ impl Origin {
                 _ if call.is_relayed || call.is_tried_once => None,
                 // Its caller goes on to a GET, which has retries of its own.
                 Ok(reply) if call.method == Method::HEAD && !reply.head.asks_to_wait() => None,
-                Ok(reply) => retries.after_status(&reply.head, call.bulk, is_crowded),
+                Ok(reply) => retries.after_status(&reply.head, call.is_mid_file, is_crowded),
                 // In the middle of a file there is no stale copy to go on with.
-                Err(error) if error.kind == Kind::Refused && (is_crowded || call.bulk) => {
+                Err(error) if error.kind == Kind::Refused && (is_crowded || call.is_mid_file) => {
                     retries.next_pause(is_crowded)
                 }
                 Err(error) => retries.after_error(error, is_crowded),
@@ -101,11 +106,16 @@ impl Origin {
         headers: HeaderMap,
         body: Option<reqwest::Body>,
     ) -> Result<Reply> {
-        let permit = self.schedulers.of(&hop.url).admit_relayed().await;
+        let permit = self.schedulers.of(&hop.url).admit_relayed(&hop.url).await;
         let mut reply = self.transport.relay(hop, method, headers, body).await?;
-        reply.body.hold(permit);
+        hold(&mut reply, permit);
         Ok(reply)
     }
+}
+
+fn hold(reply: &mut Reply, permit: Permit) {
+    permit.set_extent(Extent::of(reply.head.status, &reply.head.headers));
+    reply.body.hold(permit);
 }
 
 /// Tells the scheduler how a request went. Returns whether the host has turned it away while serving

@@ -62,7 +62,39 @@ readable! {
     head_gives_too_long_a_length: head = Head::Length(200 * MIB);
     a_signed_redirect_works_once: signed_for = Some(1);
     a_signed_redirect_expires_midway: signed_for = Some(3);
-    a_link_works_once_and_so_does_its_redirect: link = Link::Once(410), signed_for = Some(1);
+    a_link_works_once_and_redirects: link = Link::Once(410), signed_for = Some(1000);
+}
+
+/// A `stat` by any program but `cp` is a HEAD, which would use up such a redirect.
+#[test]
+fn a_link_works_once_and_so_does_its_redirect() {
+    let quirks = Quirks { link: Link::Once(410), signed_for: Some(1), ..Quirks::default() };
+    for way in [Way::InOrder, Way::TailFirst, Way::Scattered] {
+        assert_reads(&Mount::new(&[]), &quirks.serve(LARGE).at("a.bin"), way, LARGE);
+    }
+    let (origin, mount) = (quirks.serve(MEDIUM), Mount::new(&[]));
+    mount.sh(&origin.at("a.bin"), r#"cp "$SITE" copy"#);
+    assert!(std::fs::read(mount.scratch.path().join("copy")).unwrap() == noise()[..MEDIUM]);
+}
+
+#[test]
+fn a_stat_does_not_use_up_a_link_with_a_query_whose_server_refuses_head() {
+    let origin = Origin::new(|request| match (request.method.as_str(), request.nth) {
+        ("HEAD", _) => Response::status(403),
+        (_, 1) => Response::ok(&noise()[..MEDIUM]).etag(1).part(request.range()),
+        _ => Response::status(410),
+    });
+    assert_reads(&Mount::new(&[]), &origin.at("a.bin?token=1"), Way::StatFirst, MEDIUM);
+}
+
+#[test]
+fn a_page_in_the_place_of_the_first_range_of_a_huge_file_is_not_taken_for_it() {
+    let origin = Origin::new(|request| match request.range() {
+        Some(_) => Response::typed("text/html", "<p>Blocked"),
+        None => Response::pattern(1, 1 << 30).etag(1).part(None),
+    });
+    let size = Mount::new(&[]).sh(&origin.at("a.bin"), r#"stat "$SITE" >&2; wc -c <"$SITE""#);
+    assert_eq!(size, format!("{}\n", 1 << 30));
 }
 
 #[test]

@@ -75,9 +75,12 @@ enum Arguments {
     /// Show a mount's policy, fill, hit ratios, tiers, busiest hosts and last errors
     #[command(after_help = examples(&[
         "webcachefs status",
-        "watch webcachefs status ~/web",
+        "webcachefs status --watch ~/web",
     ]))]
     Status {
+        /// Keep showing it, twice a second, with what is being transferred
+        #[arg(long)]
+        watch: bool,
         /// The mount [default: the one that you stand in, $WEB, or all]
         #[arg(value_name = "DIR")]
         directory: Option<PathBuf>,
@@ -169,7 +172,7 @@ pub(super) fn run() -> Result<ExitCode> {
         Arguments::Mount(mount) => return mount.run(options, reloader),
         Arguments::Run(run) => return Ok(run.run(reloader)),
         Arguments::Unmount { directory, lazy } => mount::unmount(&directory, lazy),
-        Arguments::Status { directory } => status::run(directory.as_deref()),
+        Arguments::Status { directory, watch } => status::run(directory.as_deref(), watch),
         Arguments::Explain(explain) => explain.run(),
         Arguments::Serve(serve) => serve.run(reloader),
         Arguments::Keygen { file } => keygen::run(&file),

@@ -1,9 +1,10 @@
 //! `webcachefs status`: the control files on one screen.
 
 use std::cmp::Reverse;
-use std::collections::HashMap;
-use std::io::{self, ErrorKind};
+use std::collections::{BTreeMap, HashMap};
+use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
@@ -14,11 +15,27 @@ use crate::units::format_size;
 const MAX_ROWS: usize = 5;
 const MAX_URL: usize = 100;
 const MAX_CAUSE: usize = 200;
+const REFRESH: Duration = Duration::from_millis(500);
 
-pub(super) fn run(directory: Option<&Path>) -> Result<()> {
+/// Puts the cursor at the top, and clears the screen.
+const CLEAR: &str = "\x1b[H\x1b[J";
+
+pub(super) fn run(directory: Option<&Path>, watches: bool) -> Result<()> {
     let mounts = live_mounts::mounts(directory)?;
     ensure!(!mounts.is_empty(), live_mounts::NONE_MOUNTED);
-    live_mounts::print_each(&mounts, |mount| screen(mount).map_err(|error| trouble(mount, error)))
+    let ask = |mount: &Path| screen(mount).map_err(|error| trouble(mount, error));
+    if !watches {
+        return live_mounts::print_each(&mounts, ask);
+    }
+    let (before, after) = if io::stdout().is_terminal() { (CLEAR, "") } else { ("", "\n") };
+    // It ends with the mount, or with whoever reads it.
+    loop {
+        let screens = mounts.iter().map(|mount| ask(mount)).collect::<Result<Vec<String>>>()?;
+        if write!(io::stdout(), "{before}{}{after}", screens.join("\n")).is_err() {
+            return Ok(());
+        }
+        std::thread::sleep(REFRESH);
+    }
 }
 
 /// The lines of `.ctl/stats`. A daemon of another version may lack some, which are then 0.
@@ -80,6 +97,16 @@ fn screen(mount: &Path) -> io::Result<String> {
     let rows =
         rows.into_iter().chain(tiers(&stats, &control_file(mount, "peers").unwrap_or_default()));
     let mut screen: String = rows.map(|(name, line)| row(name, [line])).collect();
+    if stats.number("look_ahead_fetched_bytes") > 0.0 {
+        let [fetched, used, wasted] =
+            ["fetched", "used", "wasted"].map(|it| stats.size(&format!("look_ahead_{it}_bytes")));
+        screen += &row("look-ahead", [format!("{fetched} fetched, {used} used, {wasted} wasted")]);
+    }
+    // A daemon of an older version has no such file.
+    screen += &row(
+        "transfers",
+        control_file(mount, "transfers").map(|it| moving(&it)).unwrap_or_default(),
+    );
     for (name, lines) in [("hosts", busiest_hosts(mount)), ("errors", last_errors(mount))] {
         screen += &match lines {
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
@@ -118,6 +145,53 @@ fn tiers(stats: &Stats<'_>, peers: &str) -> [(&'static str, String); 5] {
         ("redis", or_none(nodes > 0.0, redis)),
         ("origins", origin),
     ]
+}
+
+/// The requests for one file, taken together.
+#[derive(Default)]
+struct Moving {
+    requests: u64,
+    rate: u64,
+    /// How far the first of them has got in the file, and the file's size.
+    place: Option<(u64, u64)>,
+    received: u64,
+}
+
+/// A line for all transfers, and one for each of the fastest files. There is none while nothing moves.
+fn moving(table: &str) -> Vec<String> {
+    let mut files = BTreeMap::<&str, Moving>::new();
+    for [url, _, offset, received, _, size, rate] in table.lines().skip(1).filter_map(columns) {
+        let (file, received) = (files.entry(url).or_default(), received.parse().unwrap_or(0));
+        let place =
+            offset.parse::<u64>().ok().map(|offset| offset + received).zip(size.parse().ok());
+        file.place = file.place.into_iter().chain(place).min();
+        file.requests += 1;
+        file.received += received;
+        file.rate += rate.parse().unwrap_or(0);
+    }
+    let mut files = Vec::from_iter(files);
+    files.sort_by_key(|(_, file)| Reverse(file.rate));
+    let (requests, rate) =
+        files.iter().fold((0, 0), |sum, (_, it)| (sum.0 + it.requests, sum.1 + it.rate));
+    let all = format!(
+        "{}, {}/s",
+        counted(&requests.to_string(), "request", "requests"),
+        format_size(rate)
+    );
+    let lines = files.iter().take(MAX_ROWS).map(|(url, file)| {
+        let progress = match file.place {
+            Some((at, size)) => format!(
+                "at {} of {} ({:.0}%)",
+                format_size(at),
+                format_size(size),
+                100.0 * at as f64 / size.max(1) as f64
+            ),
+            None if file.received == 0 => "waiting for the server".to_owned(),
+            None => format_size(file.received),
+        };
+        format!("{}  {progress}, {}/s", one_line(url, MAX_URL), format_size(file.rate))
+    });
+    (requests > 0).then_some(all).into_iter().chain(lines).collect()
 }
 
 fn busiest_hosts(mount: &Path) -> io::Result<Vec<String>> {

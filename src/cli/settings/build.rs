@@ -39,6 +39,7 @@ impl Settings {
             access_log,
             disk: folder.map(|claimed| claimed.map(disk_settings)),
             offline: disk.offline,
+            looks_ahead: network.look_ahead,
             shared: shared::Settings::new(&redis.shared, pem, identity, redis.shared_timeout)?,
             lifetimes,
             limits: engine::Limits { max_unsized, max_unranged, max_decoded: limits.max_decoded },

@@ -127,6 +127,9 @@ impl SettingsFile<'_> {
             (ArgAction::SetTrue, DeValue::Boolean(true)) => Ok(vec![None]),
             (ArgAction::SetTrue, DeValue::Boolean(false)) => Ok(Vec::new()),
             (ArgAction::SetTrue, _) => Err(anyhow!("expected true or false")),
+            (ArgAction::Set, DeValue::Boolean(is_on)) if name == "look-ahead" => {
+                Ok(vec![Some(is_on.to_string().into())])
+            }
             (ArgAction::Append, DeValue::Array(values)) => values.iter().map(value_of).collect(),
             _ => value_of(value).map(|value| vec![value]),
         };

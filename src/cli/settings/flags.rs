@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
+use clap::builder::BoolishValueParser;
 use ipnet::IpNet;
 use reqwest::header::HeaderValue;
 use url::Url;
@@ -159,6 +160,10 @@ pub(crate) struct NetworkFlags {
     /// Send the cookies in this Netscape cookie file, as curl -b does
     #[arg(long, value_name = "FILE")]
     pub cookies: Option<PathBuf>,
+    /// Fetch the files and folders that a reader is about to ask for
+    #[arg(long, value_name = "on|off", default_value = "on", hide_possible_values = true)]
+    #[arg(action = clap::ArgAction::Set, value_parser = BoolishValueParser::new())]
+    pub look_ahead: bool,
     /// What we call ourselves to servers
     #[arg(long, value_name = "TEXT", default_value = USER_AGENT, value_parser = HeaderValue::from_str)]
     pub user_agent: HeaderValue,

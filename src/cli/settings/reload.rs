@@ -38,9 +38,10 @@ const READ_AFRESH: [&str; 16] = [
 type Setter = fn(&Settings, &Engine);
 
 /// These have control files too. What was written there stays, unless the key itself has changed.
-const SET_IF_CHANGED: [(&str, Setter); 4] = [
+const SET_IF_CHANGED: [(&str, Setter); 5] = [
     ("capacity", |it, engine| engine.tiers.set_capacity(it.cache.capacity)),
     ("log-level", |it, _| logging::set_level(it.log_level.unwrap_or(tracing::Level::INFO))),
+    ("look-ahead", |it, engine| engine.transfers.early.switch(it.network.look_ahead)),
     ("offline", |it, engine| engine.set_offline(it.disk.offline)),
     ("policy", |it, engine| engine.tiers.set_policy(it.cache.policy)),
 ];

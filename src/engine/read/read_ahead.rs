@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use crate::engine::object::{BLOCK, Block};
-use crate::units::MIB;
+use crate::units::{KIB, MIB};
 
 /// The blocks that all handles together may hold ahead of their readers.
 const BUDGET: u64 = 64 * MIB / BLOCK;
@@ -21,9 +21,6 @@ const MAX_WINDOW: u64 = 32 * MIB / BLOCK;
 
 /// One response needs only enough to keep flowing while its reader is busy.
 const ONE_STREAM_WINDOW: u64 = 16 * MIB / BLOCK;
-
-/// A window is fetched in this many requests, side by side.
-const CONNECTIONS: u64 = 8;
 
 /// The kernel's own read-ahead sends reads this far out of order.
 const SLACK: u64 = 2 * BLOCK;
@@ -33,8 +30,17 @@ const SLACK: u64 = 2 * BLOCK;
 const STREAK_FROM_START: u64 = MIB / 2;
 const STREAK_ELSEWHERE: u64 = 3 * MIB;
 
+/// Far from the origin, each block that is not asked for ahead costs a round trip. So two of the
+/// kernel's reads in a row are enough, and the window grows as fast as the bound on waste allows.
+const STREAK_FAR: u64 = 160 * KIB;
+const GROWTH_FAR: u64 = 4;
+const LONG_STREAK: u64 = 8 * MIB;
+
 /// Threads that share a handle each read in an order of their own.
 const SCANS_PER_READER: usize = 4;
+
+/// Further ones are followed while they go on, as for the columns of a table.
+const MORE_SCANS: usize = 24;
 
 /// When the budget runs low, a reader that has paused for this long gives up its share.
 const IDLE: Duration = Duration::from_secs(2);
@@ -51,6 +57,12 @@ pub(super) trait Blocks {
 
     /// Whether the block would come from one response for the whole file, and not by ranges.
     fn comes_in_order(&self, index: u64) -> bool;
+
+    /// What the link brings in one round trip, if round trips take long enough to matter.
+    fn bytes_per_round_trip(&self) -> Option<u64>;
+
+    /// In how many requests a window is fetched, side by side.
+    fn connections(&self) -> u64;
 
     /// How many more bytes memory has room for.
     fn room(&self) -> u64;
@@ -128,9 +140,19 @@ impl Scan {
         Self { covered: offset..offset, streak: 0, held, reader, last_read }
     }
 
-    fn window(&self) -> u64 {
-        let needed = if self.covered.start == 0 { STREAK_FROM_START } else { STREAK_ELSEWHERE };
-        if self.streak < needed { 0 } else { (2 * self.streak / BLOCK).min(MAX_WINDOW) }
+    /// In blocks. `per_round_trip` is its share of what `Blocks` gives.
+    fn window(&self, per_round_trip: Option<u64>) -> u64 {
+        let (streak, is_from_start) = (self.streak, self.covered.start == 0);
+        let needed = if is_from_start { STREAK_FROM_START } else { STREAK_ELSEWHERE };
+        let bytes = match per_round_trip {
+            None if streak < needed => 0,
+            None => 2 * streak,
+            Some(_) if streak < if is_from_start { STREAK_FROM_START } else { STREAK_FAR } => 0,
+            Some(_) if is_from_start || streak > LONG_STREAK => GROWTH_FAR * streak,
+            // It may end at any time, and to waste one round trip's bytes costs as much as to wait for one.
+            Some(per_round_trip) => (GROWTH_FAR * streak).min(per_round_trip.max(streak / 8)),
+        };
+        (bytes / BLOCK).min(MAX_WINDOW)
     }
 }
 
@@ -159,17 +181,19 @@ impl ReadAhead {
         self.scans.retain(|scan| scan.reader != reader);
     }
 
-    /// The blocks that hold `bytes`, which is not empty. Starts whatever fetches are due.
+    /// The blocks that hold `bytes`, which is not empty, and whether the read follows no other. Starts
+    /// whatever fetches are due.
     pub fn blocks_for(
         &mut self,
         file: &impl Blocks,
         budget: &Arc<Budget>,
         reader: u64,
         bytes: &Range<u64>,
-    ) -> Vec<Block> {
+    ) -> (Vec<Block>, bool) {
         let continued =
             self.scans.iter().position(|scan| scan.covered.end.abs_diff(bytes.start) <= SLACK);
         let continued = continued.and_then(|position| self.scans.remove(position));
+        let is_jump = continued.is_none() && bytes.start > 0;
         let mut scan = continued.unwrap_or_else(|| Scan::new(reader, bytes.start));
         (scan.reader, scan.last_read) = (reader, Instant::now());
         scan.covered = scan.covered.start.min(bytes.start)..scan.covered.end.max(bytes.end);
@@ -178,24 +202,32 @@ impl ReadAhead {
 
         let needed = bytes.start / BLOCK..bytes.end.div_ceil(BLOCK);
         scan.held = scan.held.split_off(&needed.start.saturating_sub(1));
+        let stands = |it: &Block| it.buffer.failed_for().is_none_or(|ago| ago < FAILURE_STANDS);
+        scan.held.retain(|index, (block, _)| !needed.contains(index) || stands(block));
         let mut blocks = Vec::new();
         for index in needed.clone() {
-            let held = scan.held.remove(&index).map(|(block, _permit)| block);
-            let stands = |it: &Block| it.buffer.failed_for().is_none_or(|ago| ago < FAILURE_STANDS);
-            if let Some(block) =
-                held.filter(stands).or_else(|| file.get(index..index + 1, true).pop())
-            {
+            if !scan.held.contains_key(&index) {
+                let end = scan.held.range(index..needed.end).next().map_or(needed.end, |it| *it.0);
+                scan.held.extend(
+                    (index..).zip(file.get(index..end, true).into_iter().map(|it| (it, None))),
+                );
+            }
+            if let Some((block, permit)) = scan.held.get_mut(&index) {
                 blocks.push(block.clone());
-                scan.held.insert(index, (block, None));
+                *permit = None;
             }
         }
 
         let mut next = scan.held.last_key_value().map_or(needed.end, |(index, _)| index + 1);
+        let is_busy = |scan: &Scan| scan.last_read.elapsed() < IDLE && scan.streak >= STREAK_FAR;
+        // Scans that go on side by side share the link.
+        let busy = || 1 + self.scans.iter().filter(|it| is_busy(it)).count() as u64;
+        let per_round_trip = file.bytes_per_round_trip().map(|bytes| bytes.max(MIB) / (2 * busy()));
         while next < file.count() {
             let ahead = next - needed.end;
             let widest = if file.comes_in_order(next) { ONE_STREAM_WINDOW } else { MAX_WINDOW };
-            let window = scan.window().min(widest).min(budget.share(ahead));
-            let count = (window / CONNECTIONS).max(2).min(file.count() - next);
+            let window = scan.window(per_round_trip).min(widest).min(budget.share(ahead));
+            let count = (window / file.connections()).max(2).min(file.count() - next);
             let fits = ahead + count <= window && count * BLOCK <= file.room();
             let permits = fits.then(|| budget.take(count, ahead));
             let Some(permits) = permits.flatten() else { break };
@@ -206,8 +238,11 @@ impl ReadAhead {
         }
 
         self.scans.push_front(scan);
-        self.scans.truncate(SCANS_PER_READER * self.readers);
-        blocks
+        let (usual, mut place) = (SCANS_PER_READER * self.readers, 0..);
+        self.scans.retain(|scan| {
+            place.next().is_some_and(|it| it < usual || (it < usual + MORE_SCANS && is_busy(scan)))
+        });
+        (blocks, is_jump)
     }
 }
 
@@ -235,6 +270,14 @@ mod tests {
 
         fn comes_in_order(&self, _: u64) -> bool {
             false
+        }
+
+        fn bytes_per_round_trip(&self) -> Option<u64> {
+            None
+        }
+
+        fn connections(&self) -> u64 {
+            8
         }
 
         fn room(&self) -> u64 {

@@ -103,6 +103,14 @@ impl Blocks for LargeFile {
         self.comes_in_order(index)
     }
 
+    fn bytes_per_round_trip(&self) -> Option<u64> {
+        self.bytes_per_round_trip()
+    }
+
+    fn connections(&self) -> u64 {
+        self.connections()
+    }
+
     fn room(&self) -> u64 {
         self.context.transfers.tiers.budget.bodies.room()
     }
@@ -130,7 +138,11 @@ impl BlockReader {
     fn parts(&self, budget: &Arc<Budget>, bytes: &Range<u64>) -> Vec<(Arc<Buffer>, Range<u64>)> {
         let Transfers { tiers, reporter, .. } = &*self.file.context.transfers;
         let file = &self.file.context.ranged;
-        let blocks = self.read_ahead.lock().blocks_for(&self.file, budget, self.number, bytes);
+        let (blocks, is_jump) =
+            self.read_ahead.lock().blocks_for(&self.file, budget, self.number, bytes);
+        if let Some(block) = blocks.first().filter(|_| is_jump && self.counts) {
+            self.file.note_jump(bytes.start / BLOCK, block);
+        }
         let (mut counted, mut parts) = (self.counted.lock(), Vec::new());
         for (index, block) in (bytes.start / BLOCK..).zip(blocks) {
             let (word, bit) = (counted.entry(index / 64).or_default(), 1 << (index % 64));
@@ -152,6 +164,10 @@ impl BlockReader {
 impl Drop for BlockReader {
     fn drop(&mut self) {
         self.read_ahead.lock().leave(self.number);
+        let counted = self.counted.get_mut();
+        if !counted.is_empty() && self.counts {
+            self.file.note_close(counted.len() == 1 && counted.get(&0) == Some(&1));
+        }
     }
 }
 

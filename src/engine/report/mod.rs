@@ -8,6 +8,6 @@ mod shadow_queue;
 mod stats;
 
 pub(crate) use error_log::ErrorLog;
-pub(super) use reporter::{Open, Reporter};
+pub(super) use reporter::{Open, Reporter, Unused};
 pub(super) use shadow_queue::ShadowQueue;
 pub(crate) use stats::{LATENCY_BOUNDS, Stats};

@@ -21,6 +21,31 @@ pub struct Open {
     pub waited: Duration,
 }
 
+/// Bytes that have been fetched ahead. They count as wasted if this is dropped.
+pub struct Unused {
+    reporter: Arc<Reporter>,
+    bytes: u64,
+}
+
+impl Unused {
+    pub fn add(&mut self, bytes: u64) {
+        self.reporter.stats.lock().look_ahead_fetched += bytes;
+        self.bytes += bytes;
+    }
+
+    pub fn count_as_used(mut self) {
+        self.reporter.stats.lock().look_ahead_used += std::mem::take(&mut self.bytes);
+    }
+}
+
+impl Drop for Unused {
+    fn drop(&mut self) {
+        if self.bytes > 0 {
+            self.reporter.stats.lock().look_ahead_wasted += self.bytes;
+        }
+    }
+}
+
 pub struct Reporter {
     pub stats: Mutex<Stats>,
     pub errors: Arc<ErrorLog>,
@@ -73,6 +98,10 @@ impl Reporter {
     pub fn count_failed_open(&self, url: &Arc<Url>, waited: Duration) {
         self.stats.lock().count_open(false, waited);
         self.add_row(url, 0, None, Outcome::Uncacheable);
+    }
+
+    pub fn unused(self: &Arc<Self>) -> Unused {
+        Unused { reporter: Arc::clone(self), bytes: 0 }
     }
 
     pub fn flush(&self) {

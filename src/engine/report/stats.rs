@@ -15,6 +15,10 @@ pub(crate) struct Stats {
     pub disk_hits: u64,
     pub revalidations: u64,
     pub stale_served: u64,
+    /// Bytes that were fetched ahead. Those that are neither used nor wasted still wait.
+    pub look_ahead_fetched: u64,
+    pub look_ahead_used: u64,
+    pub look_ahead_wasted: u64,
     /// The time that all opens together waited for their answers.
     pub waited: Duration,
     /// How many opens took no longer than each of `LATENCY_BOUNDS`.

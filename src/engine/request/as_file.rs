@@ -2,12 +2,12 @@
 
 use super::delivery::{Ask, Delivery, Plan, fits_blocks};
 use super::query::Query;
-use crate::engine::object::{BLOCK, Need, Object};
+use crate::engine::object::{BLOCK, MAX_WHOLE, Need, Object};
 use crate::engine::transfer::{codings, may_work_once};
 use crate::error::{Error, Kind, Result};
 use crate::http::negotiation::{Codings, Provenance};
 use crate::http::range::Extent;
-use crate::http::{status, validator};
+use crate::http::{address, media, status, validator};
 use crate::origin::{Head, Hop, Reply};
 use crate::units::MIB;
 
@@ -22,6 +22,12 @@ impl Delivery for AsFile<'_> {
         match stored {
             // A step of a sign-on may work only once, and a HEAD that is redirected has to be repeated.
             _ if self.0.request.need == Need::Size && is_signing_on => Ask::FirstByte,
+            // So has one that finds nothing.
+            _ if self.0.request.need == Need::Size
+                && media::is_journal(address::file_name(&hop.url)) =>
+            {
+                Ask::FirstByte
+            }
             _ if self.0.request.need == Need::Size => Ask::Head,
             Some(stored) if is_opened_by_range(stored, self.0.hop) => Ask::FirstBlock,
             _ => Ask::Everything,
@@ -84,15 +90,26 @@ fn is_opened_by_range(stored: &Object, hop: &Hop) -> bool {
 
 impl AsFile<'_> {
     fn plan_success(&self, ask: Ask, head: &Head) -> Result<Plan> {
+        let name = address::file_name(&self.0.hop.url);
         let carried = Extent::of(head.status, &head.headers);
         let is_partial = carried.as_ref().map_or(head.status == 206, |it| !it.is_whole());
         let extent = carried.filter(|_| codings(self.0.hop, head).is_empty());
         // A 200 of just the length that was asked for may be a range that does not say so.
         let is_doubtful = |it: &Extent| head.status != 206 && ask.range() == Some(it.bytes.clone());
+        // Some filters answer a range with a page of their own, and the status 200.
+        let is_page = media::essence(&head.headers).as_deref() == Some("text/html")
+            && media::extension(name).is_some()
+            && !media::agrees_with_name(name, &head.headers);
+        let is_unlike_file = match ask {
+            Ask::FirstBlock => extent.as_ref().is_none_or(|it| it.total <= MAX_WHOLE),
+            Ask::FirstByte => is_page,
+            _ => false,
+        };
         let is_resumable = |it: &Extent| it.bytes.start == 0 && validator::is_strong(&head.headers);
         let (is_head, wants_size) = (ask == Ask::Head, self.0.request.need == Need::Size);
         let skips_body = |it: &Extent| is_head || (wants_size && (is_partial || it.total > BLOCK));
         Ok(match extent {
+            _ if is_unlike_file && head.status != 206 => Plan::AskAgain(Ask::Everything),
             // Frameworks that drop the body of a HEAD often report its length as 0.
             None | Some(Extent { total: 0, .. }) if is_head => Plan::AskAgain(Ask::FirstByte),
             Some(extent) if !is_partial && is_doubtful(&extent) => Plan::AskAgain(Ask::Everything),

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use reqwest::Method;
-use reqwest::header::{self, HeaderName, HeaderValue};
+use reqwest::header::{self, HeaderValue};
 use tracing::debug;
 
 use super::Audience;
@@ -17,6 +17,7 @@ use super::remote_lookup::{Remote, RemoteLookup};
 use crate::engine::object::{Buffer, Content, Growing, Object};
 use crate::engine::read::Response;
 use crate::engine::tiers::{NotCachedReason, Source};
+use crate::engine::transfer::early::Condition;
 use crate::engine::transfer::{LargeFile, Stream, Transfers, decode, download, growing};
 use crate::error::Result;
 use crate::http::negotiation::Provenance;
@@ -24,9 +25,6 @@ use crate::http::range::Extent;
 use crate::http::{status, validator};
 use crate::origin::{Call, Demand, Head, Quirk, Reply};
 use crate::redact::masked;
-
-/// A header that asks whether our copy is still current.
-type Condition = (HeaderName, HeaderValue);
 
 pub(crate) enum Answer {
     Stored(Response),
@@ -59,6 +57,8 @@ pub(super) struct Fetch<'a> {
     pub stored: Option<Arc<Object>>,
     pub is_stored_remote: bool,
     pub takes_remote_blocks: bool,
+    /// Cleared once it has looked for a reply that was fetched ahead.
+    pub may_take_early: bool,
 }
 
 impl Fetch<'_> {
@@ -67,6 +67,7 @@ impl Fetch<'_> {
         let found = self.stored.clone().filter(|_| self.query.is_proxied());
         match self.ask_other_machines() {
             Remote::Fresh(object) => {
+                self.transfers.early.note_shared();
                 let answer = Answer::Stored(Response::of(self.admit(object, Source::Remote)));
                 return Ok((answer, Forwarded { is_remote: true, ..Forwarded::default() }));
             }
@@ -80,13 +81,19 @@ impl Fetch<'_> {
                 Ask::FirstByte
             }
             Ask::FirstBlock if quirks.has(url, Quirk::BadRanges) => Ask::Everything,
+            Ask::Everything if self.expects_glance() => Ask::FirstBlock,
             ask => ask,
         };
         let (mut retries, demand) = (origin.retries(), || flight.demand());
         loop {
+            // A range would use up a link that works once, so the whole is asked for, and kept for the open.
+            if ask == Ask::FirstByte && url.query().is_some() && self.is_owners_first_hop() {
+                ask = Ask::Everything;
+            }
             let condition = self.condition();
-            let call = self.call(ask, condition.clone(), &demand);
-            let reply = match origin.send(self.query.hop, &call) {
+            let early = self.early_reply(&mut ask, condition.as_ref());
+            let send = || origin.send(self.query.hop, &self.call(ask, condition.clone(), &demand));
+            let reply = match early.unwrap_or_else(send) {
                 Ok(reply) => reply,
                 Err(error) => {
                     ask = self.delivery.ask_after(ask, &error).ok_or(error)?;
@@ -112,6 +119,34 @@ impl Fetch<'_> {
                 _ => {}
             }
         }
+    }
+
+    /// One that was fetched ahead. `ask` becomes the way in which that was asked for.
+    fn early_reply(
+        &mut self,
+        ask: &mut Ask,
+        condition: Option<&Condition>,
+    ) -> Option<Result<Reply>> {
+        let (query, demand) = (self.query, &|| self.flight.demand());
+        std::mem::take(&mut self.may_take_early).then_some(())?;
+        let asker = (query.hop, query.logs_in());
+        let early = self.transfers.early.take(asker, query.request.need, condition, demand)?;
+        Some(early.map(|(reply, has_body)| {
+            *ask = if has_body { Ask::Everything } else { Ask::Head };
+            reply
+        }))
+    }
+
+    fn expects_glance(&self) -> bool {
+        let (transfers, url) = (self.transfers, &self.query.hop.url);
+        self.stored.is_none()
+            && self.is_owners_first_hop()
+            && transfers.glances.is_expected(url)
+            && !transfers.origin.transport.quirks.has(url, Quirk::BadRanges)
+    }
+
+    fn is_owners_first_hop(&self) -> bool {
+        self.query.request.audience == Audience::Owner && self.query.hop.redirects == 0
     }
 
     fn ask_other_machines(&self) -> Remote {
@@ -176,7 +211,13 @@ impl Fetch<'_> {
             Plan::HeadOnly => self.admit_new(&reply, 0, Content::None),
             Plan::SizeOnly(size) => {
                 let renewed = self.is_stored_version(&reply.head, size).then(|| self.renew(&reply));
-                renewed.flatten().unwrap_or_else(|| self.admit_new(&reply, size, Content::None))
+                let object = renewed
+                    .flatten()
+                    .unwrap_or_else(|| self.admit_new(&reply, size, Content::None));
+                if *ask == Ask::Everything && url.query().is_some() && self.is_owners_first_hop() {
+                    transfers.early.keep_for_open(self.query.hop, self.query.logs_in(), reply);
+                }
+                object
             }
             Plan::Download(extent @ Extent { total, .. }) => {
                 let object = self.admit_new(&reply, total, Content::Whole(new_buffer(total)));

@@ -100,6 +100,10 @@ impl Fetcher {
         }
     }
 
+    pub(super) fn is_fetching(&self, query: &Query<'_>) -> bool {
+        self.flights.has(&(Arc::clone(&query.hop.url), query.request.need, self.group_of(query)))
+    }
+
     /// Whether the host has gone silent. If so, a refresh of `stale` probes it.
     pub(super) fn is_silent(self: &Arc<Self>, query: &Query<'_>, stale: &Arc<Object>) -> bool {
         let probe = |probe| self.refresh_in_background(query, stale, Some(probe));
@@ -170,6 +174,7 @@ impl Fetcher {
             stored,
             is_stored_remote: false,
             takes_remote_blocks: true,
+            may_take_early: true,
         };
         let (answer, forwarded) = fetch.run()?;
         if query.is_proxied() {

@@ -94,6 +94,12 @@ impl Flights {
         result
     }
 
+    /// Whether a caller with this key would join a flight.
+    pub fn has(&self, key: &Key) -> bool {
+        let flights = self.0.lock();
+        flights.contains_key(key) || flights.contains_key(&(Arc::clone(&key.0), Need::Bytes, key.2))
+    }
+
     /// Later callers do not join those that match. Returns whether any did.
     pub fn detach(&self, matches: &dyn Fn(&Url) -> bool) -> bool {
         self.0.lock().extract_if(|key, _| matches(&key.0)).count() > 0

@@ -2,6 +2,7 @@
 //! do with what it finds. `Fetcher` lets all who need the origin share one `Fetch`. Every front takes
 //! this way, and a `Delivery` holds all that differs between a file and a response as it was sent.
 
+mod ahead;
 mod as_file;
 mod as_sent;
 mod decision;
@@ -16,6 +17,7 @@ mod query;
 mod remote_lookup;
 mod responder;
 
+pub(crate) use ahead::{Ahead, Outcome};
 pub(crate) use decision::Decision;
 pub(super) use explain::cache_status;
 pub(crate) use explain::{CacheStatus, OtherUse};

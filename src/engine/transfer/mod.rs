@@ -4,8 +4,12 @@
 mod blocks;
 pub(super) mod decode;
 pub(super) mod download;
+pub(super) mod early;
+mod glances;
 pub(super) mod growing;
+mod lanes;
 mod open_file;
+mod scatter;
 mod source;
 mod spool;
 mod throttle;

@@ -3,12 +3,15 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
 use super::Stream;
+use super::lanes::Lanes;
+use super::scatter::Scatter;
 use super::spool::Spool;
 use crate::engine::object::{BLOCK, Charge, Epoch};
 use crate::units::MIB;
@@ -19,6 +22,9 @@ const GAP: u64 = 4;
 
 /// To read this far is better than to insist on a range that has failed once.
 const NEAR: u64 = 64 * MIB / BLOCK;
+
+/// Only a reader who has gone a long way in order gets ranges of this size.
+const LONG_RANGE: u64 = 2 * MIB;
 
 const CHECK_EVERY: Duration = Duration::from_millis(100);
 
@@ -57,7 +63,6 @@ struct State {
     claimed_end: u64,
     /// Whether ranges have taken over from `claimed_end` on.
     is_relieved: bool,
-    restarts: u32,
 }
 
 impl State {
@@ -79,6 +84,10 @@ pub struct OpenFile {
     state: Mutex<State>,
     turn_ended: Condvar,
     pub spool: Spool,
+    /// Whether a reader has left the order of the file. It may then come back to any block.
+    pub has_jumped: AtomicBool,
+    pub lanes: Mutex<Lanes>,
+    pub scatter: Mutex<Scatter>,
     /// Set when the last reader has left.
     pub closed: Cancel,
 }
@@ -115,9 +124,9 @@ impl OpenFile {
         state.avoids_range_for(index) || (is_next && !state.is_relieved)
     }
 
-    /// How many streams have been asked for after the first.
-    pub fn restarts(&self) -> u32 {
-        self.state.lock().restarts
+    /// Whether a range of so many bytes is worth the handshakes and the slow start of another connection.
+    pub fn is_bulk(&self, bytes: u64) -> bool {
+        bytes >= LONG_RANGE || self.state.lock().is_relieved
     }
 
     /// Takes a response for the whole file, unless there is one. Returns whether it did.
@@ -226,8 +235,7 @@ impl Turn<'_> {
     /// Hangs up, to make way for a new stream.
     pub fn restart(&mut self) {
         self.stream = None;
-        let mut state = self.file.state.lock();
-        (state.restarts, state.position) = (state.restarts + 1, Some(0));
+        self.file.state.lock().position = Some(0);
     }
 }
 

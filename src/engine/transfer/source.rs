@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use reqwest::header::HeaderMap;
@@ -28,7 +28,7 @@ pub fn may_work_once(hop: &Hop, head: &Head) -> bool {
         || hop.redirects > 0
         || headers.get("content-disposition").is_some()
         || headers.list("cache-control").any(|it| it.eq_ignore_ascii_case("no-store"))
-        || !headers.list("accept-ranges").any(|it| it.eq_ignore_ascii_case("bytes"))
+        || !(head.status == 206 || headers.list("accept-ranges").any(|it| it == "bytes"))
 }
 
 /// A body, and where in the object it has got to.
@@ -36,16 +36,15 @@ pub struct Stream {
     body: Body,
     pub extent: Extent,
     pub position: u64,
-    began: Instant,
 }
 
 impl Stream {
     pub fn new(body: Body, extent: Extent) -> Self {
-        Self { body, position: extent.bytes.start, extent, began: Instant::now() }
+        Self { body, position: extent.bytes.start, extent }
     }
 
     pub(super) fn age(&self) -> Duration {
-        self.began.elapsed()
+        self.body.age()
     }
 
     pub(super) fn pressure(&self) -> Pressure {
@@ -110,7 +109,13 @@ impl Requester {
     ) -> Result<Stream> {
         let demand = &|| Demand::Reader;
         if bytes != (0..object.size) {
-            match self.range(origin, object, &bytes, demand, false) {
+            match self.range(
+                origin,
+                object,
+                &bytes,
+                demand,
+                Manner { is_bulk: true, is_tried_once: false },
+            ) {
                 Ok(Verdict::Same(stream)) => return Ok(stream),
                 Err(error) if !matches!(error.kind, Kind::Status(_)) => return Err(error),
                 _ => {}
@@ -129,9 +134,16 @@ impl Requester {
         object: &Object,
         bytes: &Range<u64>,
         demand: &dyn Fn() -> Demand,
-        is_tried_once: bool,
+        manner: Manner,
     ) -> Result<Verdict<Stream>> {
-        let call = Call { bulk: true, is_tried_once, ..Call::get(self.headers.clone(), demand) };
+        let Manner { is_bulk, is_tried_once } = manner;
+        let is_shared = !is_bulk && origin.hosts.has_http2(&self.url());
+        let call = Call {
+            bulk: !is_shared,
+            is_mid_file: true,
+            is_tried_once,
+            ..Call::get(self.headers.clone(), demand)
+        };
         self.ask(origin, object, &call.for_range(bytes), |extent| {
             extent.bytes.contains(&bytes.start)
         })
@@ -144,7 +156,8 @@ impl Requester {
         object: &Object,
         demand: &dyn Fn() -> Demand,
     ) -> Result<Verdict<Stream>> {
-        self.ask(origin, object, &Call::get(self.headers.clone(), demand), Extent::is_whole)
+        let call = Call { is_mid_file: true, ..Call::get(self.headers.clone(), demand) };
+        self.ask(origin, object, &call, Extent::is_whole)
     }
 
     fn ask(
@@ -169,6 +182,14 @@ impl Requester {
             _ => Verdict::Unusable,
         })
     }
+}
+
+/// How to ask for a range.
+#[derive(Clone, Copy)]
+pub(super) struct Manner {
+    /// A connection of its own adds bandwidth. One that HTTP/2 shares is there already, and up to speed.
+    pub is_bulk: bool,
+    pub is_tried_once: bool,
 }
 
 /// What an answer is worth to the readers of one version.

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::early::EarlyReplies;
+use super::glances::Glances;
 use super::open_file::OpenFiles;
 use super::throttle::Throttle;
 use crate::engine::object::{Gauge, MAX_WHOLE};
@@ -39,6 +41,8 @@ pub struct Transfers {
     pub reporter: Arc<Reporter>,
     pub limits: Limits,
     pub threads: Arc<Pool>,
+    pub early: EarlyReplies,
+    pub glances: Glances,
     /// They only watch, so a stop does not wait for them.
     pub(super) keepers: Arc<Pool>,
     pub(super) throttle: Throttle,
@@ -57,6 +61,8 @@ impl Transfers {
         limits: Limits,
     ) -> Self {
         Self {
+            early: EarlyReplies::new(&tiers.budget.bodies, &reporter),
+            glances: Glances::default(),
             origin,
             tiers,
             reporter,

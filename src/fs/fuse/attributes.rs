@@ -112,7 +112,7 @@ impl Mount {
         {
             return self.stat_file(call, &info, left);
         }
-        let work = |node: &Node, wait: Wait<'_>| self.resolver.describe(node, wait);
+        let work = move |node: &Node, wait: Wait<'_>| self.resolver.describe(node, caller, wait);
         self.waiters.attempt(call, work, move |found, call| match found {
             Found::File((info, time_left)) if is_directory => {
                 self.walks.lock().start(&call.node, caller, Finding::Described(info), time_left);
@@ -148,7 +148,8 @@ impl Mount {
 
     pub fn access(&'static self, call: Call<ReplyEmpty>, mask: AccessFlags) {
         let (reads, writes) = (mask.contains(AccessFlags::R_OK), mask.contains(AccessFlags::W_OK));
-        let work = |node: &Node, wait: Wait<'_>| self.resolver.describe(node, wait);
+        let caller = call.caller;
+        let work = move |node: &Node, wait: Wait<'_>| self.resolver.describe(node, caller, wait);
         match call.node.place {
             Place::ControlFile(file) if may_use(call.caller, file, writes) => call.reply.ok(),
             Place::ControlFile(_) => call.reply.error(Errno::EACCES),
@@ -176,7 +177,8 @@ impl Mount {
             return call.reply.error(Errno::ENODATA);
         }
         let url = call.node.place.address().map(|address| address.url.to_string());
-        let work = |node: &Node, wait: Wait<'_>| self.resolver.describe(node, wait);
+        let caller = call.caller;
+        let work = move |node: &Node, wait: Wait<'_>| self.resolver.describe(node, caller, wait);
         self.waiters.attempt(call, work, move |found, call| {
             let values = match found {
                 Found::File((info, _)) => [url, info.media_type, info.etag],

@@ -39,7 +39,7 @@ impl Mount {
         Self {
             engine: Arc::clone(engine),
             control: Arc::clone(control),
-            resolver: Resolver::new(engine, &waiters.origin_pool, is_named_host),
+            resolver: Resolver::new(engine, is_named_host),
             nodes: Mutex::default(),
             walks: Mutex::default(),
             handles: Handles::default(),
@@ -71,6 +71,7 @@ impl Mount {
     /// Keeps the tables within their bounds.
     pub fn tidy(&self) {
         self.engine.tidy();
+        self.resolver.look_ahead.tidy();
         let expired = self.walks.lock().take_expired();
         drop(expired);
         let usage = self.engine.tiers.usage();

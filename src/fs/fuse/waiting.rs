@@ -73,7 +73,7 @@ struct Watched {
 
 pub(super) struct Waiters {
     engine: Arc<Engine>,
-    pub origin_pool: Arc<Pool>,
+    origin_pool: Arc<Pool>,
     /// For work that waits on no origin, and so must not queue behind what does.
     pub local_pool: Arc<Pool>,
     watched: Mutex<Slab<Watched>>,

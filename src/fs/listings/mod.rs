@@ -2,7 +2,6 @@
 //! fetches and parses one, and `table` keeps it. All other documents are fetched here too, because
 //! any of them may turn out to be an index, and an index may tell where its names have moved.
 
-mod size_ahead;
 mod table;
 
 use std::io::Read;
@@ -12,14 +11,11 @@ use url::Url;
 
 pub(super) use table::{Listing, Listings};
 
-use super::nodes::FileInfo;
 use super::place::{Address, Role};
 use crate::engine::{Engine, LookupError, Need, Request, Response, Wait};
 use crate::error::{Error, Kind};
 use crate::http::index::{self, Format, Page};
-use crate::pool::Pool;
 use crate::units::KIB;
-use crate::wait::Cancel;
 
 type Result<T, E = LookupError> = std::result::Result<T, E>;
 
@@ -28,9 +24,7 @@ const SAMPLE_BYTES: u64 = 64 * KIB;
 
 pub(super) struct Documents {
     pub engine: Arc<Engine>,
-    pub listings: Listings,
-    /// Its threads fetch sizes ahead of `stat`.
-    pub pool: Arc<Pool>,
+    pub listings: Arc<Listings>,
 }
 
 impl Documents {
@@ -151,25 +145,5 @@ impl Documents {
             page if page.is_index => Err(index::too_large(&object.url)),
             _ => Ok(Page::default()),
         }
-    }
-
-    /// Hears of a `stat`, and fetches the sizes that follow. Returns the answer, if one was kept for it.
-    pub fn stat_ahead(&'static self, address: &Address, name: &[u8]) -> Option<FileInfo> {
-        let (listing, position) = self.listings.find(address.directory.as_ref()?, name)?;
-        listing.size_ahead.on_stat(&listing.page.links, position, || {
-            let listing = Arc::clone(&listing);
-            self.pool.run(move || {
-                listing.size_ahead.work(|next| self.uncached_answer(&listing.url_at(next)))
-            });
-        })
-    }
-
-    /// Asks for the size. A failure is left for the `stat` itself to meet and report.
-    fn uncached_answer(&self, url: &str) -> Option<FileInfo> {
-        let request = Request::new(Arc::new(Url::parse(url).ok()?), Need::Size);
-        let response = self.engine.get(&request, Wait::Until(&Cancel::default())).ok()?;
-        let response = response.successful(&request.url).ok()?;
-        let is_plain = !response.object.url.path().ends_with('/');
-        (is_plain && response.time_left.is_zero()).then(|| FileInfo::of(&response.object))
     }
 }

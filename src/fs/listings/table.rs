@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use url::Url;
 
-use super::size_ahead::SizeAhead;
 use crate::cache::Cache;
 use crate::disk::Selects;
 use crate::engine::Response;
@@ -31,7 +30,6 @@ pub(in crate::fs) struct Listing {
     fresh_until: Option<Instant>,
     /// Until then, an index's word on what is a file and what a directory is taken.
     trusted_until: Option<Instant>,
-    pub size_ahead: SizeAhead,
 }
 
 impl Listing {
@@ -43,7 +41,6 @@ impl Listing {
             version: Some(response.object.version),
             fresh_until: Some(Instant::now() + response.time_left),
             trusted_until: Some(Instant::now() + response.time_left.max(SHORTEST_TRUST)),
-            size_ahead: SizeAhead::default(),
         }
     }
 

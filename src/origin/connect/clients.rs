@@ -114,6 +114,8 @@ fn builder(route: Route, settings: &Settings) -> ClientBuilder {
         // A middlebox may drop a connection in silence. Pings show that in time for a second try.
         .http2_keep_alive_interval(settings.timeout / 6)
         .http2_keep_alive_timeout(settings.timeout / 3)
+        // Half of it is in flight at the least, which must cover what a gigabit brings in a round trip.
+        .http2_initial_stream_window_size(6 << 20)
         // Streams that wait for their readers must not use up the window of the whole connection.
         .http2_initial_connection_window_size(1 << 30);
     if !settings.proxies.is_empty() {

@@ -4,6 +4,7 @@ mod back_off;
 mod bandwidth;
 mod health;
 mod limits;
+mod progress;
 mod queue;
 mod quirks;
 mod retry;
@@ -11,6 +12,7 @@ mod scheduler;
 
 pub(crate) use health::{Health, Probe};
 pub(crate) use limits::{HostLimits, Limits};
+pub(crate) use progress::Progress;
 pub(super) use queue::Class;
 pub(crate) use queue::{Demand, Pressure};
 pub(crate) use quirks::{Quirk, Quirks};

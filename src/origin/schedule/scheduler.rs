@@ -1,5 +1,6 @@
 //! One scheduler for each host. A request waits here for a `Permit`, and holds it until its body ends.
 
+use std::collections::HashMap;
 use std::future::poll_fn;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -13,8 +14,9 @@ use url::Url;
 
 use super::bandwidth::Bandwidth;
 use super::queue::{Class, Place, Queue};
-use super::{Demand, Limits, Pressure};
+use super::{Demand, Limits, Pressure, Progress};
 use crate::error::{Error, Result};
+use crate::http::range::Extent;
 use crate::origin::hosts::server_id;
 use crate::policy::ServerId;
 use crate::{event_loop, wait};
@@ -47,6 +49,16 @@ impl Schedulers {
         hosts.0 = limits;
     }
 
+    /// The requests that are running, the oldest first.
+    pub fn transfers(&self) -> Vec<Progress> {
+        let schedulers = Vec::from_iter(self.hosts.lock().1.iter().map(|(_, it)| Arc::clone(it)));
+        let of_host =
+            |it: &Arc<Scheduler>| Vec::from_iter(it.state.lock().progress.values().cloned());
+        let mut all = Vec::from_iter(schedulers.iter().flat_map(of_host));
+        all.sort_by_key(|progress| progress.started);
+        all
+    }
+
     pub fn of(&self, url: &Url) -> Arc<Scheduler> {
         let (limits, hosts) = &mut *self.hosts.lock();
         Arc::clone(hosts.get_or_insert(server_id(url), || {
@@ -67,12 +79,19 @@ struct State {
     queue: Queue,
     bandwidth: Bandwidth,
     arrivals: u64,
+    /// By the slots of the running requests.
+    progress: HashMap<usize, Progress>,
     /// When the host last served a request, and when it last sent anything.
     served: Option<Instant>,
     heard: Option<Instant>,
 }
 
 impl State {
+    fn release(&mut self, slot: usize) {
+        self.queue.running.remove(slot);
+        self.progress.remove(&slot);
+    }
+
     fn wake_next(&self) {
         if let Some((place, _)) = self.queue.next(Instant::now()) {
             self.queue.waiting[&place].1.wake_by_ref();
@@ -99,11 +118,11 @@ impl Scheduler {
     /// Waits for the request's turn, for as long as somebody wants it and the host is not silent.
     pub(in crate::origin) fn admit(
         self: &Arc<Self>,
-        url: &Url,
+        url: &Arc<Url>,
         class: Class,
         demand: &dyn Fn() -> Demand,
     ) -> Result<Permit> {
-        let (mut ticket, waker) = (Ticket::new(self, class), wait::thread_waker());
+        let (mut ticket, waker) = (Ticket::new(self, url, class), wait::thread_waker());
         loop {
             let demand = demand();
             if demand == Demand::Nobody {
@@ -120,8 +139,8 @@ impl Scheduler {
     }
 
     /// `admit` for a request on the event loop.
-    pub(in crate::origin) async fn admit_relayed(self: &Arc<Self>) -> Permit {
-        let (mut ticket, mut timer) = (Ticket::new(self, Class::Relayed), None);
+    pub(in crate::origin) async fn admit_relayed(self: &Arc<Self>, url: &Arc<Url>) -> Permit {
+        let (mut ticket, mut timer) = (Ticket::new(self, url, Class::Relayed), None);
         poll_fn(|context| match ticket.poll(Demand::Reader, context.waker()) {
             Ok(permit) => Poll::Ready(permit),
             Err(pause) => {
@@ -143,14 +162,15 @@ impl Scheduler {
 /// A request's place in the queue, which it gives up when this is dropped.
 struct Ticket<'a> {
     scheduler: &'a Arc<Scheduler>,
+    url: &'a Arc<Url>,
     class: Class,
     place: Option<Place>,
     arrived: Instant,
 }
 
 impl<'a> Ticket<'a> {
-    fn new(scheduler: &'a Arc<Scheduler>, class: Class) -> Self {
-        Self { scheduler, class, place: None, arrived: Instant::now() }
+    fn new(scheduler: &'a Arc<Scheduler>, url: &'a Arc<Url>, class: Class) -> Self {
+        Self { scheduler, url, class, place: None, arrived: Instant::now() }
     }
 
     /// Fails with the time after which to poll again, unless `waker` is woken before.
@@ -166,6 +186,7 @@ impl<'a> Ticket<'a> {
         let Some(slot) = slot else {
             return Err(at.map_or(CHECK_EVERY, |at| CHECK_EVERY.min(at - now)));
         };
+        state.progress.insert(slot, Progress::new(self.url, demand, now));
         let scheduler = Arc::clone(self.scheduler);
         Ok(Permit { scheduler, slot: Some(slot), started: now })
     }
@@ -212,7 +233,7 @@ impl Permit {
         let (scheduler, now) = (&self.scheduler, Instant::now());
         let mut state = scheduler.state.lock();
         state.heard = Some(now);
-        self.slot.take().inspect(|slot| _ = state.queue.running.remove(*slot));
+        self.slot.take().inspect(|slot| state.release(*slot));
         let Queue { back_off, running, waiting, .. } = &mut state.queue;
         back_off.turned_away(self.started, running.len(), now);
         retry_after.inspect(|pause| back_off.retry_after(*pause, scheduler.timeout, now));
@@ -239,6 +260,13 @@ impl Permit {
         self.scheduler.state.lock().queue.pressure(Instant::now())
     }
 
+    pub fn set_extent(&self, extent: Option<Extent>) {
+        let mut state = self.scheduler.state.lock();
+        if let Some(progress) = self.slot.and_then(|slot| state.progress.get_mut(&slot)) {
+            progress.extent = extent;
+        }
+    }
+
     /// The most to read at once.
     pub fn portion(&self) -> u64 {
         let shared = self.scheduler.shared_bandwidth.lock().portion();
@@ -253,7 +281,10 @@ impl Permit {
         let pause = shared.max(state.bandwidth.take(bytes, now));
         // The pause is our own, and so no silence of the host.
         state.heard = state.heard.max(Some(now + pause));
-        self.slot.inspect(|slot| state.queue.running[*slot].heard = now + pause);
+        if let Some(slot) = self.slot {
+            state.queue.running[slot].heard = now + pause;
+            state.progress.entry(slot).and_modify(|progress| progress.add(bytes, now));
+        }
         pause
     }
 }
@@ -261,7 +292,7 @@ impl Permit {
 impl Drop for Permit {
     fn drop(&mut self) {
         let mut state = self.scheduler.state.lock();
-        self.slot.inspect(|slot| _ = state.queue.running.remove(*slot));
+        self.slot.inspect(|slot| state.release(*slot));
         state.wake_next();
     }
 }

@@ -8,7 +8,7 @@ use super::run::{Context, Run};
 use crate::engine::tiers::Source;
 use crate::engine::transfer::Stream;
 use crate::engine::transfer::open_file::{Claim, Ranges};
-use crate::engine::transfer::source::Verdict;
+use crate::engine::transfer::source::{Manner, Verdict};
 use crate::error::{Error, Kind, Result};
 use crate::origin::{Demand, Quirk, Retries};
 use crate::redact::masked;
@@ -16,7 +16,7 @@ use crate::redact::masked;
 /// Where a fetch gets its next bytes, if no tier has them.
 pub(super) enum Way {
     Undecided,
-    Range(Stream),
+    Range(Box<Stream>),
     /// The response for the whole file, which brings them next anyway.
     InOrder(Claim),
     /// The same or a new one, since ranges will not do.
@@ -104,7 +104,7 @@ impl Fetch<'_> {
         }
     }
 
-    fn read_range(&mut self, mut stream: Stream) -> Result<Way> {
+    fn read_range(&mut self, mut stream: Box<Stream>) -> Result<Way> {
         let missing = self.run.missing();
         // The origin may start earlier than we asked.
         let is_early = stream.position < missing.start;
@@ -114,7 +114,22 @@ impl Fetch<'_> {
                 Err(error) if self.retries.pause_after(&error) => false,
                 Err(error) => return self.give_up_ranges(error, false),
             };
-        Ok(if is_usable && !stream.is_used_up() { Way::Range(stream) } else { Way::Undecided })
+        let goes_on =
+            is_usable && (stream.position != missing.end || self.is_worth_going_on(&stream));
+        Ok(if goes_on && !stream.is_used_up() { Way::Range(stream) } else { Way::Undecided })
+    }
+
+    /// For a range that has just brought a block.
+    fn is_worth_going_on(&self, stream: &Stream) -> bool {
+        let (Context { transfers, requester, open, .. }, bytes) = (self.file, &stream.extent.bytes);
+        let (received, rest) = (stream.position - bytes.start, bytes.end - stream.position);
+        let round_trip = transfers.origin.hosts.round_trip(&requester.url());
+        if rest == 0 {
+            open.lanes.lock().note_end(received, stream.age(), round_trip);
+        }
+        let is_awaited =
+            open.is_bulk(bytes.end - bytes.start) && self.run.demand() == Demand::Reader;
+        !(is_awaited && open.lanes.lock().drops(received, rest, stream.age(), round_trip))
     }
 
     /// Returns false if there is no stream that will bring the block, and none may be started.
@@ -162,10 +177,11 @@ impl Fetch<'_> {
             if open.avoids_range_for(indices.start) { Demand::Nobody } else { self.run.demand() }
         };
         let (url, quirks) = (requester.url(), &transfers.origin.transport.quirks);
+        let is_bulk = open.is_bulk(bytes.end - bytes.start) && !self.run.is_needed;
+        let manner = Manner { is_bulk, is_tried_once };
         let mut tries = 1..if is_tried_once { 1 } else { TRIES_FOR_A_MATCH };
         let cause = loop {
-            match requester.range(&transfers.origin, &ranged.object, &bytes, &demand, is_tried_once)
-            {
+            match requester.range(&transfers.origin, &ranged.object, &bytes, &demand, manner) {
                 Ok(Verdict::Same(stream)) if stream.extent.is_whole() => {
                     if open.adopt(one_stream::whole_stream(self.file, stream, 0)) {
                         keeper::start(self.file);
@@ -175,16 +191,16 @@ impl Fetch<'_> {
                 Ok(Verdict::Same(stream)) => {
                     open.set_ranges(Ranges::Proven);
                     quirks.forget(&url, Quirk::BadRanges);
-                    return Ok(Way::Range(stream));
+                    return Ok(Way::Range(stream.into()));
                 }
                 Ok(Verdict::Doubtful(_)) if tries.next().is_some() => {}
                 // The file may have been replaced, so the next open must ask again.
                 Ok(Verdict::Doubtful(_)) => {
-                    transfers.tiers.withdraw(ranged);
+                    one_stream::withdraw(self.file);
                     break "their validators differ";
                 }
                 Ok(Verdict::Changed) => {
-                    transfers.tiers.withdraw(ranged);
+                    one_stream::withdraw(self.file);
                     return self.give_up_ranges(Error::changed(&ranged.object.url), false);
                 }
                 Ok(Verdict::Unusable) => break "it refuses them, or its answers cannot be used",
@@ -203,7 +219,9 @@ impl Fetch<'_> {
         let open = &self.file.open;
         let may_be_about_ranges =
             matches!(error.kind, Kind::Status(_) | Kind::CutOff | Kind::NotTheFile | Kind::Other);
-        if !may_be_about_ranges && !open.reaches(self.run.indices().start) {
+        // The stream may have passed the block for another fetch, while this one waited for its answer.
+        let index = self.run.indices().start;
+        if !may_be_about_ranges && !open.reaches(index) && !open.spool.has(index) {
             return Err(error);
         }
         debug!("{}: going on without ranges: {}", error.url, error.cause);

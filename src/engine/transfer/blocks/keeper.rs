@@ -14,7 +14,7 @@ use crate::units::MIB;
 const CHECK_EVERY: Duration = Duration::from_millis(25);
 
 /// Past this many, those that rest and can be replaced are closed. Each has megabytes in its buffers.
-const MAX_KEPT: u64 = 8;
+const MAX_KEPT: u64 = 4;
 
 /// A pause this long is not just a reader who is a little slower than the link.
 const RESTING: Duration = Duration::from_millis(100);

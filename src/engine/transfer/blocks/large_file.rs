@@ -1,12 +1,13 @@
 //! Getting the blocks of a large file for one requester.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::fetch::{self, Way};
 use super::run::{Context, Run};
-use super::{keeper, one_stream};
+use super::{keeper, one_stream, rest};
 use crate::engine::object::{BLOCK, Block, Buffer, Ranged};
 use crate::engine::tiers::Tier;
 use crate::engine::transfer::open_file::{Ranges, Readership};
@@ -22,6 +23,9 @@ const WARM_UP: u32 = 12;
 
 /// What one connection brings in that time at best, since TCP's buffers hold about 4 MiB.
 const WORTH_SPLITTING: u64 = WARM_UP as u64 * 4 * MIB;
+
+/// From this round trip on, waiting costs more than bytes do.
+const FAR: Duration = Duration::from_millis(3);
 
 /// Speeds that are measured over less time than this say little.
 const SHORTEST_MEASUREMENT: Duration = Duration::from_millis(100);
@@ -75,6 +79,34 @@ impl LargeFile {
         self.context.open.comes_in_order(index)
     }
 
+    pub fn connections(&self) -> u64 {
+        self.context.open.lanes.lock().count()
+    }
+
+    /// What the link brings in one round trip, or `None` if the host is near.
+    pub fn bytes_per_round_trip(&self) -> Option<u64> {
+        let (hosts, url) = (&self.context.transfers.origin.hosts, self.context.requester.url());
+        let round_trip = Some(hosts.round_trip(&url)).filter(|it| *it >= FAR)?;
+        Some((hosts.bandwidth(&url).unwrap_or(0.0) * round_trip.as_secs_f64()) as u64)
+    }
+
+    /// Hears that a reader leaves, and whether it has read only the first block.
+    pub fn note_close(&self, has_only_glanced: bool) {
+        let Context { transfers, ranged, requester, .. } = &self.context;
+        match has_only_glanced && !requester.may_work_once(&ranged.object.head) {
+            true => transfers.glances.note(&ranged.object.url),
+            false => transfers.glances.forget(&ranged.object.url),
+        }
+    }
+
+    /// Hears of a read that follows no other.
+    pub fn note_jump(&self, index: u64, block: &Block) {
+        self.context.open.has_jumped.store(true, Relaxed);
+        let is_here =
+            block.buffer.is_complete() || block.was_on_disk || self.context.open.spool.has(index);
+        rest::note_jump(&self.context, !is_here);
+    }
+
     /// Gets these blocks, starting one fetch for each stretch that nobody has or is fetching.
     pub fn acquire(&self, indices: Range<u64>, is_needed: bool) -> Vec<Block> {
         self.acquire_from(indices, is_needed, None)
@@ -112,7 +144,7 @@ impl LargeFile {
         }
         // Still under the lock, so that the claims are made in order.
         let mut way_of = |run: &Run| match stream.take() {
-            Some(stream) => Way::Range(stream),
+            Some(stream) => Way::Range(stream.into()),
             None => {
                 let prefers_ranges =
                     |speed| !is_needed && self.prefers_ranges(run.indices().start, speed);

@@ -7,6 +7,7 @@ mod fetch;
 mod keeper;
 mod large_file;
 mod one_stream;
+mod rest;
 mod run;
 
 pub use large_file::{LargeFile, Opening};

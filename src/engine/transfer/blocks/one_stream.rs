@@ -1,5 +1,8 @@
 //! Reading the blocks of a large file from a response for the whole.
 
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Poll, Waker};
+
 use tracing::debug;
 
 use super::run::{Context, Run};
@@ -13,6 +16,8 @@ use crate::redact::masked;
 
 /// How often to ask in the hope of reaching the node of a load balancer that gave the first response.
 pub(super) const TRIES_FOR_A_MATCH: usize = 4;
+
+const MAX_SAVED: usize = 256;
 
 pub(super) fn whole_stream(file: &Context, stream: Stream, epoch: Epoch) -> WholeStream {
     WholeStream { stream, epoch, _counted: file.transfers.whole_streams.charge(1) }
@@ -31,7 +36,7 @@ pub(super) fn advance(file: &Context, whole: &mut WholeStream, run: &mut Run) ->
         return skip_block(file, whole);
     }
     // A reader who jumps about may come back after the cache has dropped the block.
-    let is_for_spool = file.open.ranges() == Ranges::Unusable && spool.bytes() > 0;
+    let is_for_spool = file.open.ranges() == Ranges::Unusable && file.open.has_jumped.load(Relaxed);
     let mut copy = Vec::new();
     while run.indices().contains(&index) {
         let missing = run.missing();
@@ -112,9 +117,23 @@ pub(super) fn restart(file: &Context, run: &Run) -> Result<WholeStream> {
     Err(Error::changed(url))
 }
 
-/// What a reader has had once is not kept, until that has cost a second restart.
+/// Takes the file out of the cache. Its first blocks are saved, since the stream has passed them.
+pub(super) fn withdraw(file: &Context) {
+    let Context { transfers, ranged, open, .. } = file;
+    let passed = ranged.blocks.cached().into_iter().take(MAX_SAVED).filter(|it| !open.reaches(*it));
+    for index in passed.filter(|_| open.has_jumped.load(Relaxed)) {
+        let block = transfers.tiers.memory().block(ranged.object.version, index);
+        let bytes = block.map(|it| it.poll(0..ranged.blocks.length_of(index), Waker::noop()));
+        if let Some(Poll::Ready(Ok(bytes))) = bytes {
+            keep(file, 0, index, &bytes);
+        }
+    }
+    transfers.tiers.withdraw(ranged);
+}
+
+/// A reader who goes in order does not want again what it has had.
 fn is_worth_keeping(file: &Context, index: u64) -> bool {
-    !file.ranged.seen.has_whole(index) || file.open.restarts() > 1
+    !file.ranged.seen.has_whole(index) || file.open.has_jumped.load(Relaxed)
 }
 
 fn write_to_spool(file: &Context, index: u64, block: &[u8]) -> bool {

@@ -1,0 +1,205 @@
+//! Running ahead of a reader who goes from file to file, so that it does not pay a round trip for each.
+//!
+//! Only calls that have to wait are heard, so a hit costs nothing. `walk` foresees the way through
+//! listed folders, and `sequence` that through numbered names. This file makes the requests.
+
+mod credit;
+mod folder;
+mod host;
+mod selection;
+mod sequence;
+mod walk;
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use url::Url;
+
+use super::caller::Caller;
+use super::listings::Listings;
+use super::place::Address;
+use crate::engine::{Ahead, Engine, Need, Outcome, Response};
+use crate::http::index::{Format, Page};
+use crate::http::{address, media};
+use crate::origin::{Demand, server_id};
+use crate::policy::ServerId;
+use crate::pool::Pool;
+use crate::units::MIB;
+use crate::wait::Cancel;
+use folder::Use;
+use host::{Host, Job};
+use sequence::Numbered;
+
+const MAX_HOSTS: NonZeroUsize = NonZeroUsize::new(16).unwrap();
+
+const MAX_WORKERS: usize = 128;
+
+const MAX_PAGE_BYTES: u64 = MIB;
+
+/// What a reader did longer ago than this says nothing about its next step.
+const FORGOTTEN_AFTER: Duration = Duration::from_secs(30);
+
+/// These open each file that they `stat`.
+const COPIERS: [&str; 2] = ["cp", "install"];
+
+pub(super) struct LookAhead {
+    engine: Arc<Engine>,
+    listings: Arc<Listings>,
+    hosts: Mutex<LruCache<ServerId, Arc<Mutex<Host>>>>,
+    workers: Arc<Pool>,
+}
+
+impl LookAhead {
+    pub fn new(engine: &Arc<Engine>, listings: &Arc<Listings>) -> Arc<Self> {
+        let (hosts, workers) =
+            (Mutex::new(LruCache::new(MAX_HOSTS)), Pool::new("look-ahead", MAX_WORKERS));
+        Arc::new(Self {
+            engine: Arc::clone(engine),
+            listings: Arc::clone(listings),
+            hosts,
+            workers,
+        })
+    }
+
+    /// If an open is likely to follow, this asks for the content, whose headers then answer the `stat`.
+    pub fn before_stat(
+        self: &Arc<Self>,
+        address: &Address,
+        name: &[u8],
+        caller: Caller,
+        cancel: &Cancel,
+    ) {
+        let (url, listed) = (&address.url, self.find(address, name));
+        let Some(in_a_row) = self.update(url, |host| host.note_stat(url)) else { return };
+        let is_file = !address.has_query() && media::extension(address::file_name(url)).is_some();
+        let opens_next = match in_a_row {
+            1.. if listed.is_some() || Numbered::of(url).is_some() => true,
+            3.. if is_file => true,
+            _ => COPIERS.contains(&caller.program().as_str()),
+        };
+        if opens_next {
+            self.before_open(address, name);
+            let demand = &|| if cancel.is_cancelled() { Demand::Nobody } else { Demand::Reader };
+            self.engine.fetch_ahead(&Ahead { url, need: Need::Bytes, demand, may_take: &|_| true });
+        } else if let Some((prefix, page, position)) = listed {
+            self.update(url, |host| {
+                host.note_listed(Use::Stat, prefix, &page, position, &|it| self.page(it))
+            });
+        }
+    }
+
+    pub fn before_open(self: &Arc<Self>, address: &Address, name: &[u8]) {
+        let (url, pages) = (&address.url, &|prefix: &str| self.page(prefix));
+        if let Some((prefix, page, position)) = self.find(address, name) {
+            self.update(url, |host| host.note_listed(Use::Open, prefix, &page, position, pages));
+        } else if let Some(numbered) = Numbered::of(url) {
+            self.update(url, |host| host.note_numbered(&numbered));
+        }
+    }
+
+    pub fn after_open(self: &Arc<Self>, address: &Address, response: &Response) {
+        self.update(&address.url, |host| host.note_opened(&address.url, response));
+    }
+
+    pub fn before_listing(self: &Arc<Self>, address: &Address, name: &[u8]) {
+        if let Some((prefix, page, position)) = self.find(address, name) {
+            self.update(&address.url, |host| {
+                host.note_listed(Use::List, prefix, &page, position, &|it| self.page(it))
+            });
+        }
+    }
+
+    pub fn after_listing(self: &Arc<Self>, address: &Address) {
+        self.update(&address.url, |host| {
+            host.set_page(&address.prefix(), None, &|it| self.page(it))
+        });
+    }
+
+    /// After a purge, what has been fetched ahead is gone.
+    pub fn forget(&self) {
+        self.hosts.lock().clear();
+    }
+
+    pub fn tidy(&self) {
+        let is_idle = |host: &Mutex<Host>| {
+            host.try_lock().is_some_and(|it| it.last_use.elapsed() > FORGOTTEN_AFTER)
+        };
+        let mut hosts = self.hosts.lock();
+        while hosts.peek_lru().is_some_and(|(_, host)| is_idle(host)) {
+            hosts.pop_lru();
+        }
+    }
+
+    fn page(&self, prefix: &str) -> Option<Arc<Page>> {
+        self.listings
+            .get(prefix)
+            .map(|listing| Arc::clone(&listing.page))
+            .filter(|page| page.is_index)
+    }
+
+    /// The folder whose index has this name, with the name's position.
+    fn find<'a>(&self, address: &'a Address, name: &[u8]) -> Option<(&'a str, Arc<Page>, usize)> {
+        let prefix = address.directory.as_deref()?;
+        let (listing, position) = self.listings.find(prefix, name)?;
+        listing.page.is_index.then(|| (prefix, Arc::clone(&listing.page), position))
+    }
+
+    /// Tells a host what its reader does, unless look-ahead is off.
+    fn update<T>(self: &Arc<Self>, url: &Url, change: impl FnOnce(&mut Host) -> T) -> Option<T> {
+        (self.engine.transfers.early.is_on() && !self.engine.origin.is_offline()).then_some(())?;
+        let new = || Arc::new(Mutex::new(Host::new()));
+        let host = Arc::clone(self.hosts.lock().get_or_insert(server_id(url), new));
+        let mut locked = host.lock();
+        locked.last_use = Instant::now();
+        let result = change(&mut locked);
+        self.start_workers(&host, &mut locked);
+        Some(result)
+    }
+
+    fn start_workers(self: &Arc<Self>, host: &Arc<Mutex<Host>>, locked: &mut Host) {
+        while locked.wants_worker()
+            && let Some(first) = locked.next_job()
+        {
+            locked.workers += 1;
+            let (look_ahead, host) = (Arc::clone(self), Arc::clone(host));
+            self.workers.run(move || {
+                let mut next = Some(first);
+                while let Some(job) = next {
+                    next = look_ahead.work(&host, &job);
+                }
+            });
+        }
+    }
+
+    /// Returns the worker's next job.
+    fn work(self: &Arc<Self>, host: &Arc<Mutex<Host>>, job: &Job) -> Option<Job> {
+        let demand = &|| if host.lock().is_due(job) { Demand::Ahead } else { Demand::Nobody };
+        let may_take = &|bytes| match job.kind {
+            Use::List => bytes <= MAX_PAGE_BYTES,
+            _ => host.lock().take_bytes(bytes),
+        };
+        let need = if job.kind == Use::Stat { Need::Size } else { Need::Bytes };
+        let fetch =
+            |url| self.engine.fetch_ahead(&Ahead { url: &Arc::new(url), need, demand, may_take });
+        let outcome = Url::parse(&job.url).map_or(Outcome::Other, fetch);
+        let page = match &outcome {
+            Outcome::Body(url, headers, body) if job.kind == Use::List => Format::of(url, headers)
+                .and_then(|format| format.read(url, headers, &body[..]).ok()),
+            _ => None,
+        };
+        let mut locked = host.lock();
+        match outcome {
+            Outcome::Missing => locked.note_missing(job),
+            Outcome::Futile => locked.note_futile(job.kind),
+            _ if page.is_some() => locked.set_page(&job.url, page, &|it| self.page(it)),
+            _ => {}
+        }
+        let next = locked.next_job();
+        locked.workers -= usize::from(next.is_none());
+        self.start_workers(host, &mut locked);
+        next
+    }
+}
