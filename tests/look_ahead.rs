@@ -347,3 +347,42 @@ fn transfers_and_status_show_what_is_moving() {
     file.read_exact_at(&mut [0], 4 * MIB as u64 - 1).unwrap();
     wait_until("it has ended", || mount.text(".ctl/transfers").lines().count() == 1);
 }
+
+#[test]
+fn a_copy_that_skips_its_files_fetches_few() {
+    let ((origin, _), mount) = (tree(100, 0, "max-age=600"), Mount::new(&[]));
+    (0..100).for_each(|it| write_file(mount.scratch.path().join("copy").join(name(it)), "old"));
+    mount.sh(&origin.at(""), r#"cp -rn "$SITE/." copy || test $? = 1"#);
+    wait_for_quiet(&mount, &origin);
+    assert!(bodies(&origin).len() <= 1 && origin.count() > 100, "{:?}", origin.log());
+}
+
+#[test]
+fn an_open_after_a_stat_gets_the_present_version_of_what_is_never_fresh() {
+    let version = Arc::new(AtomicU64::new(1));
+    let current = Arc::clone(&version);
+    let origin = Origin::new(move |request| {
+        let response = Response::ok(current.load(SeqCst).to_string());
+        if request.target == "/live.txt" { response.cache("no-store") } else { response }
+    });
+    let mount = Mount::new(&[]);
+    for name in ["a.txt", "b.txt", "c.txt", "live.txt"] {
+        mount.stat(&origin.at(name)).unwrap();
+        version.store(if name == "live.txt" { 2 } else { 1 }, SeqCst);
+        assert_eq!(mount.text(&origin.at(name)), version.load(SeqCst).to_string());
+    }
+}
+
+#[test]
+fn under_a_limit_on_bandwidth_it_pauses_while_a_reader_is_served() {
+    let origin = Origin::new(|request| match request.target.as_str() {
+        "/" => Response::index((0..40).map(name)),
+        _ => Response::pattern(1, 200_000),
+    });
+    let mount = Mount::new(&["--max-bandwidth", "500K"]);
+    begin_walk(&mount, &origin, 4);
+    let before = mount.count("origin_bytes");
+    mount.read(&origin.at("other.bin")).unwrap();
+    let moved = mount.count("origin_bytes") - before;
+    assert!(bodies(&origin).len() > 8 && moved < 1_000_000, "{moved}");
+}

@@ -22,7 +22,7 @@ pub(crate) use read::{Read, Reader, Response};
 pub(crate) use report::{ErrorLog, LATENCY_BOUNDS, Stats, access_log};
 pub(crate) use request::{
     Ahead, Answer, Audience, CacheStatus, Client, Decision, Forwarded, LifetimeRules, LookupError,
-    OtherUse, Outcome, Relayed, Request, Wait,
+    Occasion, OtherUse, Outcome, Relayed, Request, Wait,
 };
 pub(crate) use tiers::{EntryRow, keys};
 pub(crate) use transfer::Limits;

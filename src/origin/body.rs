@@ -12,6 +12,7 @@ use reqwest::Version;
 use url::Url;
 
 use super::Hosts;
+use super::bursts::Bursts;
 use super::connect::failure;
 use super::schedule::{Permit, Pressure};
 use crate::error::{Error, Kind, Result};
@@ -20,6 +21,9 @@ use crate::{event_loop, wait};
 
 /// The most that one read takes of a blocking response. Each transfer has a buffer of this size.
 const CHUNK: u64 = 64 << 10;
+
+/// How long a body that is read early pauses for others.
+const GIVE_WAY: Duration = Duration::from_millis(10);
 
 /// Set when a body has ended: to `None` if it failed.
 pub(crate) type Timing = Arc<OnceLock<Option<Sample>>>;
@@ -40,6 +44,9 @@ pub(crate) struct Body {
     unread: Bytes,
     /// What `read_early` has taken, and nobody has received yet.
     early: Bytes,
+    /// Set while it is being read early.
+    is_early: bool,
+    bursts: Bursts,
     pub url: Arc<Url>,
     hosts: Arc<Hosts>,
     /// How long the origin may stay silent.
@@ -80,6 +87,8 @@ impl Body {
             taken: Bytes::new(),
             unread: Bytes::new(),
             early: Bytes::new(),
+            is_early: false,
+            bursts: Bursts::new(Instant::now()),
             url: Arc::clone(url),
             hosts,
             timeout,
@@ -110,16 +119,26 @@ impl Body {
         goes_on: &mut dyn FnMut(u64, u64) -> bool,
     ) -> Result<Option<Bytes>> {
         let mut taken = Vec::with_capacity(self.length.unwrap_or(0) as usize);
+        self.is_early = true;
         let is_whole = loop {
             let left =
                 self.length.map_or(u64::MAX, |length| length.saturating_sub(taken.len() as u64));
-            let data = if left == 0 { &[] } else { self.receive(left, &|| true)? };
-            taken.extend_from_slice(data);
-            let count = data.len() as u64;
-            if count == 0 || count == left || !goes_on(taken.len() as u64, count) {
-                break count == 0 || count == left;
+            let mut count = 0;
+            if left > 0 && self.permit.as_ref().is_some_and(Permit::must_give_way) {
+                std::thread::sleep(GIVE_WAY);
+            } else {
+                let data = if left == 0 { &[] } else { self.receive(left, &|| true)? };
+                taken.extend_from_slice(data);
+                count = data.len() as u64;
+                if count == 0 || count == left {
+                    break true;
+                }
+            }
+            if !goes_on(taken.len() as u64, count) {
+                break false;
             }
         };
+        self.is_early = false;
         self.early = taken.into_boxed_slice().into();
         if is_whole {
             (self.wire, self.copied, self.permit) = (Wire::Ended, Vec::new(), None);
@@ -149,6 +168,9 @@ impl Body {
             self.copied.resize(self.copied.len().max(most), 0);
             let count = response.read(&mut self.copied[..most]).map_err(|it| self.failure(&it))?;
             self.waiting_since = Some(started);
+            if let Some(speed) = self.bursts.note(count as u64, started..Instant::now()) {
+                self.hosts.note_speed(&self.url, speed);
+            }
             self.count(count);
             std::thread::sleep(std::mem::take(&mut self.pause));
             return Ok(&self.copied[..count]);
@@ -220,10 +242,11 @@ impl Body {
         self.sample.bytes += bytes as u64;
         self.hosts.count_bytes(&self.url, bytes as u64);
         self.pause = self.permit.as_ref().map(|it| it.take_bytes(bytes as u64)).unwrap_or_default();
+        self.permit
+            .as_ref()
+            .filter(|_| !self.is_early && !self.pause.is_zero())
+            .inspect(|it| it.note_need());
         let is_whole = self.length == Some(self.sample.bytes);
-        if is_whole && bytes > 0 {
-            self.hosts.note_speed(&self.url, self.sample.bytes, self.began.elapsed());
-        }
         if is_whole {
             self.report_sample();
         }

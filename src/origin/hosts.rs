@@ -12,9 +12,6 @@ use crate::policy::{Link, Sample, ServerId};
 
 const MAX_HOSTS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
-/// A smaller body may have arrived together with its head.
-const SMALLEST_SAMPLE: u64 = 192 << 10;
-
 /// Hears of each new estimate, and (`None`) of each server that is forgotten.
 pub(crate) type LinkListener = Box<dyn Fn(ServerId, Option<Link>) + Send + Sync>;
 
@@ -88,17 +85,12 @@ impl Hosts {
         self.table.lock().hosts.peek(&server_id(url)).is_some_and(|host| host.has_http2)
     }
 
-    /// Hears how long a whole body took after its head.
-    pub(super) fn note_speed(&self, url: &Url, bytes: u64, time: Duration) {
-        let mut table = self.table.lock();
-        let host = table
-            .hosts
-            .peek_mut(&server_id(url))
-            .filter(|_| bytes >= SMALLEST_SAMPLE && !time.is_zero());
-        let Some(host) = host else { return };
-        // Slow start and other transfers only ever make a body slower than the link.
-        host.bandwidth =
-            Some((bytes as f64 / time.as_secs_f64()).max(host.bandwidth.unwrap_or(0.0) * 0.95));
+    /// Hears how fast a stretch of a body came, in bytes a second.
+    pub(super) fn note_speed(&self, url: &Url, speed: f64) {
+        if let Some(host) = self.table.lock().hosts.peek_mut(&server_id(url)) {
+            // Slow start and other transfers only ever make a body slower than the link.
+            host.bandwidth = Some(speed.max(host.bandwidth.unwrap_or(0.0) * 0.999));
+        }
     }
 
     /// Hears how long the head of a response took.

@@ -2,6 +2,7 @@
 //! Below it, `Transport` applies the guards and adds the owner's login where the request's `Hop` allows that.
 
 mod body;
+mod bursts;
 mod call;
 mod connect;
 #[cfg(any(test, fuzzing))]

@@ -8,7 +8,7 @@ use reqwest::header::HeaderMap;
 
 use super::connect::clients::TlsSetupError;
 use super::hosts::LinkListener;
-use super::schedule::{Class, Permit, Retries, Schedulers};
+use super::schedule::{Class, Permit, Refusal, Retries, Schedulers};
 use super::transport::Transport;
 use super::{Call, Hop, Hosts, Reply, Settings};
 use crate::error::{Error, Kind, Result};
@@ -123,7 +123,12 @@ fn hold(reply: &mut Reply, permit: Permit) {
 fn report(permit: &mut Permit, result: &Result<Reply>, is_first_try: bool) -> bool {
     match result {
         Ok(Reply { head, .. }) if head.asks_to_wait() || head.status == 503 => {
-            permit.turned_away(head.retry_after())
+            let refusal = match head.status {
+                429 => Refusal::TooOften,
+                _ if is_first_try => Refusal::Unavailable,
+                _ => Refusal::UnavailableAgain,
+            };
+            permit.turned_away(refusal, head.retry_after())
         }
         Ok(_) => {
             permit.answered();

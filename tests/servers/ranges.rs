@@ -1,5 +1,7 @@
 //! One fault at a time, of those that nginx cannot be made to show.
 
+use std::os::unix::fs::FileExt;
+
 use super::content::{Version, noise};
 use super::quirky::{Head, Link, Quirks, Ranges, Validators};
 use super::reading::{Reading, WAYS, Way, assert_reads, curl};
@@ -135,4 +137,46 @@ fn a_change_is_not_taken_for_nodes_that_disagree() {
             assert!(differences.contains(&None), "{way:?} on {quirks:?}: {differences:?}");
         }
     }
+}
+
+#[test]
+fn a_stream_that_is_cut_after_its_reader_has_left_is_not_asked_for_again() {
+    let (gate, mount) = (Gate::default(), Mount::new(&[]));
+    let origin = Origin::new(move |request| match request.nth {
+        0 => Response::ok(&noise()[..MEDIUM]).etag(1).stall_after(200_000, &gate),
+        _ => Response::ok(&noise()[..MEDIUM]).etag(1),
+    });
+    mount.sh(&origin.at("a.bin"), r#"head -c1 "$SITE" >head"#);
+    origin.hang_up();
+    sleep_ms(500);
+    assert!(origin.count() <= 2, "{}", origin.count());
+    assert_reads(&mount, &origin.at("a.bin"), Way::InOrder, MEDIUM);
+}
+
+#[test]
+fn bytes_that_were_kept_from_a_second_response_must_be_repeated_by_a_third() {
+    // The versions differ in two bytes only, which are read last.
+    let origin = Origin::new(|request| {
+        let mut body = noise()[..MEDIUM].to_vec();
+        let version = if request.nth < 2 { 0 } else { request.nth as u8 };
+        body[5 * MIB] = version;
+        body[15 * MIB] = version;
+        let response = Response::ok(body).etag(version);
+        match request.range() {
+            None if request.nth == 0 => response.part(None).cut_after(MIB),
+            Some(range) if request.nth == 1 => response.part(Some(range)),
+            Some(_) => Response::status(501),
+            None if request.nth < 4 => response.cut_after(13 * MIB),
+            None => response,
+        }
+    });
+    let mount = Mount::new(&[]);
+    let file = mount.open(&origin.at("a.bin"));
+    let byte_at = |offset: usize| {
+        let mut byte = [0];
+        file.read_exact_at(&mut byte, offset as u64).ok().map(|()| byte[0])
+    };
+    assert!(byte_at(10 * MIB + 9).is_some() && byte_at(11 * MIB + 9).is_some());
+    let (late, early) = (byte_at(15 * MIB), byte_at(5 * MIB));
+    assert!(early.is_some() && late.is_none_or(|late| Some(late) == early), "{early:?} {late:?}");
 }

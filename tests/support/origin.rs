@@ -308,6 +308,11 @@ impl Origin {
         self.shared.stopped.store(true, SeqCst);
         _ = TcpStream::connect(self.address);
         _ = listener.join();
+        self.hang_up();
+    }
+
+    /// Cuts every connection that is open.
+    pub fn hang_up(&self) {
         for connection in self.shared.connections.lock().unwrap().iter().flatten() {
             _ = connection.shutdown(Shutdown::Both);
         }

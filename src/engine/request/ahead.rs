@@ -22,10 +22,20 @@ use crate::redact::masked;
 
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
 
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Occasion {
+    /// No reader has named the URL.
+    Guess,
+    /// A `stat` waits for the headers, and an open may follow.
+    Stat,
+    /// The open will follow at once, so it may have even a reply that is never fresh.
+    StatOfCopier,
+}
+
 pub(crate) struct Ahead<'a> {
     pub url: &'a Arc<Url>,
     pub need: Need,
-    /// If it is `Reader` from the start, the request is made for a `stat` whose open will follow.
+    pub occasion: Occasion,
     pub demand: &'a dyn Fn() -> Demand,
     /// Asked before more bytes of a body are taken.
     pub may_take: &'a dyn Fn(u64) -> bool,
@@ -34,9 +44,10 @@ pub(crate) struct Ahead<'a> {
 pub(crate) enum Outcome {
     /// A whole body, from the end of the redirects.
     Body(Arc<Url>, Headers, Bytes),
-    /// There is no body to show, because the cache has it, or it is too large, or the request failed.
+    /// There is no body to show, as when the cache has it or the request failed.
     Other,
     Missing,
+    TooLarge,
     /// The answer could not be used later, since it is never fresh.
     Futile,
 }
@@ -44,11 +55,10 @@ pub(crate) enum Outcome {
 impl Ahead<'_> {
     pub(in crate::engine) fn fetch(&self, fetcher: &Fetcher) -> Outcome {
         let request = Request::new(Arc::clone(self.url), self.need);
-        let (transport, is_own) =
-            (&fetcher.transfers.origin.transport, (self.demand)() == Demand::Reader);
+        let transport = &fetcher.transfers.origin.transport;
         let mut next = fetcher.queries.first_hop(&request).ok();
         while let Some(hop) = next {
-            let head = match self.fetch_hop(fetcher, &fetcher.queries.of(&hop, &request), is_own) {
+            let head = match self.fetch_hop(fetcher, &fetcher.queries.of(&hop, &request)) {
                 Ok(redirect) => redirect,
                 Err(outcome) => return outcome,
             };
@@ -59,13 +69,9 @@ impl Ahead<'_> {
     }
 
     /// Gives a head that may lead on, or ends with the outcome.
-    fn fetch_hop(
-        &self,
-        fetcher: &Fetcher,
-        query: &Query<'_>,
-        is_own: bool,
-    ) -> Result<Head, Outcome> {
-        let (transfers, hop) = (&fetcher.transfers, query.hop);
+    fn fetch_hop(&self, fetcher: &Fetcher, query: &Query<'_>) -> Result<Head, Outcome> {
+        let (transfers, hop, is_own) =
+            (&fetcher.transfers, query.hop, self.occasion != Occasion::Guess);
         let stored = stored(fetcher, query);
         if let Some(stored) = stored.as_ref().filter(|it| is_own || query.is_fresh(it)) {
             return query.is_fresh(stored).then(|| stored.head.clone()).ok_or(Outcome::Other);
@@ -109,7 +115,11 @@ impl Ahead<'_> {
         let (now, time_left) = (Instant::now(), time_left(query, &reply, confirmable.as_deref()));
         if is_own {
             slot.set_head(&reply, now + GRACE);
-            filling.finish(reply, now + GRACE);
+            let kept_for =
+                if self.occasion == Occasion::Stat { GRACE.min(time_left) } else { GRACE };
+            if !kept_for.is_zero() {
+                filling.finish(reply, now + kept_for);
+            }
         } else if self.need == Need::Size {
             slot.set_head(&reply, now + time_left.max(GRACE));
         } else if time_left.is_zero() {
@@ -136,14 +146,20 @@ impl Ahead<'_> {
             filling.finish(reply, until);
             return Ok(());
         }
-        let mut has_room = |total: u64, more: u64| {
+        if length.is_some_and(|length| length > MAX_WHOLE) {
+            return Err(Outcome::TooLarge);
+        }
+        let has_room = |filling: &mut Filling<'_>, total: u64, more: u64| {
             total <= MAX_WHOLE && (self.may_take)(more) && filling.reserve(total)
         };
-        if !has_room(length.unwrap_or(0), length.unwrap_or(0)) {
+        if !has_room(filling, length.unwrap_or(0), length.unwrap_or(0)) {
             return Err(Outcome::Other);
         }
-        let mut goes_on =
-            |total, more| !is_taken_over() && (length.is_some() || has_room(total, more));
+        let mut goes_on = |total, more| {
+            let is_wanted = filling.is_listed()
+                && (slot.awaited().is_some() || (self.demand)() != Demand::Nobody);
+            is_wanted && !is_taken_over() && (length.is_some() || has_room(filling, total, more))
+        };
         let taken =
             reply.body.read_early(&mut goes_on).inspect_err(|error| slot.set_failure(error));
         filling.count_fetched(reply.body.received());

@@ -17,7 +17,7 @@ mod query;
 mod remote_lookup;
 mod responder;
 
-pub(crate) use ahead::{Ahead, Outcome};
+pub(crate) use ahead::{Ahead, Occasion, Outcome};
 pub(crate) use decision::Decision;
 pub(super) use explain::cache_status;
 pub(crate) use explain::{CacheStatus, OtherUse};

@@ -15,7 +15,7 @@ use crate::engine::object::{Charge, Gauge, Need};
 use crate::engine::report::{Reporter, Unused};
 use crate::error::{Error, Kind, Result};
 use crate::http::range::Extent;
-use crate::origin::{Demand, Hop, Reply};
+use crate::origin::{Demand, Hop, Pressure, Reply};
 use crate::units::{KIB, MIB};
 
 /// For all that wait, with their headers.
@@ -106,6 +106,15 @@ impl Filling<'_> {
             bodies.set(bytes);
         }
         has_room
+    }
+
+    /// False after a purge, or once look-ahead has been switched off.
+    pub fn is_listed(&self) -> bool {
+        self.replies
+            .slots
+            .lock()
+            .get(&self.slot.hop.url)
+            .is_some_and(|it| Arc::ptr_eq(it, &self.slot))
     }
 
     pub fn count_fetched(&mut self, bytes: u64) {
@@ -261,7 +270,8 @@ impl EarlyReplies {
         let has_expired = |(_, until): &mut (Reply, Instant)| *until <= Instant::now();
         self.slots.lock().retain(|_, slot| {
             let mut state = slot.state.lock();
-            state.whole.take_if(has_expired);
+            // One that has not been read to its end takes up a slot of its host.
+            state.whole.take_if(|it| has_expired(it) || it.0.body.pressure() != Pressure::None);
             state.head.take_if(has_expired);
             !state.is_done || state.head.is_some() || state.whole.is_some()
         });

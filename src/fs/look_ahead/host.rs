@@ -29,6 +29,9 @@ const FIRST_BYTES_AHEAD: u64 = 256 * KIB;
 const MAX_WORKERS: usize = 32;
 const MAX_WORKERS_FOR_SIZES: usize = 16;
 
+/// What a large file counts as. It takes a few small ones to outweigh it.
+const LARGE: u64 = 2 * MAX_BYTES_AHEAD;
+
 /// A request that has found no thread for this long is of no use any more.
 const LONGEST_QUEUED: Duration = Duration::from_secs(10);
 
@@ -51,9 +54,11 @@ pub(super) struct Host {
     allowance: u64,
     /// Of the files opened lately. `None` while their content is of no use ahead.
     usual_size: Option<u64>,
-    /// The name of the last `stat`, until it is opened, and how many such have been opened in a row.
-    statted: Option<Arc<Url>>,
+    /// The name of the last `stat` until it is opened, and whether that is expected.
+    statted: Option<(Arc<Url>, bool)>,
+    /// How many such have been opened in a row, and whether one that was expected has not been since.
     opened_after_stat: u32,
+    has_skipped: bool,
     pub last_use: Instant,
 }
 
@@ -69,16 +74,22 @@ impl Host {
             usual_size: Some(0),
             statted: None,
             opened_after_stat: 0,
+            has_skipped: false,
             last_use: Instant::now(),
         }
     }
 
-    /// Hears of a `stat`. Returns how many of those before it were followed by an open of their file.
-    pub fn note_stat(&mut self, url: &Arc<Url>) -> u32 {
-        if self.statted.replace(Arc::clone(url)).is_some_and(|last| last != *url) {
+    /// Hears of a `stat`, and says whether to expect its open. That takes `pairs_needed` of the two
+    /// before it, or a program that copies and has not been seen to skip a file.
+    pub fn note_stat(&mut self, url: &Arc<Url>, pairs_needed: u32, is_copier: bool) -> bool {
+        if let Some((_, was_expected)) = self.statted.take().filter(|(last, _)| last != url) {
             self.opened_after_stat = 0;
+            self.has_skipped |= was_expected;
         }
-        self.opened_after_stat
+        let is_habit = self.opened_after_stat >= pairs_needed && self.usual_size.is_some();
+        let is_expected = is_habit || (is_copier && !self.has_skipped);
+        self.statted = Some((Arc::clone(url), is_expected));
+        is_expected
     }
 
     pub fn note_listed(
@@ -109,7 +120,8 @@ impl Host {
 
     /// Hears what an open has found.
     pub fn note_opened(&mut self, url: &Arc<Url>, response: &Response) {
-        if self.statted.take_if(|statted| statted == url).is_some() {
+        if self.statted.take_if(|(statted, _)| statted == url).is_some() {
+            self.has_skipped = false;
             self.opened_after_stat = self.opened_after_stat.saturating_add(1);
         }
         let object = &response.object;
@@ -119,13 +131,19 @@ impl Host {
             sequence.note_response(&object.head.headers);
         }
         // Of a large file the reader may want only a few bytes, so it earns nothing.
-        let is_large = object.size > 8 * MIB;
-        let size = if is_large { MAX_BYTES_AHEAD * 2 } else { object.size };
+        let is_large = object.is_ranged() || object.size > MAX_BYTES_AHEAD;
+        let size = if is_large { LARGE } else { object.size };
         let usual = self.usual_size.filter(|it| *it > 0).map_or(size, |usual| (usual + size) / 2);
         self.usual_size = Some(usual).filter(|_| !response.time_left.is_zero());
         if !is_large {
             self.allowance = (self.allowance + (WASTE_FACTOR + 1) * size).min(2 * MAX_BYTES_AHEAD);
         }
+    }
+
+    /// To hang up on such a file costs what its server has sent by then.
+    pub fn note_too_large(&mut self) {
+        self.queue.retain(|job| job.kind != Use::Open);
+        self.usual_size = self.usual_size.map(|_| LARGE);
     }
 
     pub fn note_futile(&mut self, kind: Use) {

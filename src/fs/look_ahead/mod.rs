@@ -21,7 +21,7 @@ use url::Url;
 use super::caller::Caller;
 use super::listings::Listings;
 use super::place::Address;
-use crate::engine::{Ahead, Engine, Need, Outcome, Response};
+use crate::engine::{Ahead, Engine, Need, Occasion, Outcome, Response};
 use crate::http::index::{Format, Page};
 use crate::http::{address, media};
 use crate::origin::{Demand, server_id};
@@ -42,7 +42,7 @@ const MAX_PAGE_BYTES: u64 = MIB;
 /// What a reader did longer ago than this says nothing about its next step.
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(30);
 
-/// These open each file that they `stat`.
+/// These open each file that they `stat`, unless they are told to skip some.
 const COPIERS: [&str; 2] = ["cp", "install"];
 
 pub(super) struct LookAhead {
@@ -73,17 +73,29 @@ impl LookAhead {
         cancel: &Cancel,
     ) {
         let (url, listed) = (&address.url, self.find(address, name));
-        let Some(in_a_row) = self.update(url, |host| host.note_stat(url)) else { return };
         let is_file = !address.has_query() && media::extension(address::file_name(url)).is_some();
-        let opens_next = match in_a_row {
-            1.. if listed.is_some() || Numbered::of(url).is_some() => true,
-            3.. if is_file => true,
-            _ => COPIERS.contains(&caller.program().as_str()),
+        let pairs_needed = match is_file {
+            _ if listed.is_some() || Numbered::of(url).is_some() => 1,
+            true => 3,
+            false => u32::MAX,
+        };
+        let is_copier = COPIERS.contains(&caller.program().as_str());
+        let Some(opens_next) =
+            self.update(url, |host| host.note_stat(url, pairs_needed, is_copier))
+        else {
+            return;
         };
         if opens_next {
             self.before_open(address, name);
             let demand = &|| if cancel.is_cancelled() { Demand::Nobody } else { Demand::Reader };
-            self.engine.fetch_ahead(&Ahead { url, need: Need::Bytes, demand, may_take: &|_| true });
+            let occasion = if is_copier { Occasion::StatOfCopier } else { Occasion::Stat };
+            self.engine.fetch_ahead(&Ahead {
+                url,
+                need: Need::Bytes,
+                occasion,
+                demand,
+                may_take: &|_| true,
+            });
         } else if let Some((prefix, page, position)) = listed {
             self.update(url, |host| {
                 host.note_listed(Use::Stat, prefix, &page, position, &|it| self.page(it))
@@ -182,8 +194,15 @@ impl LookAhead {
             _ => host.lock().take_bytes(bytes),
         };
         let need = if job.kind == Use::Stat { Need::Size } else { Need::Bytes };
-        let fetch =
-            |url| self.engine.fetch_ahead(&Ahead { url: &Arc::new(url), need, demand, may_take });
+        let fetch = |url| {
+            self.engine.fetch_ahead(&Ahead {
+                url: &Arc::new(url),
+                need,
+                occasion: Occasion::Guess,
+                demand,
+                may_take,
+            })
+        };
         let outcome = Url::parse(&job.url).map_or(Outcome::Other, fetch);
         let page = match &outcome {
             Outcome::Body(url, headers, body) if job.kind == Use::List => Format::of(url, headers)
@@ -193,6 +212,7 @@ impl LookAhead {
         let mut locked = host.lock();
         match outcome {
             Outcome::Missing => locked.note_missing(job),
+            Outcome::TooLarge if job.kind == Use::Open => locked.note_too_large(),
             Outcome::Futile => locked.note_futile(job.kind),
             _ if page.is_some() => locked.set_page(&job.url, page, &|it| self.page(it)),
             _ => {}

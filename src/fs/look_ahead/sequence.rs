@@ -28,18 +28,22 @@ pub(super) struct Numbered {
     pub pieces: Vec<String>,
     /// Each with the digits that it was written with.
     numbers: Vec<(u64, usize)>,
+    is_document: bool,
 }
 
 impl Numbered {
     /// `None` unless it looks like a static file.
     pub fn of(url: &Url) -> Option<Self> {
         let name = address::file_name(url);
-        let extension = media::extension(name).filter(|it| !SCRIPTS.contains(&it.as_str()));
+        let is_script =
+            |name: &str| media::extension(name).is_some_and(|it| SCRIPTS.contains(&it.as_str()));
+        let has_script = url.path().split('/').any(|it| it == "cgi-bin" || is_script(it));
+        let extension = media::extension(name).filter(|_| !has_script);
         let extension =
             extension.filter(|_| url.query().is_none() && !name.contains(['%', ';']))?;
         let (mut stem, ending) = name.split_at(name.len() - extension.len() - 1);
         let is_document = DOCUMENTS.contains(&extension.as_str());
-        if is_document && stem.bytes().all(|byte| byte.is_ascii_digit()) && !stem.starts_with('0') {
+        if is_document && stem.bytes().all(|byte| byte.is_ascii_digit()) {
             return None;
         }
         let (mut pieces, mut numbers) = (Vec::new(), Vec::new());
@@ -51,7 +55,7 @@ impl Numbered {
         }
         pieces.first_mut()?.insert_str(0, url.as_str().strip_suffix(name)?);
         pieces.push(format!("{stem}{ending}"));
-        Some(Self { pieces, numbers })
+        Some(Self { pieces, numbers, is_document })
     }
 
     /// The one number in which the two differ, and by how much.
@@ -99,8 +103,10 @@ impl Sequence {
             self.last.replace(name.clone()).map(|last| (name.step_from(&last), last == *name));
         let (seen_step, is_repeat) = seen.unwrap_or_default();
         let is_in_step = |(which, step): (usize, i64)| {
-            let steps =
-                name.numbers[which].0.checked_signed_diff(self.reached).filter(|it| it % step == 0);
+            let steps = name.numbers[which]
+                .0
+                .checked_signed_diff(self.reached)
+                .filter(|it| it.checked_rem(step) == Some(0));
             // Threads that share the series open it a little out of order.
             let is_near = steps.is_some_and(|it| {
                 it == step
@@ -132,6 +138,7 @@ impl Sequence {
         }
         // Ids and sizes are numbers too. Only padding, or a server of files, shows that it is a series.
         let steps_needed = match (self.width > 0, step.abs() == 1) {
+            _ if name.is_document && !self.is_served_as_file => return Vec::new(),
             (true, true) => 1,
             (true, false) => 2,
             (false, _) if self.is_served_as_file => 3,
@@ -215,6 +222,10 @@ mod tests {
             ("users/17 users/18 users/19", ""),
             ("users/16.json users/17.json users/18.json users/19.json", ""),
             ("user-16.json user-17.json user-18.json user-19.json", ""),
+            ("user-016.json user-017.json", ""),
+            ("orders/016.json orders/017.json", ""),
+            ("run.php/a01.txt run.php/a02.txt", ""),
+            ("a9223372036854775809.gz a9223372036854775808.gz a0.gz", ""),
             ("a01.php a02.php a03.php", ""),
             ("a01.tar?k=1 a02.tar?k=1 a03.tar?k=1", ""),
         ] {

@@ -7,10 +7,23 @@ use std::time::{Duration, Instant};
 
 const FIRST_GAP: Duration = Duration::from_millis(50);
 const LONGEST_GAP: Duration = Duration::from_secs(2);
+const LONGEST_GAP_FOR_503: Duration = Duration::from_millis(300);
 const LONGEST_HOLD: Duration = Duration::from_secs(3600);
+
+/// After this many answers in a row, the gap is far wider than it need be.
+const LONG_RUN: u32 = 8;
 
 /// A host that has turned nothing away for this long starts afresh.
 const MEMORY: Duration = Duration::from_secs(60);
+
+/// Only a 429 says that the host is asked too often. A 503 may as well be about one URL.
+#[derive(Clone, Copy)]
+pub(crate) enum Refusal {
+    TooOften,
+    Unavailable,
+    /// To a request that has had one before.
+    UnavailableAgain,
+}
 
 #[derive(Default)]
 pub(super) struct BackOff {
@@ -18,6 +31,8 @@ pub(super) struct BackOff {
     window: Option<f64>,
     /// Between the starts of two requests.
     gap: Duration,
+    /// Since the last refusal.
+    answers: u32,
     /// When it last grew stricter. Requests that started before say nothing about the new terms.
     tightened: Option<Instant>,
     /// Before the first nobody may ask, and before the second only a waiting reader.
@@ -50,24 +65,29 @@ impl BackOff {
         self.down_pause = Duration::ZERO;
         if self.tightened.is_none_or(|then| then <= started) {
             self.window = self.window.map(|window| window + 0.25 / window);
-            self.gap =
-                Some(self.gap * 19 / 20).filter(|it| *it > FIRST_GAP / 10).unwrap_or_default();
+            self.answers = self.answers.saturating_add(1);
+            let gap = if self.answers > LONG_RUN { self.gap * 3 / 4 } else { self.gap * 19 / 20 };
+            self.gap = Some(gap).filter(|gap| *gap > FIRST_GAP / 10).unwrap_or_default();
             self.hold_ahead = None;
         }
     }
 
     /// `others` are the requests that run beside this one.
-    pub fn turned_away(&mut self, started: Instant, others: usize, now: Instant) {
+    pub fn turned_away(&mut self, refusal: Refusal, started: Instant, others: usize, now: Instant) {
         let is_news = self.tightened.is_none_or(|then| then <= started);
         if others > 0 {
             // As the rest of a crowd is turned away, this comes down to the number that the host serves.
             self.window = Some(self.window.unwrap_or(f64::MAX).min(others as f64));
         }
         if others == 0 && is_news {
-            self.gap = (self.gap * 3 / 2).clamp(FIRST_GAP, LONGEST_GAP);
+            self.gap = self.gap.max(match refusal {
+                Refusal::TooOften => (self.gap * 3 / 2).clamp(FIRST_GAP, LONGEST_GAP),
+                Refusal::Unavailable => (self.gap * 3 / 2).clamp(FIRST_GAP, LONGEST_GAP_FOR_503),
+                Refusal::UnavailableAgain => FIRST_GAP,
+            });
         }
         if is_news {
-            self.tightened = Some(now);
+            (self.tightened, self.answers) = (Some(now), 0);
         }
     }
 
@@ -92,12 +112,27 @@ mod tests {
     fn the_window_comes_down_to_what_the_host_serves_and_recovers() {
         let (mut back_off, started) = (BackOff::default(), Instant::now());
         let now = started + Duration::from_millis(40);
-        (2..8).rev().for_each(|others| back_off.turned_away(started, others, now));
+        (2..8)
+            .rev()
+            .for_each(|others| back_off.turned_away(Refusal::Unavailable, started, others, now));
         assert_eq!((back_off.window(), back_off.gap()), (Some(2), Duration::ZERO));
         (0..200).for_each(|_| back_off.answered(now));
         assert!(back_off.window() >= Some(10));
         back_off.forget_if_old(now + 2 * MEMORY);
         assert_eq!(back_off.window(), None);
+    }
+
+    #[test]
+    fn urls_that_are_always_unavailable_cost_the_others_little() {
+        let (mut back_off, now) = (BackOff::default(), Instant::now());
+        for refusal in [Refusal::Unavailable, Refusal::UnavailableAgain].repeat(100) {
+            back_off.turned_away(refusal, now, 0, now);
+        }
+        let gaps = std::iter::repeat_with(|| {
+            back_off.answered(now);
+            back_off.gap()
+        });
+        assert!(gaps.take(1000).sum::<Duration>() < Duration::from_secs(3));
     }
 
     #[test]
@@ -111,7 +146,7 @@ mod tests {
                     back_off.answered(now);
                 } else {
                     refusals += 1;
-                    back_off.turned_away(now, 0, now);
+                    back_off.turned_away(Refusal::TooOften, now, 0, now);
                 }
                 now += back_off.gap().max(Duration::from_millis(1));
             }

@@ -11,12 +11,24 @@ pub(super) struct Bandwidth {
     pub limit: Option<u64>,
     /// When the bytes taken so far are paid for.
     paid_until: Option<Instant>,
+    /// Until when bytes that were not fetched ahead have used it.
+    needed_until: Option<Instant>,
 }
 
 impl Bandwidth {
     /// The most that one read should take, so that no transfer pauses for long.
     pub fn portion(&self) -> u64 {
         self.limit.map_or(u64::MAX, |limit| (limit / 50).max(1))
+    }
+
+    /// Whether look-ahead would take from what others are using.
+    pub fn is_needed(&self, now: Instant) -> bool {
+        self.needed_until.is_some_and(|until| now < until + BURST)
+    }
+
+    /// Notes that the bytes taken last were not fetched ahead.
+    pub fn note_need(&mut self) {
+        self.needed_until = self.paid_until;
     }
 
     /// Counts `bytes`, and returns how long their transfer must pause.
@@ -36,7 +48,7 @@ mod tests {
 
     #[test]
     fn bytes_take_their_time_and_an_idle_hour_buys_only_a_burst() {
-        let mut bandwidth = Bandwidth { limit: Some(1000), paid_until: None };
+        let mut bandwidth = Bandwidth { limit: Some(1000), ..Bandwidth::default() };
         let mut now = Instant::now() + BURST;
         for _ in 0..2 {
             let started = now;

@@ -10,6 +10,7 @@ mod quirks;
 mod retry;
 mod scheduler;
 
+pub(super) use back_off::Refusal;
 pub(crate) use health::{Health, Probe};
 pub(crate) use limits::{HostLimits, Limits};
 pub(crate) use progress::Progress;

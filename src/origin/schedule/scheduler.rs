@@ -14,7 +14,7 @@ use url::Url;
 
 use super::bandwidth::Bandwidth;
 use super::queue::{Class, Place, Queue};
-use super::{Demand, Limits, Pressure, Progress};
+use super::{Demand, Limits, Pressure, Progress, Refusal};
 use crate::error::{Error, Result};
 use crate::http::range::Extent;
 use crate::origin::hosts::server_id;
@@ -229,13 +229,13 @@ impl Permit {
     }
 
     /// For a 429 or a 503. Returns whether the host is serving other requests.
-    pub fn turned_away(&mut self, retry_after: Option<Duration>) -> bool {
+    pub fn turned_away(&mut self, refusal: Refusal, retry_after: Option<Duration>) -> bool {
         let (scheduler, now) = (&self.scheduler, Instant::now());
         let mut state = scheduler.state.lock();
         state.heard = Some(now);
         self.slot.take().inspect(|slot| state.release(*slot));
         let Queue { back_off, running, waiting, .. } = &mut state.queue;
-        back_off.turned_away(self.started, running.len(), now);
+        back_off.turned_away(refusal, self.started, running.len(), now);
         retry_after.inspect(|pause| back_off.retry_after(*pause, scheduler.timeout, now));
         let (gap, has_rivals) = (back_off.gap(), !running.is_empty() || !waiting.is_empty());
         let (root, at_once) = (&scheduler.root, state.queue.concurrency());
@@ -250,7 +250,7 @@ impl Permit {
         let mut others = state.queue.running.iter().filter(|(slot, _)| Some(*slot) != self.slot);
         if others.next().is_some() && state.served.is_some() {
             drop(state);
-            return self.turned_away(None);
+            return self.turned_away(Refusal::Unavailable, None);
         }
         state.queue.back_off.is_down(Instant::now());
         false
@@ -271,6 +271,17 @@ impl Permit {
     pub fn portion(&self) -> u64 {
         let shared = self.scheduler.shared_bandwidth.lock().portion();
         shared.min(self.scheduler.state.lock().bandwidth.portion())
+    }
+
+    /// Whether a limit on bandwidth is being used up by others, whom look-ahead must leave it to.
+    pub fn must_give_way(&self) -> bool {
+        let is_needed = self.scheduler.shared_bandwidth.lock().is_needed(Instant::now());
+        is_needed || self.scheduler.state.lock().bandwidth.is_needed(Instant::now())
+    }
+
+    pub fn note_need(&self) {
+        self.scheduler.shared_bandwidth.lock().note_need();
+        self.scheduler.state.lock().bandwidth.note_need();
     }
 
     /// Counts bytes that have arrived, and returns how long to pause for them.

@@ -1,5 +1,7 @@
 //! Filling a run of blocks from wherever each can be had, and turning to another way when one fails.
 
+use std::sync::Arc;
+
 use tracing::debug;
 
 use super::keeper;
@@ -12,6 +14,9 @@ use crate::engine::transfer::source::{Manner, Verdict};
 use crate::error::{Error, Kind, Result};
 use crate::origin::{Demand, Quirk, Retries};
 use crate::redact::masked;
+
+/// For one block.
+const MAX_RESTARTS: u32 = 6;
 
 /// Where a fetch gets its next bytes, if no tier has them.
 pub(super) enum Way {
@@ -28,6 +33,7 @@ struct Fetch<'a> {
     run: Run,
     /// For the block that is being filled.
     retries: Retries<'a>,
+    restarts: u32,
     /// The block that the lower tiers were last asked for.
     looked_up: Option<u64>,
 }
@@ -38,16 +44,30 @@ pub(super) fn fill(file: &Context, run: Run, mut way: Way) {
     let can_wait = !run.is_needed || transfers.tiers.budget.is_short();
     let _turn = (matches!(way, Way::Undecided) && can_wait).then(|| transfers.throttle.wait());
     transfers.tiers.apply_auto_policy();
-    let mut fetch = Fetch { file, run, retries: transfers.origin.retries(), looked_up: None };
+    let mut fetch =
+        Fetch { file, run, retries: transfers.origin.retries(), looked_up: None, restarts: 0 };
     while fetch.run.is_wanted() {
+        if file.open.closed.is_cancelled() && !matches!(way, Way::Range(_)) {
+            drop(way);
+            return hand_over(file, fetch.run);
+        }
         let index = fetch.run.indices().start;
         match fetch.step(way) {
             Ok(next) => way = next,
             Err(error) => return fetch.fail(&error),
         }
         if fetch.run.indices().start != index {
-            fetch.retries = transfers.origin.retries();
+            (fetch.retries, fetch.restarts) = (transfers.origin.retries(), 0);
         }
+    }
+}
+
+/// Its readers have all left. Any who have opened the file since may be waiting for its blocks.
+fn hand_over(file: &Context, mut run: Run) {
+    run.release();
+    if run.is_wanted() {
+        let readership = file.transfers.open_files.join(file.ranged.id);
+        fill(&Context { open: Arc::clone(&readership.0), ..file.clone() }, run, Way::Undecided);
     }
 }
 
@@ -143,6 +163,12 @@ impl Fetch<'_> {
             None if !may_restart => return Ok(false),
             None => {
                 self.check_not_gone()?;
+                self.restarts += 1;
+                if self.restarts > MAX_RESTARTS {
+                    let cause =
+                        "the origin was asked for the whole file again and again, to no avail";
+                    return Err(Error::new(Kind::Other, &file.ranged.object.url, cause));
+                }
                 turn.restart();
                 let restarted = one_stream::restart(file, &self.run);
                 restarted.map(|whole| turn.stream = Some(whole)).inspect(|()| keeper::start(file))

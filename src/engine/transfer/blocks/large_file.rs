@@ -24,6 +24,9 @@ const WARM_UP: u32 = 12;
 /// What one connection brings in that time at best, since TCP's buffers hold about 4 MiB.
 const WORTH_SPLITTING: u64 = WARM_UP as u64 * 4 * MIB;
 
+/// One connection fills a link that brings no more than this in a round trip.
+const ONE_CONNECTION: u64 = 2 * MIB;
+
 /// From this round trip on, waiting costs more than bytes do.
 const FAR: Duration = Duration::from_millis(3);
 
@@ -170,10 +173,19 @@ impl LargeFile {
             return false;
         }
         let (url, rest) = (requester.url(), ranged.object.size - start * BLOCK);
-        let warm_up = (transfers.origin.hosts.round_trip(&url) * WARM_UP).max(SHORTEST_MEASUREMENT);
-        let time_for_rest = time.as_secs_f64() * rest as f64 / bytes.max(1) as f64;
-        let is_slow = time > warm_up && time_for_rest > 3.0 * warm_up.as_secs_f64();
-        (rest > WORTH_SPLITTING || is_slow)
-            && transfers.origin.schedulers.of(&url).favours_parallel_ranges()
+        let round_trip = transfers.origin.hosts.round_trip(&url);
+        let warm_up = (round_trip * WARM_UP).max(SHORTEST_MEASUREMENT).as_secs_f64();
+        let (time, speed) = (time.as_secs_f64(), bytes.max(1) as f64 / time.as_secs_f64());
+        let has_time_for =
+            |warm_ups: f64| time > warm_up && rest as f64 / speed > warm_ups * warm_up;
+        let is_of_use = match self.bytes_per_round_trip() {
+            None => rest > WORTH_SPLITTING || has_time_for(3.0),
+            Some(link) if link > ONE_CONNECTION => rest > WORTH_SPLITTING || has_time_for(3.0),
+            // The link has room that this connection does not use, as when the server limits each.
+            Some(link) if link as f64 > 3.0 * speed * round_trip.as_secs_f64() => has_time_for(3.0),
+            // The link seems full. A server that spaces its packets looks the same, so a long transfer tries.
+            Some(_) => has_time_for(10.0),
+        };
+        is_of_use && transfers.origin.schedulers.of(&url).favours_parallel_ranges()
     }
 }

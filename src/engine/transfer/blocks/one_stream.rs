@@ -106,6 +106,8 @@ pub(super) fn restart(file: &Context, run: &Run) -> Result<WholeStream> {
                 return Err(Error::changed(url));
             }
             if is_needed || (is_worth_keeping(file, index) && write_to_spool(file, index, &block)) {
+                // Readers will see it, so a later response must repeat it too.
+                ranged.seen.add(epoch, index, block.len() as u64, 0, &block);
                 unproven.push(index);
             }
         }
