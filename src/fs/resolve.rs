@@ -119,6 +119,9 @@ impl Resolver {
         }
         Ok(match self.find(address, node.name(), Need::Size, wait)? {
             Found::File(response) => {
+                if matches!(wait, Wait::Until(_)) {
+                    self.look_ahead.after_stat(address, &response);
+                }
                 self.consider_pinning(address, &response);
                 Found::File((FileInfo::of(&response.object), response.time_left))
             }

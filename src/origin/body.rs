@@ -169,7 +169,7 @@ impl Body {
             let count = response.read(&mut self.copied[..most]).map_err(|it| self.failure(&it))?;
             self.waiting_since = Some(started);
             if let Some(speed) = self.bursts.note(count as u64, started..Instant::now()) {
-                self.hosts.note_speed(&self.url, speed);
+                self.hosts.note_burst(&self.url, speed);
             }
             self.count(count);
             std::thread::sleep(std::mem::take(&mut self.pause));
@@ -247,6 +247,9 @@ impl Body {
             .filter(|_| !self.is_early && !self.pause.is_zero())
             .inspect(|it| it.note_need());
         let is_whole = self.length == Some(self.sample.bytes);
+        if is_whole && bytes > 0 {
+            self.hosts.note_body(&self.url, self.sample.bytes, self.began.elapsed());
+        }
         if is_whole {
             self.report_sample();
         }

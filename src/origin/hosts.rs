@@ -12,6 +12,9 @@ use crate::policy::{Link, Sample, ServerId};
 
 const MAX_HOSTS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
+/// A smaller body may have arrived together with its head.
+const SMALLEST_SAMPLE: u64 = 192 << 10;
+
 /// Hears of each new estimate, and (`None`) of each server that is forgotten.
 pub(crate) type LinkListener = Box<dyn Fn(ServerId, Option<Link>) + Send + Sync>;
 
@@ -32,6 +35,7 @@ pub(crate) struct Host {
     round_trip: Option<Duration>,
     /// About the highest speed of a body lately, in bytes a second.
     bandwidth: Option<f64>,
+    burst_speed: f64,
     has_http2: bool,
 }
 
@@ -85,11 +89,25 @@ impl Hosts {
         self.table.lock().hosts.peek(&server_id(url)).is_some_and(|host| host.has_http2)
     }
 
-    /// Hears how fast a stretch of a body came, in bytes a second.
-    pub(super) fn note_speed(&self, url: &Url, speed: f64) {
+    /// The most that the link seems able to bring. Buffers can make it far too high.
+    pub fn burst_speed(&self, url: &Url) -> f64 {
+        self.table.lock().hosts.peek(&server_id(url)).map_or(0.0, |host| host.burst_speed)
+    }
+
+    pub(super) fn note_burst(&self, url: &Url, speed: f64) {
         if let Some(host) = self.table.lock().hosts.peek_mut(&server_id(url)) {
+            host.burst_speed = speed.max(host.burst_speed * 0.99);
+        }
+    }
+
+    /// Hears how long a whole body took after its head.
+    pub(super) fn note_body(&self, url: &Url, bytes: u64, time: Duration) {
+        let mut table = self.table.lock();
+        let is_telling = bytes >= SMALLEST_SAMPLE && !time.is_zero();
+        if let Some(host) = table.hosts.peek_mut(&server_id(url)).filter(|_| is_telling) {
             // Slow start and other transfers only ever make a body slower than the link.
-            host.bandwidth = Some(speed.max(host.bandwidth.unwrap_or(0.0) * 0.999));
+            let speed = bytes as f64 / time.as_secs_f64();
+            host.bandwidth = Some(speed.max(host.bandwidth.unwrap_or(0.0) * 0.95));
         }
     }
 

@@ -138,6 +138,10 @@ impl Object {
         self.growing().map_or(Some(self.size), |growing| growing.length)
     }
 
+    pub fn has_body(&self) -> bool {
+        matches!(self.content, Content::Whole(_))
+    }
+
     pub fn is_growing(&self) -> bool {
         self.growing().is_some()
     }

@@ -92,6 +92,11 @@ impl Host {
         is_expected
     }
 
+    /// For a `stat` that has left the file in the cache. Its open is a hit, of which nobody hears.
+    pub fn note_stat_of_cached(&mut self, url: &Arc<Url>) {
+        self.statted.take_if(|(statted, _)| statted == url);
+    }
+
     pub fn note_listed(
         &mut self,
         kind: Use,

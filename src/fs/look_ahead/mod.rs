@@ -103,6 +103,12 @@ impl LookAhead {
         }
     }
 
+    pub fn after_stat(self: &Arc<Self>, address: &Address, response: &Response) {
+        if response.object.has_body() {
+            self.update(&address.url, |host| host.note_stat_of_cached(&address.url));
+        }
+    }
+
     pub fn before_open(self: &Arc<Self>, address: &Address, name: &[u8]) {
         let (url, pages) = (&address.url, &|prefix: &str| self.page(prefix));
         if let Some((prefix, page, position)) = self.find(address, name) {

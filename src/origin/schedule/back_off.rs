@@ -11,7 +11,7 @@ const LONGEST_GAP_FOR_503: Duration = Duration::from_millis(300);
 const LONGEST_HOLD: Duration = Duration::from_secs(3600);
 
 /// After this many answers in a row, the gap is far wider than it need be.
-const LONG_RUN: u32 = 8;
+const LONG_RUN: u32 = 10;
 
 /// A host that has turned nothing away for this long starts afresh.
 const MEMORY: Duration = Duration::from_secs(60);
@@ -80,9 +80,10 @@ impl BackOff {
             self.window = Some(self.window.unwrap_or(f64::MAX).min(others as f64));
         }
         if others == 0 && is_news {
+            let wider = if self.gap.is_zero() { FIRST_GAP } else { self.gap * 3 / 2 };
             self.gap = self.gap.max(match refusal {
-                Refusal::TooOften => (self.gap * 3 / 2).clamp(FIRST_GAP, LONGEST_GAP),
-                Refusal::Unavailable => (self.gap * 3 / 2).clamp(FIRST_GAP, LONGEST_GAP_FOR_503),
+                Refusal::TooOften => wider.min(LONGEST_GAP),
+                Refusal::Unavailable => wider.min(LONGEST_GAP_FOR_503),
                 Refusal::UnavailableAgain => FIRST_GAP,
             });
         }

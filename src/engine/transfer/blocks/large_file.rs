@@ -178,7 +178,8 @@ impl LargeFile {
         let (time, speed) = (time.as_secs_f64(), bytes.max(1) as f64 / time.as_secs_f64());
         let has_time_for =
             |warm_ups: f64| time > warm_up && rest as f64 / speed > warm_ups * warm_up;
-        let is_of_use = match self.bytes_per_round_trip() {
+        let link = transfers.origin.hosts.burst_speed(&url) * round_trip.as_secs_f64();
+        let is_of_use = match (round_trip >= FAR).then_some(link as u64) {
             None => rest > WORTH_SPLITTING || has_time_for(3.0),
             Some(link) if link > ONE_CONNECTION => rest > WORTH_SPLITTING || has_time_for(3.0),
             // The link has room that this connection does not use, as when the server limits each.
