@@ -140,3 +140,19 @@ fn memory_goes_back_to_the_system_when_the_capacity_shrinks() {
     mount.control("capacity", "1M").unwrap();
     wait_until("it has shrunk", || mount.daemon.memory("VmRSS") < full - 80 * MIB);
 }
+
+#[test]
+fn http2_responses_whose_readers_rest_do_not_fill_memory() {
+    let (site, certificates) = (scratch(), Certificates::new());
+    sh_in(&site, "truncate -s 1G a.bin");
+    // With no validator, each response has to stay open.
+    let nginx =
+        Server::nginx_tls(site.path(), &certificates, "etag off; add_header Last-Modified '';");
+    let mount = Mount::new(&["--ca-file", &certificates.file("ca.pem"), "--capacity", "1M"]);
+    let idle = mount.peak_memory();
+    let open = |number| mount.open(&format!("https:/localhost:{}/a.bin?{number}", nginx.port));
+    let _files: Vec<_> = (0..24).map(open).collect();
+    wait_until("all have come to rest", || mount.count("origin_bytes") >= 24 * 16 * MIB as u64);
+    sleep_ms(1000);
+    assert!(mount.peak_memory() - idle < 80 * MIB, "{}", mount.peak_memory() - idle);
+}

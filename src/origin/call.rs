@@ -13,6 +13,8 @@ pub(crate) struct Call<'a> {
     pub headers: HeaderMap,
     /// Whether it wants a connection to itself, for the bandwidth. HTTP/2 would share one.
     pub bulk: bool,
+    /// Whether HTTP/2 may send only a little ahead of its reader. `Origin::send` decides that.
+    pub is_narrow: bool,
     /// Whether the host has served the start of this file, so that a failure is likely to pass.
     pub is_mid_file: bool,
     /// Whether it is the request of a proxy's client, which goes out as it is.
@@ -25,8 +27,17 @@ pub(crate) struct Call<'a> {
 
 impl<'a> Call<'a> {
     pub fn get(headers: HeaderMap, demand: &'a dyn Fn() -> Demand) -> Self {
-        let (bulk, is_mid_file, is_relayed, is_tried_once) = Default::default();
-        Self { method: Method::GET, headers, bulk, is_mid_file, is_relayed, is_tried_once, demand }
+        let (bulk, is_narrow, is_mid_file, is_relayed, is_tried_once) = Default::default();
+        Self {
+            method: Method::GET,
+            headers,
+            bulk,
+            is_narrow,
+            is_mid_file,
+            is_relayed,
+            is_tried_once,
+            demand,
+        }
     }
 
     pub fn is_for_range(&self) -> bool {

@@ -7,10 +7,11 @@ use reqwest::Method;
 use reqwest::header::HeaderMap;
 
 use super::connect::clients::TlsSetupError;
+use super::connect::windows::WideWindows;
 use super::hosts::LinkListener;
 use super::schedule::{Class, Permit, Refusal, Retries, Schedulers};
 use super::transport::Transport;
-use super::{Call, Hop, Hosts, Reply, Settings};
+use super::{Call, Demand, Hop, Hosts, Reply, Settings};
 use crate::error::{Error, Kind, Result};
 use crate::http::range::Extent;
 use crate::pool;
@@ -20,6 +21,7 @@ pub(crate) struct Origin {
     pub transport: Transport,
     pub schedulers: Schedulers,
     pub hosts: Arc<Hosts>,
+    wide_windows: WideWindows,
 }
 
 impl Origin {
@@ -34,7 +36,7 @@ impl Origin {
         let schedulers = Schedulers::new(settings.limits.clone(), settings.timeout);
         let hosts = Arc::new(Hosts::new(on_link));
         let transport = Transport::new(settings, offline, Arc::clone(&hosts))?;
-        Ok(Self { transport, schedulers, hosts })
+        Ok(Self { transport, schedulers, hosts, wide_windows: WideWindows::default() })
     }
 
     pub fn is_offline(&self) -> bool {
@@ -58,7 +60,15 @@ impl Origin {
                 return Err(Error::offline(&hop.url));
             }
             let mut permit = scheduler.admit(&hop.url, class, call.demand)?;
+            // Ranges and what is fetched ahead are read at once, and so never fill their windows.
+            let may_rest = hop.url.scheme() == "https"
+                && call.method == Method::GET
+                && !call.is_for_range()
+                && (call.demand)() == Demand::Reader;
+            let window = may_rest.then(|| self.wide_windows.take()).flatten();
+            let call = &Call { is_narrow: may_rest && window.is_none(), ..call.clone() };
             let mut result = self.transport.send(hop, call, &permit);
+            permit.window = window;
             let is_crowded = report(&mut permit, &result, retries.is_first_try());
             // The page of an error or a redirect is read only by a client of the proxy.
             match &mut result {

@@ -224,7 +224,13 @@ impl Transport {
             _ if is_confined => Reach::Confined,
             _ => Reach::Anywhere,
         };
-        Ok(Route { reach, is_http1: self.quirks.has(url, Quirk::NeedsHttp1), identity: None })
+        let is_narrow = hop.client.is_some_and(|client| client.is_relayed);
+        Ok(Route {
+            reach,
+            is_http1: self.quirks.has(url, Quirk::NeedsHttp1),
+            is_narrow,
+            identity: None,
+        })
     }
 
     /// Any status is a reply. Each request after the first is made only once `permit` allows it.
@@ -289,6 +295,7 @@ impl Transport {
     ) -> Result<Reply> {
         let (url, mut headers, mut route) = (&hop.url, call.headers.clone(), self.route(hop)?);
         (route.is_http1, route.identity) = (route.is_http1 || call.bulk, login.identity());
+        route.is_narrow = call.is_narrow && !route.is_http1;
         login.apply(&call.method, &mut headers);
         // Offsets and sizes must be those of the file itself.
         headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));

@@ -12,6 +12,7 @@ use reqwest::{Client, ClientBuilder, blocking};
 use super::failure::{self, MAX_HEADER_BYTES};
 use super::resolver::{Reach, Resolver};
 use super::tls::Tls;
+use super::windows::{NARROW, WIDE};
 use crate::origin::Settings;
 use crate::pool::Pool;
 
@@ -33,6 +34,8 @@ pub struct Route {
     pub identity: Option<usize>,
     /// For ranges, which want a connection each, and for servers that insist.
     pub is_http1: bool,
+    /// Whether its HTTP/2 streams have the narrow window.
+    pub is_narrow: bool,
     pub reach: Reach,
 }
 
@@ -114,8 +117,7 @@ fn builder(route: Route, settings: &Settings) -> ClientBuilder {
         // A middlebox may drop a connection in silence. Pings show that in time for a second try.
         .http2_keep_alive_interval(settings.timeout / 6)
         .http2_keep_alive_timeout(settings.timeout / 3)
-        // Half of it is in flight at the least, which must cover what a gigabit brings in a round trip.
-        .http2_initial_stream_window_size(6 << 20)
+        .http2_initial_stream_window_size(if route.is_narrow { NARROW } else { WIDE })
         // Streams that wait for their readers must not use up the window of the whole connection.
         .http2_initial_connection_window_size(1 << 30);
     if !settings.proxies.is_empty() {

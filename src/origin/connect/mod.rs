@@ -8,3 +8,4 @@ mod private_ca;
 pub(super) mod proxies;
 pub(super) mod resolver;
 pub(super) mod tls;
+pub(super) mod windows;

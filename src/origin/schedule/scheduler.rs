@@ -17,6 +17,7 @@ use super::queue::{Class, Place, Queue};
 use super::{Demand, Limits, Pressure, Progress, Refusal};
 use crate::error::{Error, Result};
 use crate::http::range::Extent;
+use crate::origin::connect::windows::WideWindow;
 use crate::origin::hosts::server_id;
 use crate::policy::ServerId;
 use crate::{event_loop, wait};
@@ -188,7 +189,7 @@ impl<'a> Ticket<'a> {
         };
         state.progress.insert(slot, Progress::new(self.url, demand, now));
         let scheduler = Arc::clone(self.scheduler);
-        Ok(Permit { scheduler, slot: Some(slot), started: now })
+        Ok(Permit { scheduler, slot: Some(slot), started: now, window: None })
     }
 
     /// Whether the requests ahead of it have brought nothing for a whole timeout. It would fare no better.
@@ -212,6 +213,8 @@ pub(in crate::origin) struct Permit {
     scheduler: Arc<Scheduler>,
     slot: Option<usize>,
     started: Instant,
+    /// It is held here, since it too is needed until the body ends.
+    pub window: Option<WideWindow>,
 }
 
 impl Permit {
