@@ -6,7 +6,9 @@
 use std::time::Duration;
 
 const MOST: u64 = 8;
-const FEWEST: u64 = 3;
+
+/// If more than this many lag, it is the server that slows each down, and more connections help.
+const MAX_DROPPED: u64 = 2;
 
 /// Where each brings this much in a round trip, more than a few only crowd one another.
 const FAST: f64 = 1024.0 * 1024.0;
@@ -27,7 +29,7 @@ pub struct Lanes {
 impl Lanes {
     /// Each that was dropped is not replaced, as a new one would lag at first too.
     pub fn count(&self) -> u64 {
-        if self.is_each_fast { ENOUGH } else { MOST }.saturating_sub(self.dropped).max(FEWEST)
+        if self.is_each_fast && self.dropped <= MAX_DROPPED { ENOUGH - self.dropped } else { MOST }
     }
 
     pub fn note_end(&mut self, bytes: u64, time: Duration, round_trip: Duration) {
@@ -48,7 +50,8 @@ impl Lanes {
         let own = time.as_secs_f64() * rest as f64 / received.max(1) as f64;
         let other = round_trip.as_secs_f64() + rest as f64 / self.best_rate;
         let has_had_time = time > (round_trip * GRACE_ROUND_TRIPS).max(SHORTEST_GRACE);
-        let lags = has_had_time && own > 3.0 * other && self.dropped < MOST;
+        let lags =
+            has_had_time && own > 3.0 * other && self.is_each_fast && self.dropped <= MAX_DROPPED;
         self.dropped += u64::from(lags);
         lags
     }
@@ -68,5 +71,7 @@ mod tests {
         assert!(!lanes.drops(1 << 18, 3 << 20, ms(200), ms(40)), "it has only begun");
         assert!(lanes.drops(1 << 20, 3 << 20, ms(400), ms(40)));
         assert_eq!(lanes.count(), ENOUGH - 1);
+        let more = (0..9).filter(|_| lanes.drops(1 << 20, 3 << 20, ms(400), ms(40))).count();
+        assert_eq!((more, lanes.count()), (2, MOST), "when many lag, all connections are needed");
     }
 }
