@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
-use reqwest::header::{HeaderName, HeaderValue};
+use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use url::Url;
 
 use crate::engine::object::{Charge, Gauge, Need};
@@ -121,7 +121,8 @@ impl Filling<'_> {
         self.held.2.add(bytes);
     }
 
-    pub fn finish(&mut self, reply: Reply, until: Instant) {
+    pub fn finish(&mut self, mut reply: Reply, until: Instant) {
+        reply.fields = copy_of(&reply.fields);
         let mut state = self.slot.state.lock();
         let held = std::mem::replace(&mut self.held, self.replies.nothing_held());
         (state.whole, state.held) = (Some((reply, until)), Some(held));
@@ -282,7 +283,13 @@ impl EarlyReplies {
     }
 }
 
+/// The values of a response are slices of its connection's buffer, all of which they would keep alive.
+fn copy_of(fields: &HeaderMap) -> HeaderMap {
+    let copy = |value: &HeaderValue| HeaderValue::from_bytes(value.as_bytes()).ok();
+    fields.iter().filter_map(|(name, value)| Some((name.clone(), copy(value)?))).collect()
+}
+
 fn without_body(reply: &Reply) -> Reply {
-    let (head, fields) = (reply.head.clone(), reply.fields.clone());
+    let (head, fields) = (reply.head.clone(), copy_of(&reply.fields));
     Reply { head, fields, exchange: reply.exchange, body: reply.body.empty() }
 }
