@@ -81,7 +81,7 @@ impl Fetch<'_> {
                 Ask::FirstByte
             }
             Ask::FirstBlock if quirks.has(url, Quirk::BadRanges) => Ask::Everything,
-            Ask::Everything if self.expects_glance() => Ask::FirstBlock,
+            Ask::Everything if self.expects_prefix_read() => Ask::FirstBlock,
             ask => ask,
         };
         let (mut retries, demand) = (origin.retries(), || flight.demand());
@@ -137,11 +137,11 @@ impl Fetch<'_> {
         }))
     }
 
-    fn expects_glance(&self) -> bool {
+    fn expects_prefix_read(&self) -> bool {
         let (transfers, url) = (self.transfers, &self.query.hop.url);
         self.stored.is_none()
             && self.is_owners_first_hop()
-            && transfers.glances.is_expected(url)
+            && transfers.prefix_reads.is_expected(url)
             && !transfers.origin.transport.quirks.has(url, Quirk::BadRanges)
     }
 

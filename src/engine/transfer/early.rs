@@ -18,21 +18,30 @@ use crate::http::range::Extent;
 use crate::origin::{Demand, Hop, Pressure, Reply};
 use crate::units::{KIB, MIB};
 
-/// For all that wait, with their headers.
+/// All waiting replies together may take this much memory, with their headers.
 const MAX_BYTES: u64 = 32 * MIB;
 const REPLY_OVERHEAD: u64 = 2 * KIB;
 
 /// For this long after another machine has answered, the origin is not asked ahead.
 const SHARED_LATELY: Duration = Duration::from_secs(2);
 
-/// This long a reply is kept for the one call that it is for, even if the cache could not reuse it:
-/// a size for its `stat`, and what a `stat` has asked for in the place of a HEAD for its open.
+/// A reply that the cache could not reuse is still kept this long for the one call that it was fetched
+/// for. That is a HEAD for its `stat`, or the GET of a `stat` for the open that follows.
 pub const GRACE: Duration = Duration::from_secs(2);
 
 const CHECK_EVERY: Duration = Duration::from_millis(50);
 
 /// A header that asks whether our copy is still current.
 pub type Condition = (HeaderName, HeaderValue);
+
+/// The memory that one waiting reply is charged for.
+struct Reservation {
+    /// Its share of `MAX_BYTES`.
+    own: Charge,
+    /// Its share of the budget for all bodies.
+    bodies: Charge,
+    unused: Unused,
+}
 
 #[derive(Default)]
 struct State {
@@ -41,8 +50,7 @@ struct State {
     /// With as much of its body as has been read, and until when it answers an open.
     whole: Option<(Reply, Instant)>,
     failure: Option<Error>,
-    /// What is held for the reply, and its count as used or wasted.
-    held: Option<(Charge, Charge, Unused)>,
+    held: Option<Reservation>,
     is_done: bool,
     /// The most that a waiting reader needs.
     awaited: Option<Need>,
@@ -91,13 +99,13 @@ impl Slot {
 pub struct Filling<'a> {
     replies: &'a EarlyReplies,
     pub slot: Arc<Slot>,
-    held: (Charge, Charge, Unused),
+    held: Reservation,
 }
 
 impl Filling<'_> {
     /// Returns false if memory has no room for so much of the body.
     pub fn reserve(&mut self, bytes: u64) -> bool {
-        let (own, bodies, _) = &mut self.held;
+        let Reservation { own, bodies, .. } = &mut self.held;
         let bytes = bytes + REPLY_OVERHEAD;
         // Readers come first, so as much again is left for them.
         let has_room = own.has_room_for(bytes) && bodies.has_room_for(2 * bytes);
@@ -118,7 +126,7 @@ impl Filling<'_> {
     }
 
     pub fn count_fetched(&mut self, bytes: u64) {
-        self.held.2.add(bytes);
+        self.held.unused.add(bytes);
     }
 
     pub fn finish(&mut self, mut reply: Reply, until: Instant) {
@@ -134,11 +142,7 @@ impl Drop for Filling<'_> {
         let mut state = self.slot.state.lock();
         state.is_done = true;
         if state.head.is_some() && state.held.is_none() {
-            state.held = Some((
-                self.replies.held.charge(REPLY_OVERHEAD),
-                self.replies.bodies.charge(0),
-                self.replies.reporter.unused(),
-            ));
+            state.held.insert(self.replies.nothing_held()).own.set(REPLY_OVERHEAD);
         }
         self.slot.changed.notify_all();
     }
@@ -241,12 +245,9 @@ impl EarlyReplies {
         }
         let has_body = slot.need == Need::Bytes;
         let reply = if has_body { state.whole.take() } else { state.head.take() }.filter(is_usable);
-        state
-            .held
-            .take()
-            .filter(|_| reply.is_some())
-            .into_iter()
-            .for_each(|held| held.2.count_as_used());
+        if let Some(held) = state.held.take().filter(|_| reply.is_some()) {
+            held.unused.count_as_used();
+        }
         // To ask again would cost a second timeout.
         let failure =
             state.failure.take().filter(|it| state.awaited.is_some() && it.kind == Kind::TimedOut);
@@ -278,8 +279,9 @@ impl EarlyReplies {
         });
     }
 
-    fn nothing_held(&self) -> (Charge, Charge, Unused) {
-        (self.held.charge(0), self.bodies.charge(0), self.reporter.unused())
+    fn nothing_held(&self) -> Reservation {
+        let (own, bodies) = (self.held.charge(0), self.bodies.charge(0));
+        Reservation { own, bodies, unused: self.reporter.unused() }
     }
 }
 

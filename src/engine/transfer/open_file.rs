@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::Stream;
-use super::lanes::Lanes;
+use super::range_connections::RangeConnections;
 use super::scatter::Scatter;
 use super::spool::Spool;
 use crate::engine::object::{BLOCK, Charge, Epoch};
@@ -62,7 +62,7 @@ struct State {
     /// The block after those that have been claimed in order.
     claimed_end: u64,
     /// Whether ranges have taken over from `claimed_end` on.
-    is_relieved: bool,
+    ranges_took_over: bool,
 }
 
 impl State {
@@ -86,7 +86,7 @@ pub struct OpenFile {
     pub spool: Spool,
     /// Whether a reader has left the order of the file. It may then come back to any block.
     pub has_jumped: AtomicBool,
-    pub lanes: Mutex<Lanes>,
+    pub connections: Mutex<RangeConnections>,
     pub scatter: Mutex<Scatter>,
     /// Set when the last reader has left.
     pub closed: Cancel,
@@ -121,12 +121,12 @@ impl OpenFile {
     pub fn comes_in_order(&self, index: u64) -> bool {
         let state = self.state.lock();
         let is_next = state.position.is_some() && index <= state.claimed_end + GAP;
-        state.avoids_range_for(index) || (is_next && !state.is_relieved)
+        state.avoids_range_for(index) || (is_next && !state.ranges_took_over)
     }
 
     /// Whether a range of so many bytes is worth the handshakes and the slow start of another connection.
     pub fn is_bulk(&self, bytes: u64) -> bool {
-        bytes >= LONG_RANGE || self.state.lock().is_relieved
+        bytes >= LONG_RANGE || self.state.lock().ranges_took_over
     }
 
     /// Takes a response for the whole file, unless there is one. Returns whether it did.
@@ -136,7 +136,8 @@ impl OpenFile {
         if is_free {
             (state.stream, state.position, state.last_used) =
                 (Some(stream), Some(0), Some(Instant::now()));
-            (state.claimed_end, state.is_relieved, state.adopted) = (0, false, state.last_used);
+            (state.claimed_end, state.ranges_took_over, state.adopted) =
+                (0, false, state.last_used);
         }
         is_free
     }
@@ -153,8 +154,8 @@ impl OpenFile {
         let is_next = blocks.start <= state.claimed_end.max(position) + GAP;
         let may_split = is_next && matches!(state.ranges, Ranges::Untried | Ranges::Proven);
         let speed = (position * BLOCK, state.adopted.map(|it| it.elapsed()).unwrap_or_default());
-        state.is_relieved = state.is_relieved || (may_split && prefers_ranges(speed));
-        if !is_next || (may_split && state.is_relieved) {
+        state.ranges_took_over = state.ranges_took_over || (may_split && prefers_ranges(speed));
+        if !is_next || (may_split && state.ranges_took_over) {
             return None;
         }
         state.claimed_end = state.claimed_end.max(blocks.end);
@@ -175,7 +176,7 @@ impl OpenFile {
         Claim { file: Arc::clone(self), key }
     }
 
-    /// A turn for the stream's keeper, if nobody is reading from it just now. It fails if there is no stream.
+    /// A turn for the stream's monitor, if nobody is reading from it just now. It fails if there is no stream.
     pub fn idle_turn(&self) -> Result<Option<Turn<'_>>, NoStream> {
         let mut state = self.state.lock();
         if state.is_in_use {
@@ -187,7 +188,7 @@ impl OpenFile {
 
     fn begin_turn(&self, state: &mut State) -> Turn<'_> {
         state.is_in_use = true;
-        let is_done = state.is_relieved && state.claims.is_empty();
+        let is_done = state.ranges_took_over && state.claims.is_empty();
         let idle_for = state.last_used.filter(|_| state.claims.is_empty()).map(|it| it.elapsed());
         Turn { file: self, stream: state.stream.take(), is_done, idle_for }
     }
@@ -252,9 +253,9 @@ impl Drop for Turn<'_> {
 }
 
 /// Held by the readers of an `OpenFile`, and not by its fetches. The last one hangs up on the stream.
-pub struct Readership(pub Arc<OpenFile>);
+pub struct OpenFileGuard(pub Arc<OpenFile>);
 
-impl Drop for Readership {
+impl Drop for OpenFileGuard {
     fn drop(&mut self) {
         self.0.closed.cancel();
         let mut state = self.0.state.lock();
@@ -264,17 +265,17 @@ impl Drop for Readership {
 
 /// By the id of their file.
 #[derive(Default)]
-pub struct OpenFiles(Mutex<HashMap<u64, Weak<Readership>>>);
+pub struct OpenFiles(Mutex<HashMap<u64, Weak<OpenFileGuard>>>);
 
 impl OpenFiles {
-    pub fn join(&self, id: u64) -> Arc<Readership> {
+    pub fn join(&self, id: u64) -> Arc<OpenFileGuard> {
         let mut files = self.0.lock();
         if files.len() == files.capacity() {
             files.retain(|_, file| file.upgrade().is_some());
         }
         let present = files.get(&id).and_then(Weak::upgrade);
-        let readership = present.unwrap_or_else(|| Arc::new(Readership(Arc::default())));
-        files.insert(id, Arc::downgrade(&readership));
-        readership
+        let guard = present.unwrap_or_else(|| Arc::new(OpenFileGuard(Arc::default())));
+        files.insert(id, Arc::downgrade(&guard));
+        guard
     }
 }

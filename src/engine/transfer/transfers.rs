@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::early::EarlyReplies;
-use super::glances::Glances;
 use super::open_file::OpenFiles;
+use super::prefix_reads::PrefixReads;
 use super::throttle::Throttle;
 use crate::engine::object::{Gauge, MAX_WHOLE};
 use crate::engine::report::Reporter;
@@ -42,9 +42,9 @@ pub struct Transfers {
     pub limits: Limits,
     pub threads: Arc<Pool>,
     pub early: EarlyReplies,
-    pub glances: Glances,
+    pub prefix_reads: PrefixReads,
     /// They only watch, so a stop does not wait for them.
-    pub(super) keepers: Arc<Pool>,
+    pub(super) monitors: Arc<Pool>,
     pub(super) throttle: Throttle,
     pub(super) open_files: OpenFiles,
     /// Counts the responses for whole large files that are being kept open.
@@ -62,13 +62,13 @@ impl Transfers {
     ) -> Self {
         Self {
             early: EarlyReplies::new(&tiers.budget.bodies, &reporter),
-            glances: Glances::default(),
+            prefix_reads: PrefixReads::default(),
             origin,
             tiers,
             reporter,
             limits,
             threads: Pool::new("transfer", MAX_TRANSFERS),
-            keepers: Pool::new("keeper", MAX_TRANSFERS),
+            monitors: Pool::new("monitor", MAX_TRANSFERS),
             throttle: Throttle::default(),
             open_files: OpenFiles::default(),
             whole_streams: Arc::default(),

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use tracing::debug;
 
-use super::keeper;
 use super::one_stream::{self, TRIES_FOR_A_MATCH};
 use super::run::{Context, Run};
+use super::stream_monitor;
 use crate::engine::tiers::Source;
 use crate::engine::transfer::Stream;
 use crate::engine::transfer::open_file::{Claim, Ranges};
@@ -66,8 +66,8 @@ pub(super) fn fill(file: &Context, run: Run, mut way: Way) {
 fn hand_over(file: &Context, mut run: Run) {
     run.release();
     if run.is_wanted() {
-        let readership = file.transfers.open_files.join(file.ranged.id);
-        fill(&Context { open: Arc::clone(&readership.0), ..file.clone() }, run, Way::Undecided);
+        let guard = file.transfers.open_files.join(file.ranged.id);
+        fill(&Context { open: Arc::clone(&guard.0), ..file.clone() }, run, Way::Undecided);
     }
 }
 
@@ -145,18 +145,18 @@ impl Fetch<'_> {
         let (received, rest) = (stream.position - bytes.start, bytes.end - stream.position);
         let round_trip = transfers.origin.hosts.round_trip(&requester.url());
         if rest == 0 {
-            open.lanes.lock().note_end(received, stream.age(), round_trip);
+            open.connections.lock().note_end(received, stream.age(), round_trip);
         }
         let is_awaited =
             open.is_bulk(bytes.end - bytes.start) && self.run.demand() == Demand::Reader;
-        !(is_awaited && open.lanes.lock().drops(received, rest, stream.age(), round_trip))
+        !(is_awaited && open.connections.lock().drops(received, rest, stream.age(), round_trip))
     }
 
     /// Returns false if there is no stream that will bring the block, and none may be started.
     fn read_stream(&mut self, claim: &Claim, may_restart: bool) -> Result<bool> {
         let (file, index) = (self.file, self.run.indices().start);
         let Some(mut turn) = claim.wait_for_turn(index) else { return Ok(true) };
-        keeper::close_if_due(file, &mut turn);
+        stream_monitor::close_if_due(file, &mut turn);
         let start = file.ranged.blocks.bytes_of(index).start;
         let result = match turn.stream.as_mut().filter(|it| it.stream.position <= start) {
             Some(whole) => one_stream::advance(file, whole, &mut self.run),
@@ -171,7 +171,9 @@ impl Fetch<'_> {
                 }
                 turn.restart();
                 let restarted = one_stream::restart(file, &self.run);
-                restarted.map(|whole| turn.stream = Some(whole)).inspect(|()| keeper::start(file))
+                restarted
+                    .map(|whole| turn.stream = Some(whole))
+                    .inspect(|()| stream_monitor::start(file))
             }
         };
         let Err(error) = result else { return Ok(true) };
@@ -210,7 +212,7 @@ impl Fetch<'_> {
             match requester.range(&transfers.origin, &ranged.object, &bytes, &demand, manner) {
                 Ok(Verdict::Same(stream)) if stream.extent.is_whole() => {
                     if open.adopt(one_stream::whole_stream(self.file, stream, 0)) {
-                        keeper::start(self.file);
+                        stream_monitor::start(self.file);
                     }
                     break "it ignores them";
                 }

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use super::fetch::{self, Way};
 use super::run::{Context, Run};
-use super::{keeper, one_stream, rest};
+use super::{one_stream, rest, stream_monitor};
 use crate::engine::object::{BLOCK, Block, Buffer, Ranged};
 use crate::engine::tiers::Tier;
-use crate::engine::transfer::open_file::{Ranges, Readership};
+use crate::engine::transfer::open_file::{OpenFileGuard, Ranges};
 use crate::engine::transfer::{Requester, Stream, Transfers};
 use crate::origin::Quirk;
 use crate::units::MIB;
@@ -37,13 +37,13 @@ const SHORTEST_MEASUREMENT: Duration = Duration::from_millis(100);
 #[derive(Clone, Default)]
 pub struct Opening {
     pub blocks: Vec<Block>,
-    _readership: Option<Arc<Readership>>,
+    _guard: Option<Arc<OpenFileGuard>>,
 }
 
 #[derive(Clone)]
 pub struct LargeFile {
     pub context: Context,
-    readership: Arc<Readership>,
+    guard: Arc<OpenFileGuard>,
 }
 
 impl LargeFile {
@@ -52,9 +52,9 @@ impl LargeFile {
         ranged: &Arc<Ranged>,
         requester: Arc<Requester>,
     ) -> Self {
-        let readership = transfers.open_files.join(ranged.id);
-        let (transfers, ranged, open) = (transfers.clone(), ranged.clone(), readership.0.clone());
-        Self { context: Context { transfers, ranged, requester, open }, readership }
+        let guard = transfers.open_files.join(ranged.id);
+        let (transfers, ranged, open) = (transfers.clone(), ranged.clone(), guard.0.clone());
+        Self { context: Context { transfers, ranged, requester, open }, guard }
     }
 
     /// Takes the first blocks from the response that brought the headers, and keeps that for the rest.
@@ -66,7 +66,7 @@ impl LargeFile {
                 open.set_ranges(Ranges::Avoided);
             }
             if open.adopt(one_stream::whole_stream(&self.context, stream, 0)) {
-                keeper::start(&self.context);
+                stream_monitor::start(&self.context);
             }
             self.acquire(0..opening, true)
         } else {
@@ -74,7 +74,7 @@ impl LargeFile {
             let count = if bytes.start == 0 { (bytes.end / BLOCK).min(opening) } else { 0 };
             self.acquire_from(0..count, true, Some(stream))
         };
-        Opening { blocks, _readership: Some(Arc::clone(&self.readership)) }
+        Opening { blocks, _guard: Some(Arc::clone(&self.guard)) }
     }
 
     /// Whether the block would come from one response for the whole file, and not by ranges.
@@ -83,7 +83,7 @@ impl LargeFile {
     }
 
     pub fn connections(&self) -> u64 {
-        self.context.open.lanes.lock().count()
+        self.context.open.connections.lock().count()
     }
 
     /// What the link brings in one round trip, or `None` if the host is near.
@@ -94,11 +94,11 @@ impl LargeFile {
     }
 
     /// Hears that a reader leaves, and whether it has read only the first block.
-    pub fn note_close(&self, has_only_glanced: bool) {
+    pub fn note_close(&self, has_read_only_prefix: bool) {
         let Context { transfers, ranged, requester, .. } = &self.context;
-        match has_only_glanced && !requester.may_work_once(&ranged.object.head) {
-            true => transfers.glances.note(&ranged.object.url),
-            false => transfers.glances.forget(&ranged.object.url),
+        match has_read_only_prefix && !requester.may_work_once(&ranged.object.head) {
+            true => transfers.prefix_reads.note(&ranged.object.url),
+            false => transfers.prefix_reads.forget(&ranged.object.url),
         }
     }
 

@@ -4,10 +4,10 @@
 //! When ranges fail, all blocks come from it, or from a new one.
 
 mod fetch;
-mod keeper;
 mod large_file;
 mod one_stream;
 mod rest;
 mod run;
+mod stream_monitor;
 
 pub use large_file::{LargeFile, Opening};

@@ -15,21 +15,21 @@ use crate::http::{address, media};
 const MAX_FOLDERS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const REMEMBERED_FOR: Duration = Duration::from_secs(5);
 
-pub struct Glances(Mutex<LruCache<u64, Instant>>);
+pub struct PrefixReads(Mutex<LruCache<u64, Instant>>);
 
-/// The same for the files of one kind in one folder.
+/// Gives one key for all files that have the same folder and extension.
 fn kind_of(url: &Url) -> u64 {
     let name = address::file_name(url);
     digest((url.as_str().strip_suffix(name), media::extension(name)))
 }
 
-impl Default for Glances {
+impl Default for PrefixReads {
     fn default() -> Self {
         Self(Mutex::new(LruCache::new(MAX_FOLDERS)))
     }
 }
 
-impl Glances {
+impl PrefixReads {
     pub fn note(&self, url: &Url) {
         self.0.lock().put(kind_of(url), Instant::now());
     }

@@ -13,12 +13,12 @@ use crate::units::MIB;
 
 const CHECK_EVERY: Duration = Duration::from_millis(25);
 
-/// Past this many, those that rest and can be replaced are closed. Each has megabytes in its buffers.
+/// When more streams than this are open, idle ones that ranges can replace are closed to free their buffers.
 const MAX_KEPT: u64 = 4;
 
 /// A pause this long is not just a reader who is a little slower than the link.
-const RESTING: Duration = Duration::from_millis(100);
-const FORSAKEN: Duration = Duration::from_secs(2);
+const SHORT_IDLE: Duration = Duration::from_millis(100);
+const LONG_IDLE: Duration = Duration::from_secs(2);
 
 /// How long a stream that is being read may keep other readers from a host with few slots.
 const LONGEST_TURN: Duration = Duration::from_secs(1);
@@ -57,18 +57,18 @@ impl Situation {
             Ranges::Unusable => false,
         };
         let is_blocking =
-            self.pressure == Pressure::Hard && (is_idle_for(RESTING) || self.age > LONGEST_TURN);
+            self.pressure == Pressure::Hard && (is_idle_for(SHORT_IDLE) || self.age > LONGEST_TURN);
         let is_crowding = self.pressure == Pressure::Soft || self.is_one_of_many;
         let is_needless = self.ranges == Ranges::Proven
             && !self.may_change_soon
-            && (self.is_done || is_idle_for(FORSAKEN));
+            && (self.is_done || is_idle_for(LONG_IDLE));
         let is_too_long = self.ranges != Ranges::Unusable && self.remaining > MAX_DRAIN;
         match is_replaceable {
-            true if is_blocking || is_needless || (is_crowding && is_idle_for(RESTING)) => {
+            true if is_blocking || is_needless || (is_crowding && is_idle_for(SHORT_IDLE)) => {
                 Action::Close
             }
             false if is_blocking && is_too_long => Action::Close,
-            false if is_blocking && is_idle_for(RESTING) => Action::Drain,
+            false if is_blocking && is_idle_for(SHORT_IDLE) => Action::Drain,
             _ => Action::Keep,
         }
     }
@@ -77,9 +77,9 @@ impl Situation {
 /// Watches the file's stream for as long as it has one.
 pub(super) fn start(file: &Context) {
     let file = file.clone();
-    file.transfers.keepers.clone().run(move || {
+    file.transfers.monitors.clone().run(move || {
         while let Ok(turn) = file.open.idle_turn() {
-            if !turn.is_some_and(|mut turn| tend(&file, &mut turn)) {
+            if !turn.is_some_and(|mut turn| apply_action(&file, &mut turn)) {
                 std::thread::sleep(CHECK_EVERY);
             }
         }
@@ -94,7 +94,7 @@ pub(super) fn close_if_due(file: &Context, turn: &mut Turn<'_>) {
 }
 
 /// Returns whether it has read a block.
-fn tend(file: &Context, turn: &mut Turn<'_>) -> bool {
+fn apply_action(file: &Context, turn: &mut Turn<'_>) -> bool {
     let has_room = file.open.spool.bytes() < file.transfers.limits.max_unranged;
     let is_kept = match (action(file, turn), &mut turn.stream) {
         (Action::Keep, _) => return false,
@@ -134,13 +134,13 @@ mod tests {
         let resting = Situation {
             ranges: Untried,
             pressure: Pressure::None,
-            idle_for: Some(FORSAKEN),
+            idle_for: Some(LONG_IDLE),
             is_done: false,
             is_one_of_many: false,
             may_work_once: false,
             may_change_soon: false,
             remaining: MIB,
-            age: FORSAKEN,
+            age: LONG_IDLE,
         };
         let once = Situation { may_work_once: true, ..resting };
         for (number, (situation, expected)) in [
