@@ -250,7 +250,8 @@ fn no_url_of_an_api_is_guessed() {
 fn cp_of_a_cold_file_is_one_request_and_stat_alone_fetches_no_body() {
     let (origin, mount) = (
         Origin::new(|it| Response::pattern(1, it.target[1..].parse().unwrap()).etag(1)),
-        Mount::new(&[]),
+        // With more, a slow machine would rightly add ranges to the first response.
+        Mount::new(&["--host-concurrency", "2"]),
     );
     mount.sh(&origin.at(""), r#"cp "$SITE/1000" "$SITE/20000000" .; stat "$SITE/5000""#);
     assert_eq!(origin.log(), ["GET /1000", "GET /20000000", "HEAD /5000"]);
