@@ -5,6 +5,7 @@ mod support;
 mod admin;
 mod bodies;
 mod boot;
+mod buckets;
 mod chaos;
 mod cluster;
 mod commands;

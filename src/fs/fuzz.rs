@@ -2,7 +2,7 @@
 
 use url::Url;
 
-use super::place::Place;
+use super::place::{Place, Role};
 use crate::fuzz::Target;
 use crate::http::address;
 
@@ -14,6 +14,8 @@ pub(crate) const PATH: Target = Target {
         b"https:/h?q=1#2/../.index",
         b"localhost:443/a\\b/100%/%2F\xff\t/find?x='y'/z",
         "bücher.example./año.tar.gz".as_bytes(),
+        b"s3%3A/my.bucket/a+b %41?/.index",
+        b".url/http%3A%2F%2Fh%2F%/a%3Fq",
         b".ctl/stats.json/a",
     ],
     check: |input| {
@@ -24,7 +26,8 @@ pub(crate) const PATH: Target = Target {
             return;
         };
         // A purge or a prefetch of a path must mean what reading it does.
-        if let (Some(found), Ok(path)) = (place.address(), String::from_utf8(names.join(&b'/'))) {
+        let address = place.address().filter(|it| it.role != Role::WholeUrl);
+        if let (Some(found), Ok(path)) = (address, String::from_utf8(names.join(&b'/'))) {
             assert_eq!(address::parse(&path).as_ref(), Ok(&*found.url));
         }
     },

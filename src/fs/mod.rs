@@ -14,7 +14,10 @@ mod place;
 mod resolve;
 mod second_walk;
 mod snapshot;
+mod url_names;
+pub(crate) mod url_path;
 
 pub(crate) use fuse::{EXPLANATION, KernelOptions, Mounted};
 pub(crate) use place::CONTROL_DIRECTORY;
 pub(crate) use resolve::IsNamedHost;
+pub(crate) use url_names::URL_DIRECTORY;

@@ -62,11 +62,10 @@ impl Resolver {
 
     /// What `name` means below `parent`. A name that its page lists means what it was listed for.
     pub fn place_of(&self, parent: &Node, name: &[u8]) -> Result<Place, Errno> {
-        if let Some(directory) = parent.place.address().map(Address::prefix)
-            && let Some((listing, position)) = self.documents.listings.find(&directory, name)
+        if let Some(it) = parent.place.address()
+            && let Some((listing, position)) = self.documents.listings.find(&it.prefix(), name)
         {
-            return Address::new(&listing.url_at(position), Role::Name, Some(directory.into()))
-                .map(Place::Web);
+            return it.listed(&listing.url_at(position)).map(Place::Web);
         }
         let place = parent.place.child(name);
         if let (Place::Root, Ok(Place::Web(host))) = (&parent.place, &place) {
@@ -78,8 +77,10 @@ impl Resolver {
                 return Err(Errno::ENOENT);
             }
         }
+        let objection = place.is_err().then(|| parent.place.objection(name)).flatten();
         let cause = match parent.place.address() {
             _ if place.is_ok() => return place,
+            _ if let Some(objection) = &objection => objection,
             Some(_) => "no URL can have this name in it",
             None if name.contains(&b'@') => {
                 "a user or password does not belong in a path; put it in ~/.netrc"
@@ -87,6 +88,8 @@ impl Resolver {
             // Any other name that is no host is simply not there.
             None => return place,
         };
+        // A name below `.url` may have a secret in any part of it.
+        let name = if matches!(parent.place, Place::UrlDirectory(_)) { b".url" } else { name };
         let shown = crate::redact::typed(&String::from_utf8_lossy(name));
         self.documents.engine.errors.record(&shown, cause);
         place

@@ -65,6 +65,7 @@ impl Snapshot {
                 let hosts = read_below(&format!("{scheme}://"));
                 hosts.iter().for_each(|(host, _)| snapshot.add(place, host.as_bytes(), true));
             }
+            Place::Store(_) | Place::UrlDirectory(_) => {}
             Place::ControlDirectory | Place::ControlFile(_) => {
                 control::FILES.iter().for_each(|it| snapshot.add(place, it.name.as_bytes(), false));
             }
@@ -73,7 +74,7 @@ impl Snapshot {
                 snapshot.add_page(resolver, node, address, wait)?;
                 if !snapshot.listing.as_ref().is_some_and(|listing| listing.page.is_index) {
                     for (segment, has_more) in read_below(&address.prefix()) {
-                        snapshot.add(place, &name_of(&segment), has_more);
+                        snapshot.add(place, &name_of(address, &segment), has_more);
                     }
                 }
             }
@@ -144,8 +145,11 @@ impl Snapshot {
 }
 
 /// The most readable name that leads back to this segment of a URL.
-fn name_of(segment: &str) -> Vec<u8> {
+fn name_of(directory: &Address, segment: &str) -> Vec<u8> {
     let decoded = address::decoded(segment);
+    if directory.is_in_bucket && !decoded.contains(&0) && !decoded.contains(&b'/') {
+        return decoded;
+    }
     let mut encoded_again = String::new();
     address::append(&mut encoded_again, &decoded);
     let is_legal = !decoded.contains(&0) && decoded != address::OWN_DOCUMENT.as_bytes();

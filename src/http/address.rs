@@ -3,6 +3,9 @@
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 use url::{Host, Position, Url};
 
+use super::bucket::{InvalidKey, Key};
+use super::colons;
+
 /// Servers refuse URLs long before this.
 pub(crate) const MAX_URL: usize = 32 << 10;
 
@@ -26,6 +29,7 @@ const FILE_ENDINGS: &str =
 
 /// `http` or `https`, for a name such as `HTTP:`.
 pub(crate) fn scheme(name: &str) -> Option<&'static str> {
+    let name = colons::restored(name);
     let name = name.strip_suffix(':')?;
     ["http", "https"].into_iter().find(|scheme| name.eq_ignore_ascii_case(scheme))
 }
@@ -34,6 +38,7 @@ pub(crate) fn scheme(name: &str) -> Option<&'static str> {
 ///
 /// With no scheme given it is https, except on port 80 and on loopback.
 pub(crate) fn origin(scheme: Option<&str>, authority: &str) -> Option<Url> {
+    let authority = &*colons::restored(authority);
     let (name, port) = match authority.rsplit_once(':') {
         Some((name, port)) if !authority.ends_with(']') => {
             (name, Some(port.parse::<u16>().ok().filter(|&port| port != 0)?))
@@ -118,10 +123,15 @@ pub(crate) enum InvalidUrl {
     TooLong,
     #[error(transparent)]
     Malformed(#[from] url::ParseError),
+    #[error(transparent)]
+    Key(#[from] InvalidKey),
 }
 
 /// Reads a URL, or a path as it is written below the mount. Both give the URL the mount would use.
 pub(crate) fn parse(text: &str) -> Result<Url, InvalidUrl> {
+    if let Some(key) = Key::parse(text) {
+        return within_limit(&key?.url()?);
+    }
     let (scheme, rest) = match text.split_once('/') {
         Some((first, rest)) if scheme(first).is_some() => (scheme(first), rest),
         _ => (None, text),
@@ -143,10 +153,26 @@ pub(crate) fn parse(text: &str) -> Result<Url, InvalidUrl> {
 
     let mut url = String::from(origin);
     append(&mut url, rest.strip_prefix('/').unwrap_or(rest).as_bytes());
+    within_limit(&url)
+}
+
+/// Like `parse`, but a URL with `://` is read as curl reads it: `.index` is a name like any other.
+pub(crate) fn parse_exact(text: &str) -> Result<Url, InvalidUrl> {
+    let is_url = text.split_once("//").is_some_and(|(first, _)| scheme(first).is_some());
+    let without_fragment = text.split('#').next().unwrap_or(text);
+    match without_fragment.strip_suffix(OWN_DOCUMENT) {
+        Some(directory) if is_url && directory.ends_with('/') && !directory.contains('?') => {
+            within_limit(&format!("{}{OWN_DOCUMENT}", parse(directory)?))
+        }
+        _ => parse(text),
+    }
+}
+
+fn within_limit(url: &str) -> Result<Url, InvalidUrl> {
     if url.len() > MAX_URL {
         return Err(InvalidUrl::TooLong);
     }
-    Ok(Url::parse(&url)?)
+    Ok(Url::parse(url)?)
 }
 
 /// The path below the mount that reads as `url`. The kernel would drop an empty name or resolve a `..`,
@@ -183,6 +209,7 @@ mod tests {
             ("http:/example.com/a", "http://example.com/a"),
             ("HTTPS://localhost:8443/a#top", "https://localhost:8443/a"),
             ("localhost:8080/a", "http://localhost:8080/a"),
+            ("https%3A/[%3A%3a1]%3A8443/a%3A", "https://[::1]:8443/a%3A"),
             ("localhost:443/a", "https://localhost/a"),
             ("127.0.0.9/a", "http://127.0.0.9/a"),
             ("[::1]:8080/a", "http://[::1]:8080/a"),

@@ -5,8 +5,13 @@ use super::Headers;
 /// Extensions of data files that the table of `mime_guess` lacks or types differently.
 const DATA_EXTENSIONS: &str = "\
     apk arrow avro bam ckpt conda crate db db3 dsc duckdb fasta fastq feather gem gguf gpg gpkg \
-    h5 hdf5 img ipynb jsonl lz4 mbtiles ndjson npy npz onnx orc parquet pbf pkl pmtiles pt qcow2 \
+    h5 hdf5 ipynb jsonl lz4 mbtiles ndjson npy npz onnx orc parquet pbf pkl pmtiles pt \
     safetensors sha256 sha512 sqlite sqlite3 tbz2 txz udeb whl zst";
+
+/// Extensions of disk and container images, for which servers have no common type.
+const IMAGE_EXTENSIONS: &str = "\
+    appimage cramfs dmg erofs ext2 ext3 ext4 img iso ova qcow qcow2 raw sfs sif simg snap sqfs sqsh \
+    squashfs vdi vhd vhdx vmdk wim";
 
 /// The type without its parameters, in lower case.
 pub(crate) fn essence(headers: &Headers) -> Option<String> {
@@ -41,16 +46,25 @@ pub(crate) fn is_journal(name: &str) -> bool {
 pub(crate) fn agrees_with_name(name: &str, headers: &Headers) -> bool {
     let Some(extension) = extension(name) else { return false };
     let predicted = mime_guess::from_ext(&extension);
-    if predicted.is_empty() && !DATA_EXTENSIONS.split(' ').any(|it| it == extension) {
+    let is_among = |extensions: &str| extensions.split(' ').any(|it| it == extension);
+    let is_image = is_among(IMAGE_EXTENSIONS);
+    if predicted.is_empty() && !is_image && !is_among(DATA_EXTENSIONS) {
         return false;
     }
     match essence(headers).as_deref() {
         None | Some("application/octet-stream" | "binary/octet-stream" | "text/plain") => true,
+        // Any type will do for an image, except those of a page or an API's answer about it.
+        Some(actual) if is_image => !is_document_type(actual),
         Some(actual) => {
             let actual = format_of(actual);
             actual == extension || predicted.iter_raw().any(|known| format_of(known) == actual)
         }
     }
+}
+
+/// Whether it is the type of a page, or of an API's answer.
+pub(crate) fn is_document_type(essence: &str) -> bool {
+    matches!(format_of(essence), "html" | "json" | "xml")
 }
 
 /// `application/x-gzip` and `application/gzip` are one format, and so are `vnd.api+json` and `json`.
@@ -78,6 +92,9 @@ mod tests {
             ("a.sqlite3", "application/vnd.sqlite3", true),
             ("a.parquet", "application/octet-stream", true),
             ("a.csv", "text/plain", true),
+            ("root.sqfs", "application/octet-stream", true),
+            ("root.sqfs", "application/vnd.squashfs", true),
+            ("root.sqfs", "text/html", false),
             ("vue.js", "application/json", false),
             ("README.md", "text/html", false),
             ("john.doe", "text/plain", false),

@@ -1,7 +1,9 @@
 //! The rules of HTTP and of URLs, without I/O.
 
 pub(crate) mod address;
+pub(crate) mod bucket;
 pub(crate) mod coding;
+mod colons;
 mod directives;
 pub(crate) mod freshness;
 #[cfg(any(test, fuzzing))]

@@ -12,6 +12,7 @@ mod head;
 mod hop;
 mod hosts;
 mod login;
+mod regions;
 mod reply;
 mod schedule;
 mod send;

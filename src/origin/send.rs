@@ -9,6 +9,7 @@ use reqwest::header::HeaderMap;
 use super::connect::clients::TlsSetupError;
 use super::connect::windows::WideWindows;
 use super::hosts::LinkListener;
+use super::regions::Regions;
 use super::schedule::{Class, Permit, Refusal, Retries, Schedulers};
 use super::transport::Transport;
 use super::{Call, Demand, Hop, Hosts, Reply, Settings};
@@ -16,12 +17,16 @@ use crate::error::{Error, Kind, Result};
 use crate::http::range::Extent;
 use crate::pool;
 
+/// How many regions one request may try.
+const MAX_REGIONS: usize = 3;
+
 /// A `Transport` whose requests wait for their host's scheduler.
 pub(crate) struct Origin {
     pub transport: Transport,
     pub schedulers: Schedulers,
     pub hosts: Arc<Hosts>,
     wide_windows: WideWindows,
+    regions: Regions,
 }
 
 impl Origin {
@@ -36,7 +41,8 @@ impl Origin {
         let schedulers = Schedulers::new(settings.limits.clone(), settings.timeout);
         let hosts = Arc::new(Hosts::new(on_link));
         let transport = Transport::new(settings, offline, Arc::clone(&hosts))?;
-        Ok(Self { transport, schedulers, hosts, wide_windows: WideWindows::default() })
+        let (wide_windows, regions) = Default::default();
+        Ok(Self { transport, schedulers, hosts, wide_windows, regions })
     }
 
     pub fn is_offline(&self) -> bool {
@@ -47,8 +53,32 @@ impl Origin {
         Retries::new(self.transport.timeout(), &self.hosts)
     }
 
-    /// Makes one request, and repeats it while the fault may pass. Any status is a reply.
+    /// Makes one request, and repeats it while the fault may pass. Any status is a reply. A bucket's URL
+    /// is answered by the bucket's region, which is reached by the rules for a redirect.
     pub fn send(&self, hop: &Hop, call: &Call<'_>) -> Result<Reply> {
+        if hop.client.is_some_and(|client| client.is_relayed) {
+            return self.send_with_retries(hop, call);
+        }
+        for _ in 0..MAX_REGIONS {
+            let redirect = self.regions.redirect_for(&hop.url);
+            let moved = redirect.map_or(Ok(None), |head| self.transport.next_hop(hop, &head))?;
+            let target = moved.as_ref().unwrap_or(hop);
+            let mut reply = self.send_with_retries(target, call)?;
+            if !self.regions.note(&hop.url, &target.url, &reply.head) {
+                // It is stored under a URL that has no login of its own.
+                reply.head.login.has_login |=
+                    moved.is_some_and(|it| self.transport.has_login_for(&it.url));
+                return Ok(reply);
+            }
+        }
+        Err(Error::new(
+            Kind::TooManyRedirects,
+            &hop.url,
+            "each region says that the bucket is in another",
+        ))
+    }
+
+    fn send_with_retries(&self, hop: &Hop, call: &Call<'_>) -> Result<Reply> {
         let (mut retries, scheduler) = (self.retries(), self.schedulers.of(&hop.url));
         let class = match (call.is_relayed, call.bulk) {
             (true, _) => Class::Relayed,

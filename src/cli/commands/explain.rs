@@ -9,8 +9,9 @@ use rustix::io::Errno;
 
 use crate::cli::live_mounts::{self, row};
 use crate::cli::output::print;
-use crate::fs::{CONTROL_DIRECTORY, EXPLANATION, mount_point};
+use crate::fs::{CONTROL_DIRECTORY, EXPLANATION, URL_DIRECTORY, mount_point, url_path};
 use crate::http::address;
+use crate::http::bucket::Key;
 use crate::redact;
 
 /// The kernel's limit for an attribute.
@@ -31,7 +32,11 @@ impl Explain {
         let text = self.subject.to_string_lossy();
         let has_scheme = text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('/'));
         if !has_scheme && let Some((mount, below)) = mount_point::split(self.subject.as_ref()) {
-            return print(&ask(&mount, &below, None)?);
+            // To look up a name in `.url` is a request, which would change the answer.
+            let url = url_path::url_at(&below).filter(|_| below.starts_with(URL_DIRECTORY));
+            let ordinary = url.as_ref().map(|url| PathBuf::from(address::path_of(url)));
+            let ordinary = ordinary.filter(|path| url_path::url_at(path) == url);
+            return print(&ask(&mount, &ordinary.unwrap_or(below), None)?);
         }
         let first = text.split(['/', '?']).next().unwrap_or_default();
         let may_be_host = first.contains(['.', ':']) || first == "localhost";
@@ -42,7 +47,11 @@ impl Explain {
             );
         }
         let url = address::parse(&text).with_context(|| format!("{:?}", redact::quoted(&text)))?;
-        let (below, mounts) = (address::path_of(&url), live_mounts::mounts(self.mount.as_deref())?);
+        // The daemon may have another endpoint for a bucket than we have.
+        let in_bucket = Key::parse(&text).and_then(|key| key.ok()?.path());
+        let meant = in_bucket.is_none().then_some(url.as_str());
+        let below = in_bucket.unwrap_or_else(|| address::path_of(&url));
+        let mounts = live_mounts::mounts(self.mount.as_deref())?;
         if mounts.is_empty() {
             let rows = [
                 ("path", &*format!("MOUNT/{below}")),
@@ -52,7 +61,7 @@ impl Explain {
             ];
             return print(&rows.map(|(name, value)| row(name, [value])).concat());
         }
-        live_mounts::print_each(&mounts, |mount| ask(mount, below.as_ref(), Some(url.as_str())))
+        live_mounts::print_each(&mounts, |mount| ask(mount, below.as_ref(), meant))
     }
 }
 

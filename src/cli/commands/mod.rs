@@ -5,6 +5,7 @@ mod explain;
 mod help;
 mod keygen;
 mod mount;
+mod path;
 mod prefetch;
 mod run;
 mod serve;
@@ -71,6 +72,15 @@ enum Arguments {
     ]))]
     #[command(override_usage = "webcachefs run [OPTIONS] -- COMMAND...")]
     Run(Box<run::Run>),
+
+    /// Print the path that reads as a URL
+    ///
+    /// It is the ordinary path where that stands for exactly this URL, and otherwise the one in .url.
+    #[command(after_help = examples(&[
+        "webcachefs path https://example.com/data.csv",
+        "webcachefs path --mount ~/web 'https://example.com/cities.db?version=2'",
+    ]))]
+    Path(path::PathOf),
 
     /// Show a mount's policy, fill, hit ratios, tiers, busiest hosts and last errors
     #[command(after_help = examples(&[
@@ -173,6 +183,7 @@ pub(super) fn run() -> Result<ExitCode> {
         Arguments::Run(run) => return Ok(run.run(reloader)),
         Arguments::Unmount { directory, lazy } => mount::unmount(&directory, lazy),
         Arguments::Status { directory, watch } => status::run(directory.as_deref(), watch),
+        Arguments::Path(path) => path.run(),
         Arguments::Explain(explain) => explain.run(),
         Arguments::Serve(serve) => serve.run(reloader),
         Arguments::Keygen { file } => keygen::run(&file),

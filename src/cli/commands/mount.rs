@@ -41,6 +41,9 @@ pub(super) struct MountFlags {
     /// With --allow-other, let them use your logins too
     #[arg(long)]
     share_credentials: bool,
+    /// Let programs and shared libraries run from the mount
+    #[arg(long)]
+    exec: bool,
     #[command(flatten)]
     pub settings: Settings,
     #[command(flatten)]
@@ -104,7 +107,7 @@ impl MountFlags {
     ) -> Result<()> {
         let is_for_one = matches!(role, Role::ForOneCommand(..));
         self.check_paths(directory, is_for_one)?;
-        let Self { log_file, allow_other, share_credentials, settings, fronts } = self;
+        let Self { log_file, allow_other, share_credentials, exec, settings, fronts } = self;
         let must_store_all = is_for_one && settings.disk.record;
         let is_quiet = is_for_one && log_file.is_none() && settings.log_level.is_none();
         let has_disk_or_ports = settings.disk.disk.is_some() || !fronts.is_empty();
@@ -128,7 +131,7 @@ impl MountFlags {
         reloader.note_mount(&directory);
 
         let (server, mut signals) = listeners.start(engine, origin, reloader)?;
-        let kernel = KernelOptions { allow_other, ..kernel };
+        let kernel = KernelOptions { allow_other, exec: kernel.exec.or(Some(exec)), ..kernel };
         let mounted =
             Mounted::new(&server.engine, &server.control, &directory, kernel, is_named_host)
                 .map_err(|error| anyhow!("cannot mount {shown}: {}", error.to_string().trim()))?;

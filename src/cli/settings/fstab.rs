@@ -109,7 +109,7 @@ pub(super) fn parse_options<'a, 'b>(
         let is_among = |names: &str| names.split(' ').any(|it| it == name);
         match name {
             "ro" | "rw" => options.kernel.read_only = name == "ro",
-            "noexec" | "exec" => options.kernel.no_exec = name == "noexec",
+            "noexec" | "exec" => options.kernel.exec = Some(name == "exec"),
             "fsname" => options.kernel.source = value.filter(|it| !it.is_empty()),
             "context" | "fscontext" | "defcontext" | "rootcontext" => {
                 options.kernel.labels.push(option.to_string())

@@ -61,7 +61,7 @@ impl Mount {
     }
 
     /// `info` is for a node that has none of its own.
-    fn attributes(&self, node: &Node, info: Option<&FileInfo>) -> FileAttr {
+    pub fn attributes(&self, node: &Node, info: Option<&FileInfo>) -> FileAttr {
         let info = node.version().or(info);
         let (size, time) = info.map_or((0, self.mounted_at), |info| (info.size, info.modified));
         // Copies inherit the mode, so it is the usual one, as on any read-only mount.
@@ -71,6 +71,7 @@ impl Mount {
                 (FileType::RegularFile, readable | if file.is_writable() { 0o200 } else { 0 })
             }
             (_, Form::Directory) => (FileType::Directory, 0o755),
+            _ if self.allows_exec => (FileType::RegularFile, 0o755),
             _ => (FileType::RegularFile, 0o644),
         };
         FileAttr {

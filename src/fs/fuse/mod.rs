@@ -38,7 +38,8 @@ pub(crate) struct KernelOptions {
     pub allow_other: bool,
     /// It holds for `.ctl` too.
     pub read_only: bool,
-    pub no_exec: bool,
+    /// Whether programs and shared libraries may run from it. `None` leaves that to `--exec`.
+    pub exec: Option<bool>,
     /// SELinux's options, such as `context=LABEL`.
     pub labels: Vec<String>,
 }
@@ -66,9 +67,12 @@ impl Mounted {
             // fuser passes its own `Subtype` only to fusermount3, which root does not use.
             MountOption::CUSTOM(format!("subtype={SUBTYPE}")),
             MountOption::NoAtime,
+            MountOption::NoSuid,
+            MountOption::NoDev,
         ];
         config.mount_options.extend(options.read_only.then_some(MountOption::RO));
-        config.mount_options.extend(options.no_exec.then_some(MountOption::NoExec));
+        let allows_exec = options.exec == Some(true);
+        config.mount_options.extend((!allows_exec).then_some(MountOption::NoExec));
         // As in mount(8), they are dropped without SELinux, since the kernel would refuse them.
         if Path::new("/sys/fs/selinux/enforce").exists() {
             config.mount_options.extend(options.labels.into_iter().map(MountOption::CUSTOM));
@@ -76,7 +80,8 @@ impl Mounted {
         config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
         config.n_threads = Some(thread::available_parallelism().map_or(2, usize::from).clamp(2, 8));
 
-        let mount: &Mount = Box::leak(Box::new(Mount::new(engine, control, is_named_host)));
+        let mount: &Mount =
+            Box::leak(Box::new(Mount::new(engine, control, is_named_host, allows_exec)));
         engine.on_forget(Box::new(|selection| mount.forget(selection)));
         let mut session = Session::new(Adapter(mount), directory, &config)?;
         _ = mount.kernel.set(session.notifier());

@@ -31,10 +31,16 @@ pub(super) struct Mount {
     /// The user and the group.
     pub owner: (u32, u32),
     pub mounted_at: SystemTime,
+    pub allows_exec: bool,
 }
 
 impl Mount {
-    pub fn new(engine: &Arc<Engine>, control: &Arc<Control>, is_named_host: IsNamedHost) -> Self {
+    pub fn new(
+        engine: &Arc<Engine>,
+        control: &Arc<Control>,
+        is_named_host: IsNamedHost,
+        allows_exec: bool,
+    ) -> Self {
         let waiters = Waiters::new(engine);
         Self {
             engine: Arc::clone(engine),
@@ -48,6 +54,7 @@ impl Mount {
             busy_poll: BusyPoll::default(),
             owner: (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw()),
             mounted_at: SystemTime::now(),
+            allows_exec,
         }
     }
 
