@@ -139,13 +139,16 @@ fn read_ahead_grows_uses_several_connections_and_stops_at_the_close() {
         if is_far { response.stall_after(0, &held) } else { response }
     });
     let file = mount.open(&origin.at("a.bin"));
-    (0..40).for_each(|mib| assert_right(&file, 1, mib * MIB, MIB));
+    assert_right(&file, 1, 0, MIB);
+    sleep_ms(500);
+    let early = mount.count("origin_bytes");
+    assert!(early < 16 * MIB as u64, "{early} bytes for the first MiB");
+    (1..40).for_each(|mib| assert_right(&file, 1, mib * MIB, MIB));
     let ranges = || origin.requests().iter().filter_map(Request::range).collect::<Vec<_>>();
-    wait_until("several wait side by side", || {
+    wait_until("several wait side by side, and reach 16 MiB ahead", || {
         ranges().iter().filter(|it| it.start > 41 * MIB as u64).count() >= 4
+            && ranges().iter().any(|it| it.end > 56 * MIB as u64)
     });
-    let lengths: Vec<u64> = ranges().iter().map(|range| range.end - range.start).collect();
-    assert!(lengths[0] * 4 <= *lengths.iter().max().unwrap(), "{lengths:?}");
 
     drop(file);
     sleep_ms(300);
