@@ -4,13 +4,17 @@
 //! repeats all that has been seen can still go on: readers then hold its version, and no mix.
 
 use std::collections::HashMap;
+use std::hash::Hasher;
 
 use parking_lot::Mutex;
-use xxhash_rust::xxh64::{Xxh64, xxh64};
+use twox_hash::XxHash3_64;
 
 /// Blocks from here on are not tracked. The hashes of one file thus take at most 512 KiB.
 const MAX_BLOCKS: u64 = 1 << 16;
 const PAGE: u64 = 32;
+
+/// Each block whose transfer was given up half-way keeps a hasher of about 600 bytes.
+const MAX_BEGUN: usize = 4096;
 
 /// Which response bytes are proven against. 0 is the first, by its validators.
 pub type Epoch = u32;
@@ -21,7 +25,7 @@ struct State {
     /// in a record that ends with its own CRC.
     whole: HashMap<u64, Box<[u64; PAGE as usize]>>,
     /// The length and the hash of each block of which only the start has arrived.
-    begun: HashMap<u64, (u64, Xxh64)>,
+    begun: HashMap<u64, (u64, XxHash3_64)>,
     /// The block after the last that has been seen.
     end: u64,
     is_incomplete: bool,
@@ -55,17 +59,17 @@ impl Fingerprints {
     /// whether it may be used, which it may not if its response is of an earlier epoch.
     pub fn add(&self, epoch: Epoch, index: u64, length: u64, offset: u64, data: &[u8]) -> bool {
         let mut state = self.0.lock();
-        state.is_incomplete |= index >= MAX_BLOCKS;
+        state.is_incomplete |= index >= MAX_BLOCKS || state.begun.len() > MAX_BEGUN;
         if epoch != state.epoch || state.is_incomplete || state.hash_of(index).is_some() {
             return epoch == state.epoch;
         }
         state.end = state.end.max(index + 1);
-        let (known, hasher) = state.begun.entry(index).or_insert((0, Xxh64::new(0)));
+        let (known, hasher) = state.begun.entry(index).or_default();
         let new = data.get(known.saturating_sub(offset) as usize..).unwrap_or_default();
-        hasher.update(new);
+        hasher.write(new);
         *known += new.len() as u64;
         if *known == length {
-            let hash = hasher.digest().max(1);
+            let hash = hasher.finish().max(1);
             state.begun.remove(&index);
             state.whole.entry(index / PAGE).or_default()[(index % PAGE) as usize] = hash;
         }
@@ -86,10 +90,10 @@ impl Fingerprints {
     pub fn agrees(&self, index: u64, block: &[u8]) -> bool {
         let state = self.0.lock();
         match (state.hash_of(index), state.begun.get(&index)) {
-            (Some(hash), _) => xxh64(block, 0).max(1) == hash,
-            (_, Some((length, hasher))) => {
-                block.get(..*length as usize).is_some_and(|it| xxh64(it, 0) == hasher.digest())
-            }
+            (Some(hash), _) => XxHash3_64::oneshot(block).max(1) == hash,
+            (_, Some((length, hasher))) => block
+                .get(..*length as usize)
+                .is_some_and(|it| XxHash3_64::oneshot(it) == hasher.finish()),
             _ => true,
         }
     }
