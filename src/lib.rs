@@ -12,6 +12,7 @@ mod disk;
 mod engine;
 mod error;
 mod event_loop;
+mod expiring;
 mod fs;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]

@@ -3,19 +3,18 @@
 //! A request for a whole file moves megabytes before we can hang up. So the next is asked for by range.
 
 use std::num::NonZeroUsize;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use lru::LruCache;
-use parking_lot::Mutex;
 use url::Url;
 
 use crate::digest::digest;
+use crate::expiring::ExpiringSet;
 use crate::http::{address, media};
 
 const MAX_FOLDERS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const REMEMBERED_FOR: Duration = Duration::from_secs(5);
 
-pub struct PrefixReads(Mutex<LruCache<u64, Instant>>);
+pub struct PrefixReads(ExpiringSet<u64>);
 
 /// Gives one key for all files that have the same folder and extension.
 fn kind_of(url: &Url) -> u64 {
@@ -25,21 +24,20 @@ fn kind_of(url: &Url) -> u64 {
 
 impl Default for PrefixReads {
     fn default() -> Self {
-        Self(Mutex::new(LruCache::new(MAX_FOLDERS)))
+        Self(ExpiringSet::new(MAX_FOLDERS, REMEMBERED_FOR))
     }
 }
 
 impl PrefixReads {
     pub fn note(&self, url: &Url) {
-        self.0.lock().put(kind_of(url), Instant::now());
+        self.0.insert(kind_of(url));
     }
 
     pub fn forget(&self, url: &Url) {
-        self.0.lock().pop(&kind_of(url));
+        self.0.remove(&kind_of(url));
     }
 
     pub fn is_expected(&self, url: &Url) -> bool {
-        let noted = self.0.lock().get(&kind_of(url)).copied();
-        url.query().is_none() && noted.is_some_and(|noted| noted.elapsed() < REMEMBERED_FOR)
+        url.query().is_none() && self.0.contains(&kind_of(url))
     }
 }

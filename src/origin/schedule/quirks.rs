@@ -1,12 +1,11 @@
 //! What each host has lately proved unable to do, so that it is not asked the same way again.
 
 use std::num::NonZeroUsize;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use lru::LruCache;
-use parking_lot::Mutex;
 use url::Url;
 
+use crate::expiring::ExpiringSet;
 use crate::origin::hosts::server_id;
 use crate::policy::ServerId;
 
@@ -23,25 +22,24 @@ pub(crate) enum Quirk {
     NeedsHttp1,
 }
 
-pub(crate) struct Quirks(Mutex<LruCache<(ServerId, Quirk), Instant>>);
+pub(crate) struct Quirks(ExpiringSet<(ServerId, Quirk)>);
 
 impl Default for Quirks {
     fn default() -> Self {
-        Self(Mutex::new(LruCache::new(MAX_NOTES)))
+        Self(ExpiringSet::new(MAX_NOTES, REMEMBERED_FOR))
     }
 }
 
 impl Quirks {
     pub fn note(&self, url: &Url, quirk: Quirk) {
-        self.0.lock().put((server_id(url), quirk), Instant::now());
+        self.0.insert((server_id(url), quirk));
     }
 
     pub fn forget(&self, url: &Url, quirk: Quirk) {
-        self.0.lock().pop(&(server_id(url), quirk));
+        self.0.remove(&(server_id(url), quirk));
     }
 
     pub fn has(&self, url: &Url, quirk: Quirk) -> bool {
-        let noted = self.0.lock().get(&(server_id(url), quirk)).copied();
-        noted.is_some_and(|noted| noted.elapsed() < REMEMBERED_FOR)
+        self.0.contains(&(server_id(url), quirk))
     }
 }
