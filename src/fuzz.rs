@@ -16,6 +16,7 @@ static TARGETS: &[Target] = &[
     http::fuzz::HEADERS,
     http::fuzz::CODING,
     http::fuzz::INDEX,
+    http::fuzz::LISTING,
     crate::fs::fuzz::PATH,
     origin::fuzz::HOSTS,
     origin::fuzz::LOGINS,

@@ -106,8 +106,9 @@ fn a_folder_that_is_listed_as_a_file_is_still_a_folder() {
 }
 
 #[test]
-fn find_ends_in_a_tree_without_end() {
-    let (origin, mount) = (Origin::new(|_| Response::index(["again/"])), Mount::new(&[]));
+fn find_ends_in_a_tree_without_end_even_if_no_folder_repeats() {
+    let origin = Origin::new(|it| Response::index([format!("{}/", it.target.len())]));
+    let mount = Mount::new(&[]);
     let script = r#"if find "$SITE" >found 2>error; then exit 1; fi; wc -l <found; grep -o 'Too many levels' error"#;
     assert_eq!(mount.sh(&origin.at(""), script), "65\nToo many levels\n");
 }

@@ -22,6 +22,7 @@ mod index_pages;
 mod interrupts;
 mod large_files;
 mod layout;
+mod listings;
 mod log_level;
 mod logins;
 mod look_ahead;

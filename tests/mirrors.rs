@@ -46,7 +46,7 @@ echo all >"$WEB/.ctl/purge"; rsync -r "$SITE/" synced; diff -r "$REAL" synced
 echo all >"$WEB/.ctl/purge"; tar -C "$SITE" -c . | tar -x --one-top-level=unpacked; diff -r "$REAL" unpacked
 "#;
 
-fn walk(start: impl Fn(&Path) -> Server, more_names: &[&[u8]]) {
+pub fn walk(start: impl Fn(&Path) -> Server, more_names: &[&[u8]]) {
     let site = scratch();
     let tree = site.path().join("pub");
     for name in AWKWARD.iter().map(|name| name.as_bytes()).chain(more_names.iter().copied()) {

@@ -8,7 +8,7 @@ use url::{Position, Url};
 use super::reload::Reload;
 use crate::disk::{Id, Selects};
 use crate::engine::{Audience, Engine, Prefetcher, keys};
-use crate::http::address;
+use crate::http::{address, index};
 use crate::logging;
 use crate::policy::{Kind, UnknownPolicy};
 use crate::redact::{self, quoted};
@@ -178,6 +178,15 @@ impl Selection {
         Ok(())
     }
 
+    /// A folder's listing goes with the folder. If its name is masked, it goes with any in its bucket.
+    fn may_match_folder(&self, masked_url: &str) -> bool {
+        let bucket = masked_url.split_once(redact::MASK).map(|(known, _)| address::decoded(known));
+        let is_in = |bucket: Vec<u8>| {
+            self.prefixes.iter().chain(&self.exact).any(|it| it.starts_with(&bucket))
+        };
+        self.matches_text(masked_url) || bucket.is_some_and(is_in)
+    }
+
     fn matches_text(&self, url: &str) -> bool {
         let url = address::decoded(url);
         self.exact.contains(&url) || self.prefixes.iter().any(|prefix| url.starts_with(prefix))
@@ -186,7 +195,8 @@ impl Selection {
 
 impl Selects for Selection {
     fn matches(&self, url: &Url) -> bool {
-        self.matches_text(&url[..Position::AfterQuery])
+        let url = &url[..Position::AfterQuery];
+        self.matches_text(url) || index::listed_folder(url).is_some_and(|it| self.matches_text(&it))
     }
 
     fn urls(&self) -> &[Url] {
@@ -197,7 +207,10 @@ impl Selects for Selection {
         // A prefix that reaches into a secret cannot be checked, so it is taken to match.
         let known = masked_url.split_once(redact::MASK).map(|(known, _)| address::decoded(known));
         let is_under = |known: Vec<u8>| self.prefixes.iter().any(|it| it.starts_with(&known));
-        self.ids.contains(&id) || self.matches_text(masked_url) || known.is_some_and(is_under)
+        self.ids.contains(&id)
+            || self.matches_text(masked_url)
+            || known.is_some_and(is_under)
+            || index::listed_folder(masked_url).is_some_and(|it| self.may_match_folder(&it))
     }
 }
 

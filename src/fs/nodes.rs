@@ -40,6 +40,18 @@ impl FileInfo {
             etag: headers.get("etag").map(str::to_owned),
         }
     }
+
+    /// What a listing says of a file. It is of no version, and so never that of a `Form::Version`.
+    pub fn listed(url: &Arc<Url>, size: u64, modified: SystemTime) -> Self {
+        Self {
+            version: 0,
+            size,
+            modified,
+            final_url: Arc::clone(url),
+            media_type: None,
+            etag: None,
+        }
+    }
 }
 
 pub(super) enum Form {

@@ -2,24 +2,28 @@
 //! name of a path, since it may cost a request.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use nix::errno::Errno;
 use parking_lot::Mutex;
 
 use super::caller::Caller;
 use super::history::History;
-use super::listings::{Documents, Listings};
+use super::listings::{Apis, Documents, Listings, is_named_as_folder};
 use super::look_ahead::LookAhead;
 use super::nodes::{FileInfo, Form, Node};
 use super::place::{Address, Place, Role};
 use crate::disk::Selects;
 use crate::engine::{Engine, LookupError, Need, Response, Share, Wait};
 use crate::error::{Error, Kind};
+use crate::http::index::{self, Api, LinkKind};
 use crate::http::{address, media};
 
 /// Whether the settings name a URL's host, which then exists at the root however it looks.
 pub(crate) type IsNamedHost = Box<dyn Fn(&url::Url) -> bool + Send + Sync>;
+
+/// These walk trees, and open a directory as they would a file.
+const WALKERS: [&str; 3] = ["bsdtar", "grep", "tar"];
 
 pub(super) enum Found<F> {
     File(F),
@@ -30,6 +34,14 @@ pub(super) enum Found<F> {
 
 /// A file comes with how long its attributes stay true.
 pub(super) type Description = Found<(FileInfo, Duration)>;
+
+/// How much is to be known of a file.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Detail {
+    /// Its size and time, which a listing may give.
+    Size,
+    Headers,
+}
 
 pub(super) struct Resolver {
     pub documents: Documents,
@@ -42,10 +54,17 @@ impl Resolver {
     pub fn new(engine: &Arc<Engine>, is_named_host: IsNamedHost) -> Self {
         let capacity = engine.tiers.usage().capacity;
         let mut history = History::new(Share::NAMES.with_spare(capacity, 0));
-        engine.urls_on_disk().iter().for_each(|url| history.add_read(url));
+        for url in engine.urls_on_disk() {
+            // The request for a listing stands for its folder, unless that has a mask in its name.
+            let folder = index::listed_folder(&url);
+            if !folder.as_ref().is_some_and(|it| it.contains(crate::redact::MASK)) {
+                history.add_read(&folder.map_or(url.to_string(), |it| it.replace("%2F", "/")));
+            }
+        }
         let listings = Arc::new(Listings::new(Share::TABLE.with_spare(capacity, 0)));
-        let look_ahead = LookAhead::new(engine, &listings);
-        let documents = Documents { engine: Arc::clone(engine), listings };
+        let apis = Apis::new(engine, &listings);
+        let look_ahead = LookAhead::new(engine, &listings, &apis);
+        let documents = Documents { engine: Arc::clone(engine), listings, apis };
         Self { documents, history: Mutex::new(history), look_ahead, is_named_host }
     }
 
@@ -57,6 +76,7 @@ impl Resolver {
     pub fn forget(&self, selection: &dyn Selects) {
         self.history.lock().forget(selection);
         self.documents.listings.expire(selection);
+        self.documents.apis.forget(selection);
         self.look_ahead.forget();
     }
 
@@ -110,6 +130,7 @@ impl Resolver {
         &self,
         node: &Node,
         caller: Caller,
+        detail: Detail,
         wait: Wait<'_>,
     ) -> Result<Description, LookupError> {
         let address = match (node.undecided_address(), node.version()) {
@@ -117,6 +138,11 @@ impl Resolver {
             (None, Some(info)) => return Ok(Found::File((info.clone(), Duration::MAX))),
             (None, None) => return Ok(Found::Directory),
         };
+        if detail == Detail::Size
+            && let Some(listed) = self.listed_file(address, node.name(), wait)?
+        {
+            return Ok(Found::File(listed));
+        }
         if let Wait::Until(cancel) = wait {
             self.look_ahead.before_stat(address, node.name(), caller, cancel);
         }
@@ -133,6 +159,53 @@ impl Resolver {
         })
     }
 
+    /// What its directory's listing says of a file, if the cache knows no better. Such a size only ever
+    /// answers `stat`: an open leads to a node of its own, with the size of the bytes that it gets.
+    fn listed_file(
+        &self,
+        address: &Address,
+        name: &[u8],
+        wait: Wait<'_>,
+    ) -> Result<Option<(FileInfo, Duration)>, LookupError> {
+        let (Documents { engine, listings, .. }, url) = (&self.documents, &address.url);
+        let listed = address.directory.as_ref().and_then(|it| listings.find(it, name));
+        let listed = listed.and_then(|(it, position)| it.details(position).zip(it.trusted_until()));
+        let Some(((details, sent), until)) = listed else { return Ok(None) };
+        if self.is_listed_directory(address, name)
+            || engine.tiers.purges.read().overtook_remote([url, url], sent)
+        {
+            return Ok(None);
+        }
+        // Offline, the copy on disk is the one that an open would get.
+        let is_offline = engine.origin.is_offline();
+        match self.documents.fetch(url, Need::Size, if is_offline { wait } else { Wait::Never }) {
+            Err(LookupError::WouldWait) if is_offline => return Err(LookupError::WouldWait),
+            Err(LookupError::WouldWait) => {}
+            Err(LookupError::Failed(error)) if error.kind == Kind::Offline => {}
+            _ => return Ok(None),
+        }
+        let info = FileInfo::listed(url, details.size, details.modified().unwrap_or(sent));
+        Ok(Some((info, until.saturating_duration_since(Instant::now()))))
+    }
+
+    /// Lists a folder anew if it was listed before and that has expired, so that its mtime tells of any
+    /// change. A listing made `since` then will do. A failure leaves the time as it was.
+    pub fn refresh(&self, node: &Node, since: Instant, wait: Wait<'_>) -> Result<(), LookupError> {
+        let Some(address) = node.place.address() else { return Ok(()) };
+        let (prefix, listings) = (address.prefix(), &self.documents.listings);
+        let is_due = listings.stamp(&prefix).is_some_and(|it| it.is_index)
+            && !listings.get(&prefix).is_some_and(|it| it.is_newer_than(since));
+        match is_due.then(|| self.documents.listing(address, node.name(), wait)) {
+            Some(Err(LookupError::WouldWait)) => Err(LookupError::WouldWait),
+            _ => Ok(()),
+        }
+    }
+
+    /// When a folder's listing last changed, if it has since it was first seen.
+    pub fn changed_at(&self, node: &Node) -> Option<SystemTime> {
+        self.documents.listings.stamp(&node.place.address()?.prefix())?.changed
+    }
+
     pub fn find(
         &self,
         address: &Address,
@@ -140,15 +213,20 @@ impl Resolver {
         need: Need,
         wait: Wait<'_>,
     ) -> Result<Found<Response>, LookupError> {
-        if address.role == Role::Host || self.is_listed_directory(address, name) {
+        if address.role == Role::Host
+            || matches!(self.listed_as(address, name, need), Some((true, _)))
+        {
             return Ok(Found::Directory);
         }
         let is_slow_open = need == Need::Bytes && matches!(wait, Wait::Until(_));
         if is_slow_open {
             self.look_ahead.before_open(address, name);
         }
-        let error = match self.documents.document(address, need, wait) {
+        let error = match self.documents.document(address, name, need, wait) {
             Ok(Some(response)) => {
+                let directory = address.directory.as_ref();
+                let listed = directory.and_then(|it| self.documents.listings.find(it, name));
+                listed.inspect(|(it, position)| it.check_size(*position, response.object.size));
                 if is_slow_open {
                     self.look_ahead.after_open(address, &response);
                 }
@@ -169,32 +247,48 @@ impl Resolver {
         match history.has_below(&address.prefix()) {
             true if error.is_missing() || is_unread_offline => Ok(Found::Directory),
             true => Ok(Found::Unreadable(error)),
-            false if error.is_forbidden() && address.is_bare() => Ok(Found::Unreadable(error)),
+            false if error.is_forbidden() && is_named_as_folder(address) => {
+                Ok(Found::Unreadable(error))
+            }
             false => Err(error.into()),
         }
     }
 
-    /// What a trusted index says of the name: whether it is a directory, and until when.
-    fn listed_as(&self, address: &Address, name: &[u8]) -> Option<(bool, Instant)> {
+    /// What a trusted index says of the name: whether it is a directory, and until when. A bucket, or a
+    /// key with others below it, is a directory to `stat` and a file to an open.
+    fn listed_as(&self, address: &Address, name: &[u8], need: Need) -> Option<(bool, Instant)> {
         if address.role != Role::Name {
             return None;
         }
         // Its own page outranks its parent's, which may list a link to a folder as a file.
         let listings = &self.documents.listings;
-        if let Some(until) = listings.get(&address.prefix()).and_then(|own| own.trusted_until()) {
+        let tells = |api: Option<Api>| need == Need::Size || !matches!(api, Some(Api::S3(_)));
+        let own = listings.get(&address.prefix()).filter(|own| tells(own.api));
+        if let Some(until) = own.and_then(|own| own.trusted_until()) {
             return Some((true, until));
         }
         let (listing, position) = listings.find(address.directory.as_ref()?, name)?;
-        Some((listing.page.links[position].is_directory, listing.trusted_until()?))
+        let is_directory = match listing.page.links[position].kind {
+            LinkKind::Unmarked => return None,
+            LinkKind::Both if need == Need::Bytes => return None,
+            LinkKind::File => false,
+            LinkKind::Directory | LinkKind::Both => true,
+        };
+        Some((is_directory, listing.trusted_until()?))
+    }
+
+    /// Whether a plain open by this caller means the folder, even if the name is a file as well.
+    pub fn is_opened_to_walk(&self, address: &Address, name: &[u8], caller: Caller) -> bool {
+        self.is_listed_directory(address, name) && WALKERS.contains(&caller.program().as_str())
     }
 
     pub fn is_listed_directory(&self, address: &Address, name: &[u8]) -> bool {
-        matches!(self.listed_as(address, name), Some((true, _)))
+        matches!(self.listed_as(address, name, Need::Size), Some((true, _)))
     }
 
     /// For how long the kernel may take the name for a plain file, and so refuse to walk through it.
     pub fn pinned_for(&self, address: &Address, name: &[u8]) -> Option<Duration> {
-        let by_index = match self.listed_as(address, name) {
+        let by_index = match self.listed_as(address, name, Need::Size) {
             Some((true, _)) => return None,
             listed => listed.map(|(_, until)| until),
         };

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::caller::Caller;
-use super::listings::Listing;
+use super::listings::{Listing, find_unmarked_folders, refuse_loop};
 use super::nodes::Node;
 use super::place::{Address, CONTROL_DIRECTORY, Place, Role, inode_number};
 use super::resolve::Resolver;
@@ -11,8 +11,9 @@ use crate::control;
 use crate::engine::{LookupError, Wait};
 use crate::error::{Error, Kind};
 use crate::http::address;
+use crate::http::index::Api;
 
-/// A folder that links to itself makes a tree without end. This is where `find` stops.
+/// Where `find` stops in a tree without end whose folders all differ.
 const MAX_DEPTH: usize = 64;
 
 #[derive(Clone)]
@@ -89,7 +90,7 @@ impl Snapshot {
         let (listing, position) = (self.listing.as_ref()?, position - self.entries.len());
         let link = listing.page.links.get(position)?;
         let inode = inode_number(&listing.url_at(position));
-        Some(Entry { name: link.name.to_vec(), inode, is_directory: link.is_directory })
+        Some(Entry { name: link.name.to_vec(), inode, is_directory: link.is_directory() })
     }
 
     fn add(&mut self, parent: &Place, name: &[u8], is_directory: bool) {
@@ -116,8 +117,10 @@ impl Snapshot {
         if may_wait {
             look_ahead.before_listing(address, node.name());
         }
-        let error = match documents.listing(address, wait) {
+        let error = match documents.listing(address, node.name(), wait) {
             Ok(listing) => {
+                refuse_loop(documents, address, &listing, wait)?;
+                let listing = find_unmarked_folders(documents, address, listing, wait)?;
                 if may_wait {
                     look_ahead.after_listing(address);
                 }
@@ -129,7 +132,9 @@ impl Snapshot {
         };
         let prefix = address.prefix();
         let has_below = history.lock().has_below(&prefix);
-        if !(has_below || (address.role == Role::Host && error.is_missing())) {
+        // A host may have no page at its root. But a bucket that is not found does not exist.
+        let is_bucket = matches!(documents.apis.known(&address.url), Some(Api::S3(_)));
+        if !(has_below || (address.role == Role::Host && error.is_missing() && !is_bucket)) {
             return Err(error.into());
         }
         if matches!(error.kind, Kind::Status(_)) && !error.is_outage() {

@@ -10,6 +10,7 @@ use super::Head;
 use super::guard::{self, Guard, PrivateTarget};
 use super::login::Jar;
 use crate::error::{Error, Kind, Result};
+use crate::http::index::propfind;
 use crate::redact;
 
 const MAX_REDIRECTS: u8 = 10;
@@ -127,9 +128,12 @@ impl Hop {
         if !head.is_redirect() {
             return Ok(None);
         }
-        let Some(url) = head.location(&self.url) else {
+        let Some(mut url) = head.location(&self.url) else {
             return refuse(Kind::Other, "a redirect names no http or https URL");
         };
+        if propfind::is_meant_by(&self.url) {
+            url = propfind::url_for(&url);
+        }
         if self.redirects == MAX_REDIRECTS {
             return refuse(Kind::TooManyRedirects, &format!("more than {MAX_REDIRECTS} redirects"));
         }

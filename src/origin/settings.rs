@@ -1,11 +1,13 @@
 //! What the user has said about talking to servers.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use reqwest::header::HeaderValue;
 use rustls::pki_types::CertificateDer;
 
 use super::{Credentials, Guard, Limits, Proxies};
+use crate::http::index::ListingChoice;
 
 pub(crate) struct Settings {
     /// How long a server may stay silent.
@@ -16,6 +18,7 @@ pub(crate) struct Settings {
     pub guard: Guard,
     pub proxies: Proxies,
     pub limits: Limits,
+    pub listings: HashMap<url::Origin, ListingChoice>,
 }
 
 #[cfg(test)]
@@ -29,6 +32,7 @@ impl Default for Settings {
             guard: Guard::default(),
             proxies: Proxies::default(),
             limits: Limits::default(),
+            listings: HashMap::new(),
         }
     }
 }

@@ -27,6 +27,7 @@ use super::{
 };
 use crate::error::{Error, Kind, Result};
 use crate::http::freshness::Exchange;
+use crate::http::index::{ListingChoice, propfind};
 use crate::redact::masked;
 use crate::{event_loop, wait};
 
@@ -119,6 +120,12 @@ impl Transport {
 
     pub fn logins_of(&self, hop: &Hop) -> Carried {
         self.setup.read().settings.credentials.carried_by(hop)
+    }
+
+    /// How the settings say that this URL's host lists its folders.
+    pub fn listing_choice(&self, url: &Url) -> Option<ListingChoice> {
+        let listings = &self.setup.read().settings.listings;
+        (!listings.is_empty()).then(|| listings.get(&url.origin()).copied())?
     }
 
     /// How long a server may stay silent.
@@ -296,12 +303,16 @@ impl Transport {
         let (url, mut headers, mut route) = (&hop.url, call.headers.clone(), self.route(hop)?);
         (route.is_http1, route.identity) = (route.is_http1 || call.bulk, login.identity());
         route.is_narrow = call.is_narrow && !route.is_http1;
-        login.apply(&call.method, &mut headers);
+        let is_propfind = propfind::is_meant_by(url);
+        let method =
+            if is_propfind { propfind::prepare(&mut headers) } else { call.method.clone() };
+        login.apply(&method, &mut headers);
         // Offsets and sizes must be those of the file itself.
         headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
         let client = clients.blocking(route).map_err(|it| Error::new(Kind::Other, url, it))?;
-        let sent = self.before_sending(url, &call.method, &mut headers);
-        let mut request = blocking::Request::new(call.method.clone(), (**url).clone());
+        let sent = self.before_sending(url, &method, &mut headers);
+        let mut request = blocking::Request::new(method, (**url).clone());
+        *request.body_mut() = is_propfind.then(|| propfind::BODY.into());
         *request.headers_mut() = headers;
         let result = if limit == self.timeout() {
             Some(client.execute(request))
@@ -369,7 +380,10 @@ impl Transport {
         if received.as_ref().is_err_and(failure::wants_http1) {
             self.quirks.note(url, Quirk::NeedsHttp1);
         }
-        let Received(status, fields, peer, wire) = received?;
+        let Received(mut status, mut fields, peer, wire) = received?;
+        if propfind::is_meant_by(url) {
+            status = propfind::as_file(status, &mut fields);
+        }
         self.health.note_answer(url);
         let peer = peer.filter(|_| self.proxies.for_url(url).is_none());
         let address = peer.map(|peer| peer.ip()).or_else(|| guard::evident_address(url));

@@ -128,6 +128,49 @@ impl Server {
         Self::start(root, &config, "apache2 -DFOREGROUND -d @DIR -f @DIR/conf")
     }
 
+    /// A share with no index pages. `more_modules` decide what it says to the GET of a folder.
+    pub fn apache_dav(root: &Path, more_modules: &[&str]) -> Self {
+        let modules = ["mpm_event", "authz_core", "dav", "dav_fs"].iter().chain(more_modules);
+        let modules = modules
+            .map(|it| format!("LoadModule {it}_module /usr/lib/apache2/modules/mod_{it}.so\n"));
+        let config = format!(
+            "{}ServerName 127.0.0.1\nListen 127.0.0.1:@PORT\nPidFile @DIR/pid\nErrorLog @DIR/errors\nUser nobody
+             Group nogroup\nDocumentRoot @ROOT\n<Directory @ROOT>\nDav On\nOptions None\n</Directory>",
+            String::from_iter(modules)
+        );
+        Self::start(root, &config, "apache2 -DFOREGROUND -d @DIR -f @DIR/conf")
+    }
+
+    /// Each folder in `root` is a bucket.
+    pub fn rclone_s3(root: &Path) -> Self {
+        Self::rclone(root, "s3")
+    }
+
+    pub fn rclone_webdav(root: &Path) -> Self {
+        Self::rclone(root, "webdav")
+    }
+
+    /// The one that `scripts/need-rclone` has installed, or else the one on PATH.
+    fn rclone(root: &Path, protocol: &str) -> Self {
+        let cache = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from);
+        let cache =
+            cache.or_else(|| Some(std::env::home_dir()?.join(".cache"))).unwrap_or_default();
+        let installed = cache.join("webcachefs-tests/rclone/bin/rclone");
+        let rclone = if installed.exists() { installed.to_str().unwrap() } else { "rclone" };
+        Self::start(root, "", &format!("{rclone} serve {protocol} @ROOT --addr 127.0.0.1:@PORT"))
+    }
+
+    /// The FileServer of Go's standard library.
+    pub fn go(root: &Path) -> Self {
+        let build = scratch();
+        let program = r#"package main; import ("net/http"; "os")
+            func main() { panic(http.ListenAndServe(os.Args[1], http.FileServer(http.Dir(os.Args[2])))) }"#;
+        fs::write(build.path().join("serve.go"), program).unwrap();
+        let script = "GOCACHE=$PWD/cache GOPATH=$PWD/path GOPROXY=off go build serve.go";
+        stdout_of(bash(script).current_dir(&build));
+        Self::start(root, "", &format!("{}/serve 127.0.0.1:@PORT @ROOT", build.path().display()))
+    }
+
     pub fn lighttpd(root: &Path) -> Self {
         let config =
             "server.bind = \"127.0.0.1\"\nserver.port = @PORT\nserver.document-root = \"@ROOT\"

@@ -78,6 +78,7 @@ impl Settings {
                 },
                 by_origin: hosts.iter().map(|host| (host.url.origin(), host.limits)).collect(),
             },
+            listings: hosts.iter().filter_map(|it| Some((it.url.origin(), it.listing?))).collect(),
             credentials: Credentials::new(
                 self.read_logins()?,
                 files

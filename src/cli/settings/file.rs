@@ -157,7 +157,7 @@ impl SettingsFile<'_> {
         let url = url.context(expected).with_context(|| self.line(name.span()))?;
         let (mut default_ttl, mut min_ttl, mut max_stale) = (None, None, None);
         let (mut login, mut certificate, mut private_key) = (Login::default(), None, None);
-        let mut limits = HostLimits::default();
+        let (mut limits, mut listing) = (HostLimits::default(), None);
         for (key, value) in self.table(name, section)? {
             let place = || self.place(key);
             let text = || scalar(value).with_context(place);
@@ -177,17 +177,18 @@ impl SettingsFile<'_> {
                 "max-bandwidth" => {
                     limits.bandwidth = Some(values::positive_size(&text()?).with_context(place)?)
                 }
+                "listing" => listing = Some(text()?.parse().with_context(place)?),
                 "client-cert" => certificate = Some(self.file_path(&text()?)),
                 "client-key" => private_key = Some(self.file_path(&text()?)),
                 _ => {
-                    let advice = "; a host's name goes in quotes, and it takes headers, headers-command, auth, default-ttl, min-ttl, max-stale, host-concurrency, host-rate, max-bandwidth, client-cert and client-key";
+                    let advice = "; a host's name goes in quotes, and it takes headers, headers-command, auth, default-ttl, min-ttl, max-stale, host-concurrency, host-rate, max-bandwidth, listing, client-cert and client-key";
                     return Err(self.unknown(key, advice));
                 }
             }
         }
         let identity = self.files.read_identity(certificate.as_deref(), private_key.as_deref());
         login.identity = identity.with_context(|| self.line(name.span()))?;
-        Ok(Host { url, login, limits, default_ttl, min_ttl, max_stale })
+        Ok(Host { url, login, limits, default_ttl, min_ttl, max_stale, listing })
     }
 
     /// A string is for the shell, and a list is a program with its arguments.

@@ -13,6 +13,7 @@ use url::Url;
 use super::text_files::Files;
 use super::values::{self, AdminAddress, positive_duration, positive_size};
 use crate::http::freshness::DefaultTtl;
+use crate::http::index::ListingChoice;
 use crate::origin::{HostLimits, HostPattern, Login};
 use crate::policy::{self, Goal, Kind, Tuning};
 use crate::units::{parse_duration, parse_size};
@@ -58,6 +59,7 @@ pub(crate) struct Host {
     pub default_ttl: Option<DefaultTtl>,
     pub min_ttl: Option<Duration>,
     pub max_stale: Option<Duration>,
+    pub listing: Option<ListingChoice>,
 }
 
 #[derive(Args)]

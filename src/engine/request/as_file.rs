@@ -24,7 +24,8 @@ impl Delivery for AsFile<'_> {
             _ if self.0.request.need == Need::Size && is_signing_on => Ask::FirstByte,
             // So has one that finds nothing.
             _ if self.0.request.need == Need::Size
-                && media::is_journal(address::file_name(&hop.url)) =>
+                && (self.0.request.is_likely_missing
+                    || media::is_journal(address::file_name(&hop.url))) =>
             {
                 Ask::FirstByte
             }

@@ -19,6 +19,8 @@ pub(crate) struct Request {
     /// Whether it is made ahead of any reader, so that the first open will be a hit.
     pub(in crate::engine) is_early: bool,
     pub demand: Demand,
+    /// Then even its size is asked for with a GET, since a HEAD that finds nothing has to be repeated.
+    pub(in crate::engine) is_likely_missing: bool,
 }
 
 impl Request {
@@ -28,7 +30,13 @@ impl Request {
     }
 
     pub fn by(audience: Audience, url: Arc<Url>, need: Need, headers: HeaderMap) -> Self {
-        Self { url, headers, need, audience, is_early: false, demand: Demand::Reader }
+        let (is_early, is_likely_missing) = (false, false);
+        Self { url, headers, need, audience, is_early, demand: Demand::Reader, is_likely_missing }
+    }
+
+    /// The same, for a URL that may or may not be expected to exist.
+    pub fn likely_missing(self, is_likely_missing: bool) -> Self {
+        Self { is_likely_missing, ..self }
     }
 
     /// The same, to warm the cache before any reader asks.

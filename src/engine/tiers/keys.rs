@@ -9,12 +9,15 @@ use std::sync::Arc;
 use url::Url;
 
 use crate::disk::{Id, Selects};
+use crate::http::index::propfind;
 
 /// They are part of the disk format.
 const FRAGMENTS: [&str; 7] = ["1", "2", "3", "4", "5", "6", "7"];
 
 pub(crate) fn of_variants(url: &Url) -> impl ExactSizeIterator<Item = Arc<Url>> {
-    FRAGMENTS.into_iter().map(|fragment| {
+    // The variants under this URL would be those of the folder's page.
+    let count = if propfind::is_meant_by(url) { 0 } else { FRAGMENTS.len() };
+    FRAGMENTS.into_iter().take(count).map(|fragment| {
         let mut key = url.clone();
         key.set_fragment(Some(fragment));
         Arc::new(key)

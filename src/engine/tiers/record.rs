@@ -2,6 +2,7 @@
 
 use crate::disk::{Holds, Id, Mark, Record};
 use crate::engine::object::{Content, Object};
+use crate::http::index;
 use crate::http::negotiation::Provenance;
 use crate::redact;
 
@@ -39,6 +40,8 @@ pub fn record_of(object: &Object, holds: Holds) -> Record {
     let fields = all().filter(|(name, _)| is_verbatim || is_known(name));
     let mut headers: Vec<(String, String)> =
         fields.map(|(name, value)| (name.into(), value.into())).collect();
+    let link = index::link_to_store(&object.url, &object.head.headers).filter(|_| !is_verbatim);
+    headers.extend(link.map(|link| ("link".into(), link)));
     let mut offline_only = object.freshness.is_forbidden || !object.freshness.storable;
     let target = object.head.location(&object.url);
     if let Some(target) = target.as_ref().filter(|_| !is_verbatim) {

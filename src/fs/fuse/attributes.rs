@@ -1,7 +1,7 @@
 //! What the kernel is told about a name: LOOKUP, `stat`, `access` and extended attributes.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fuser::{
     AccessFlags, Errno, FileAttr, FileType, Generation, INodeNo, ReplyAttr, ReplyEmpty, ReplyEntry,
@@ -15,7 +15,7 @@ use crate::engine::Wait;
 use crate::fs::caller::Caller;
 use crate::fs::nodes::{FileInfo, Form, Node};
 use crate::fs::place::{Place, Role};
-use crate::fs::resolve::Found;
+use crate::fs::resolve::{Detail, Found};
 use crate::fs::second_walk::Finding;
 
 /// The lifetime of what cannot change.
@@ -96,6 +96,9 @@ impl Mount {
 
     pub fn stat(&'static self, call: Call<ReplyAttr>) {
         let (caller, node) = (call.caller, &call.node);
+        if node.place.address().is_some_and(|address| address.role == Role::Host) {
+            return self.stat_directory(call);
+        }
         let Some(address) = node.undecided_address() else {
             return call.reply.attr(&MAX_LIFETIME, &self.attributes(node, None));
         };
@@ -106,27 +109,51 @@ impl Mount {
                 || self.resolver.is_listed_directory(address, node.name())
                 || is_directory_to(caller, node)
             {
-                return call.reply.attr(&Duration::ZERO, &self.attributes(node, None));
+                return self.stat_directory(call);
             }
         } else if let Some((Finding::Described(info), left)) =
             self.walks.lock().finish(node, caller)
         {
             return self.stat_file(call, &info, left);
         }
-        let work = move |node: &Node, wait: Wait<'_>| self.resolver.describe(node, caller, wait);
+        let started = Instant::now();
+        let work = move |node: &Node, wait: Wait<'_>| {
+            let found = self.resolver.describe(node, caller, Detail::Size, wait)?;
+            if matches!(found, Found::Directory) {
+                self.resolver.refresh(node, started, wait)?;
+            }
+            Ok(found)
+        };
         self.waiters.attempt(call, work, move |found, call| match found {
             Found::File((info, time_left)) if is_directory => {
                 self.walks.lock().start(&call.node, caller, Finding::Described(info), time_left);
                 call.reply.error(Errno::ESTALE);
             }
             Found::File((info, time_left)) => self.stat_file(call, &info, time_left),
-            _ if is_directory => {
-                call.reply.attr(&Duration::ZERO, &self.attributes(&call.node, None))
-            }
+            _ if is_directory => self.send_directory(call),
             Found::Unreadable(error) => self.waiters.fail(call.reply, &error),
             // It was pinned as a file, and is one no more.
             Found::Directory => call.reply.error(Errno::ESTALE),
         });
+    }
+
+    /// For a name that is known to be a directory. Only its time is in question.
+    fn stat_directory(&'static self, call: Call<ReplyAttr>) {
+        // Whoever has it open is reading the names that it had then.
+        if call.node.opens.load(Relaxed) > 0 && is_directory_to(call.caller, &call.node) {
+            return self.send_directory(call);
+        }
+        let started = Instant::now();
+        let work = move |node: &Node, wait: Wait<'_>| self.resolver.refresh(node, started, wait);
+        self.waiters.attempt(call, work, move |(), call| self.send_directory(call));
+    }
+
+    fn send_directory(&self, Call { node, reply, .. }: Call<ReplyAttr>) {
+        // A change may come within the mount's first second, and some programs compare whole seconds.
+        let first = self.mounted_at - Duration::from_secs(1);
+        let time = self.resolver.changed_at(&node).unwrap_or(first);
+        let attributes = FileAttr { mtime: time, ctime: time, ..self.attributes(&node, None) };
+        reply.attr(&Duration::ZERO, &attributes);
     }
 
     /// Only a pinned name's attributes may be cached. Otherwise one thread's answer could spare
@@ -150,7 +177,9 @@ impl Mount {
     pub fn access(&'static self, call: Call<ReplyEmpty>, mask: AccessFlags) {
         let (reads, writes) = (mask.contains(AccessFlags::R_OK), mask.contains(AccessFlags::W_OK));
         let caller = call.caller;
-        let work = move |node: &Node, wait: Wait<'_>| self.resolver.describe(node, caller, wait);
+        let work = move |node: &Node, wait: Wait<'_>| {
+            self.resolver.describe(node, caller, Detail::Size, wait)
+        };
         match call.node.place {
             Place::ControlFile(file) if may_use(call.caller, file, writes) => call.reply.ok(),
             Place::ControlFile(_) => call.reply.error(Errno::EACCES),
@@ -179,7 +208,11 @@ impl Mount {
         }
         let url = call.node.place.address().map(|address| address.url.to_string());
         let caller = call.caller;
-        let work = move |node: &Node, wait: Wait<'_>| self.resolver.describe(node, caller, wait);
+        // A newer `ls -l` looks for the ACL among the names, which must not undo what a listing has saved.
+        let is_for_ls = name.is_none() && caller.program() == "ls";
+        let detail = if is_for_ls { Detail::Size } else { Detail::Headers };
+        let work =
+            move |node: &Node, wait: Wait<'_>| self.resolver.describe(node, caller, detail, wait);
         self.waiters.attempt(call, work, move |found, call| {
             let values = match found {
                 Found::File((info, _)) => [url, info.media_type, info.etag],

@@ -54,6 +54,10 @@ impl Mount {
             return self.handles.open(call, Content::File(reader));
         }
 
+        if node.is_directory() && self.resolver.is_opened_to_walk(&address, node.name(), caller) {
+            return self.open_directory(call);
+        }
+
         let (started, asked) = (Instant::now(), address.clone());
         let work = move |node: &Node, wait: Wait<'_>| {
             let found = self.resolver.find(&asked, node.name(), Need::Bytes, wait);

@@ -1,46 +1,115 @@
 //! The pages of directories, parsed, and what they say about the names in them.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use url::Url;
 
+use super::stamps::{Stamp, Stamps};
 use crate::cache::Cache;
+use crate::digest::digest;
 use crate::disk::Selects;
 use crate::engine::Response;
-use crate::http::index::Page;
+use crate::http::index::{Api, Details, Page};
 
 const LISTING_BYTES: usize = 500;
-const LINK_BYTES: usize = 80;
+const LINK_BYTES: usize = 104;
 
 /// `ls -l` goes on asking about a page's names after it has read the page, even a `no-store` one.
 const SHORTEST_TRUST: Duration = Duration::from_secs(5);
 
+/// Which responses a listing was read from, and how long they all hold.
+#[derive(Clone, Copy)]
+pub(super) struct Validity {
+    pub responses: usize,
+    version: u64,
+    fresh_until: Instant,
+    /// When the oldest was asked for.
+    sent: SystemTime,
+}
+
+impl Validity {
+    pub fn of(response: &Response) -> Self {
+        let (version, fresh_until) = (response.object.version, Instant::now() + response.time_left);
+        Self { responses: 1, version, fresh_until, sent: response.freshness.sent }
+    }
+
+    pub fn and(self, next: Self) -> Self {
+        Self {
+            responses: self.responses + next.responses,
+            version: digest((self.version, next.version)),
+            fresh_until: self.fresh_until.min(next.fresh_until),
+            sent: self.sent.min(next.sent),
+        }
+    }
+}
+
 /// By default it has expired.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(in crate::fs) struct Listing {
     pub page: Arc<Page>,
     /// The directory's URL.
     base: String,
     /// Where the page really came from, if that was elsewhere.
     pub moved_to: Option<Arc<Url>>,
-    /// Of the response that it was read from. `None` if the origin has no page here.
+    /// `None` if it is from the directory's own page.
+    pub api: Option<Api>,
+    /// Of the responses that it was read from. `None` if the origin has no page here.
     pub version: Option<u64>,
+    sent: Option<SystemTime>,
+    made: Option<Instant>,
     fresh_until: Option<Instant>,
     /// Until then, an index's word on what is a file and what a directory is taken.
     trusted_until: Option<Instant>,
+    /// Set once a file has had another size than the listed one.
+    has_wrong_size: Arc<AtomicBool>,
 }
 
 impl Listing {
-    pub fn new(base: String, page: Arc<Page>, response: &Response) -> Self {
+    pub(super) fn new(base: String, page: Arc<Page>, validity: Validity) -> Self {
+        let (Validity { version, fresh_until, sent, .. }, now) = (validity, Instant::now());
         Self {
-            moved_to: Some(Arc::clone(&response.object.url)).filter(|url| url.as_str() != base),
             page,
             base,
-            version: Some(response.object.version),
-            fresh_until: Some(Instant::now() + response.time_left),
-            trusted_until: Some(Instant::now() + response.time_left.max(SHORTEST_TRUST)),
+            version: Some(version),
+            sent: Some(sent),
+            made: Some(now),
+            fresh_until: Some(fresh_until),
+            trusted_until: Some(fresh_until.max(now + SHORTEST_TRUST)),
+            ..Self::default()
+        }
+    }
+
+    /// The same, as the page at `url` gave it.
+    pub(super) fn at(self, url: &Arc<Url>) -> Self {
+        Self { moved_to: Some(Arc::clone(url)).filter(|url| url.as_str() != self.base), ..self }
+    }
+
+    pub(super) fn through(self, api: Api) -> Self {
+        Self { api: Some(api), ..self }
+    }
+
+    pub(super) fn base(&self) -> &str {
+        &self.base
+    }
+
+    pub fn is_newer_than(&self, moment: Instant) -> bool {
+        self.made >= Some(moment)
+    }
+
+    /// What it says of a file while that is trusted, with the time at which it was asked for.
+    pub fn details(&self, position: usize) -> Option<(Details, SystemTime)> {
+        self.trusted_until().filter(|_| !self.has_wrong_size.load(Relaxed))?;
+        self.page.links[position].details.zip(self.sent)
+    }
+
+    /// Hears of a file's true size. If that is not the listed one, the other files may have changed too.
+    pub fn check_size(&self, position: usize, size: u64) {
+        if self.page.links[position].details.is_some_and(|it| it.size != size) {
+            self.has_wrong_size.store(true, Relaxed);
         }
     }
 
@@ -79,11 +148,16 @@ struct Table {
     pages: Cache<Arc<str>, Arc<Listing>>,
     /// The latest that would crowd out the others. It is kept beside them, and past the bound.
     largest: Option<Arc<Listing>>,
+    stamps: Stamps,
 }
 
 impl Listings {
     pub fn new(bytes: u64) -> Self {
-        Self(Mutex::new(Table { pages: Cache::lru(bytes), largest: None }))
+        Self(Mutex::new(Table {
+            pages: Cache::lru(bytes),
+            largest: None,
+            stamps: Stamps::default(),
+        }))
     }
 
     pub fn set_bound(&self, bytes: u64) {
@@ -91,7 +165,7 @@ impl Listings {
     }
 
     pub fn get(&self, prefix: &str) -> Option<Arc<Listing>> {
-        let Table { pages, largest } = &mut *self.0.lock();
+        let Table { pages, largest, .. } = &mut *self.0.lock();
         largest.as_ref().filter(|it| it.base == prefix).or_else(|| pages.get(prefix)).cloned()
     }
 
@@ -104,8 +178,9 @@ impl Listings {
 
     pub fn put(&self, listing: Listing) -> Arc<Listing> {
         let (size, listing) = (listing.size(), Arc::new(listing));
-        let Table { pages, largest } = &mut *self.0.lock();
+        let Table { pages, largest, stamps } = &mut *self.0.lock();
         let prefix = listing.base.as_str();
+        stamps.note(prefix, &listing.page, SystemTime::now());
         largest.take_if(|it| it.base == prefix);
         if size > pages.capacity() / 2 {
             pages.remove(prefix);
@@ -114,6 +189,17 @@ impl Listings {
             pages.insert(prefix.into(), Arc::clone(&listing), size);
         }
         listing
+    }
+
+    /// `old` with a page that knows more. It takes its place, unless that has been purged or replaced since.
+    pub(super) fn refine(&self, old: &Arc<Listing>, page: Page) -> Arc<Listing> {
+        let refined = Listing { page: Arc::new(page), ..Listing::clone(old) };
+        let is_current = self.get(&old.base).is_some_and(|it| Arc::ptr_eq(&it, old));
+        if is_current { self.put(refined) } else { Arc::new(refined) }
+    }
+
+    pub fn stamp(&self, prefix: &str) -> Option<Stamp> {
+        self.0.lock().stamps.get(prefix)
     }
 
     /// Records that the origin has no page for this directory.
@@ -131,8 +217,8 @@ impl Listings {
         let selected: Vec<Arc<Listing>> = all.filter(is_selected).cloned().collect();
         drop(table);
         for old in selected {
-            let (page, base, moved_to) = (old.page.clone(), old.base.clone(), old.moved_to.clone());
-            self.put(Listing { page, base, moved_to, version: old.version, ..Listing::default() });
+            let (made, fresh_until, trusted_until) = (None, None, None);
+            self.put(Listing { made, fresh_until, trusted_until, ..Listing::clone(&old) });
         }
     }
 }

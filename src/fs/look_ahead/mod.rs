@@ -19,10 +19,11 @@ use parking_lot::Mutex;
 use url::Url;
 
 use super::caller::Caller;
-use super::listings::Listings;
+use super::listings::{Apis, Fetched, Gathered, Listings, PageBody, gather};
 use super::place::Address;
 use crate::engine::{Ahead, Engine, Need, Occasion, Outcome, Response};
-use crate::http::index::{Format, Page};
+use crate::error::Error;
+use crate::http::index::{Api, Format, Page};
 use crate::http::{address, media};
 use crate::origin::{Demand, server_id};
 use crate::policy::ServerId;
@@ -39,6 +40,9 @@ const MAX_WORKERS: usize = 128;
 
 const MAX_PAGE_BYTES: u64 = MIB;
 
+/// Of a listing that comes in pages.
+const MAX_PAGES: usize = 4;
+
 /// What a reader did longer ago than this says nothing about its next step.
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(30);
 
@@ -48,17 +52,19 @@ const COPIERS: [&str; 2] = ["cp", "install"];
 pub(super) struct LookAhead {
     engine: Arc<Engine>,
     listings: Arc<Listings>,
+    apis: Arc<Apis>,
     hosts: Mutex<LruCache<ServerId, Arc<Mutex<Host>>>>,
     workers: Arc<Pool>,
 }
 
 impl LookAhead {
-    pub fn new(engine: &Arc<Engine>, listings: &Arc<Listings>) -> Arc<Self> {
+    pub fn new(engine: &Arc<Engine>, listings: &Arc<Listings>, apis: &Arc<Apis>) -> Arc<Self> {
         let (hosts, workers) =
             (Mutex::new(LruCache::new(MAX_HOSTS)), Pool::new("look-ahead", MAX_WORKERS));
         Arc::new(Self {
             engine: Arc::clone(engine),
             listings: Arc::clone(listings),
+            apis: Arc::clone(apis),
             hosts,
             workers,
         })
@@ -200,20 +206,14 @@ impl LookAhead {
             _ => host.lock().take_bytes(bytes),
         };
         let need = if job.kind == Use::Stat { Need::Size } else { Need::Bytes };
-        let fetch = |url| {
-            self.engine.fetch_ahead(&Ahead {
-                url: &Arc::new(url),
-                need,
-                occasion: Occasion::Guess,
-                demand,
-                may_take,
-            })
+        let fetch = |url: &Arc<Url>| {
+            let occasion = Occasion::Guess;
+            self.engine.fetch_ahead(&Ahead { url, need, occasion, demand, may_take })
         };
-        let outcome = Url::parse(&job.url).map_or(Outcome::Other, fetch);
-        let page = match &outcome {
-            Outcome::Body(url, headers, body) if job.kind == Use::List => Format::of(url, headers)
-                .and_then(|format| format.read(url, headers, &body[..]).ok()),
-            _ => None,
+        let (outcome, page) = match Url::parse(&job.url).map(Arc::new) {
+            Ok(url) if job.kind == Use::List => fetch_listing(self.apis.known(&url), &url, &fetch),
+            Ok(url) => (fetch(&url), None),
+            Err(_) => (Outcome::Other, None),
         };
         let mut locked = host.lock();
         match outcome {
@@ -228,4 +228,31 @@ impl LookAhead {
         self.start_workers(host, &mut locked);
         next
     }
+}
+
+/// Makes the requests that a reader's listing of `directory` will make. Gives the outcome of the last,
+/// and the page if all have brought their bodies.
+fn fetch_listing(
+    api: Option<Api>,
+    directory: &Arc<Url>,
+    fetch: &dyn Fn(&Arc<Url>) -> Outcome,
+) -> (Outcome, Option<Page>) {
+    let Some(lister) = api.map(Api::lister).filter(|it| it.first_url(directory).is_some()) else {
+        let outcome = fetch(directory);
+        let Outcome::Body(url, headers, body) = &outcome else { return (outcome, None) };
+        let page = Format::of(url, headers).and_then(|it| it.read(url, headers, &body[..]).ok());
+        return (outcome, page);
+    };
+    let mut last = Outcome::Other;
+    let gathered = gather(lister, directory, MAX_PAGES, &mut |url| match fetch(url) {
+        Outcome::Body(url, headers, body) => {
+            let size = body.len() as u64;
+            Ok(Fetched { url, headers, size, body: PageBody::Early(body) })
+        }
+        outcome => {
+            last = outcome;
+            Err(Error::abandoned(url))
+        }
+    });
+    (last, if let Ok(Gathered::Whole(page)) = gathered { Some(page) } else { None })
 }

@@ -133,11 +133,11 @@ impl Walk {
         for position in self.positions_to_come(plan, prefix, &page) {
             let link = &page.links[position];
             let url =
-                || format!("{prefix}{}{}", link.target, if link.is_directory { "/" } else { "" });
+                || format!("{prefix}{}{}", link.target, if link.is_directory() { "/" } else { "" });
             if plan.window == 0 {
                 return;
             }
-            if link.is_directory == (self.kind == Use::List) {
+            if link.is_directory() == (self.kind == Use::List) {
                 plan.window -= 1;
                 let Some(folder) = self.folders.peek(prefix) else { return };
                 if !folder.is_fetched(position) {
@@ -148,7 +148,7 @@ impl Walk {
                     plan.urls.push(url());
                 }
             }
-            if link.is_directory {
+            if link.is_directory() {
                 self.scan(plan, &url(), depth + 1);
             }
         }
@@ -172,7 +172,7 @@ impl Walk {
             plan.steps -= 1;
             let position = folder.position(order, *rank);
             let link = &page.links[position];
-            let is_passed = *rank < start && plan.order.is_some() && !link.is_directory;
+            let is_passed = *rank < start && plan.order.is_some() && !link.is_directory();
             !is_passed && !folder.is_used(position) && takes(link)
         };
         ranks
@@ -216,7 +216,7 @@ impl Walk {
 
 /// Says whether the walk is concerned with a link.
 fn taker(kind: Use, selection: &Selection, descends: bool) -> impl Fn(&Link) -> bool {
-    move |link| match (kind, link.is_directory) {
+    move |link| match (kind, link.is_directory()) {
         (Use::List, is_directory) => is_directory,
         (_, true) => descends,
         (Use::Stat, false) => true,
@@ -232,6 +232,7 @@ mod tests {
 
     use super::*;
     use crate::fs::place::inode_number;
+    use crate::http::index::LinkKind;
 
     type Tree = HashMap<String, Arc<Page>>;
 
@@ -240,7 +241,8 @@ mod tests {
         let link = |name: String, is_directory| Link {
             name: name.as_bytes().into(),
             target: name.into(),
-            is_directory,
+            kind: if is_directory { LinkKind::Directory } else { LinkKind::File },
+            details: None,
         };
         let mut links = Vec::from_iter(
             (0..files).map(|it| link(format!("f{it:05}.{}", ["a", "b"][it % 2]), false)),
@@ -252,7 +254,7 @@ mod tests {
             links.push(link(name, true));
         }
         links.sort_by(|a, b| a.name.cmp(&b.name));
-        tree.insert(prefix.into(), Arc::new(Page { is_index: true, links, overflowed: false }));
+        tree.insert(prefix.into(), Arc::new(Page { is_index: true, links, ..Page::default() }));
     }
 
     fn visit(tree: &Tree, prefix: &str, style: u8, files: &mut Vec<(String, usize)>) {
@@ -264,10 +266,10 @@ mod tests {
             2 => {
                 positions.sort_by_key(|it| inode_number(&format!("{prefix}{}", links[*it].target)))
             }
-            _ => positions.sort_by_key(|it| links[*it].is_directory),
+            _ => positions.sort_by_key(|it| links[*it].is_directory()),
         }
         for position in positions {
-            match links[position].is_directory {
+            match links[position].is_directory() {
                 true => visit(tree, &format!("{prefix}{}/", links[position].target), style, files),
                 false => files.push((prefix.into(), position)),
             }

@@ -5,8 +5,7 @@ use std::io::{self, Read};
 use url::Url;
 
 use crate::fuzz::{Bytewise, Target, split_first_line};
-use crate::http::index::Format;
-use crate::http::index::page::Link;
+use crate::http::index::{Api, Children, Format, Link, Part, Progress};
 use crate::http::{Headers, address, coding};
 
 /// The engine has a limit of its own, so a body that goes on is no finding.
@@ -49,6 +48,8 @@ pub(crate) const INDEX: Target = Target {
         b"\n<meta charset=\"windows-1252\"><table summary=\"Directory Listing\" id=indexlist>\
           <h2>h - /pub/</h2><a href=%E9><a href=%C3%A9/><a href=%2Eindex><a href=%252Eindex>",
         b"text/html; charset=utf-16le\n\xff\xfe<\0a\0 \0h\0r\0e\0f\0=\0a\0>\0",
+        br#"text/xml
+<list><file mtime="2020-01-01T00:00:00Z" size="1">a&amp;&#47;</file></list>"#,
         br#"application/json
 [{"name":"a\u00e9 %2e?","type":"file","mtime":"Sun, 06 Nov 1994 08:49:37 GMT","size":1},
 {"name":".index","type":"directory","mtime":"Sun, 06 Nov 1994 08:49:37 GMT"}]"#,
@@ -58,9 +59,40 @@ pub(crate) const INDEX: Target = Target {
         let url = Url::parse("https://h/pub/").unwrap();
         let headers = Headers::new([("content-type", content_type)]);
         let Some(format) = Format::of(&url, &headers) else { return };
-        let page = format.read(&url, &headers, body).expect("only a failed read is an error");
+        let page = match format.read(&url, &headers, body) {
+            Ok(page) => page,
+            Err(error) => return assert_ne!(format, Format::Html, "{error}"),
+        };
         assert!(page.links.is_sorted_by(|a, b| a.name < b.name));
         page.links.iter().for_each(|link| check_link(link, &url));
+    },
+};
+
+/// A `Link` header, then a response that each API's lister reads.
+pub(crate) const LISTING: Target = Target {
+    name: "listing",
+    seeds: &[
+        b"\n<ListBucketResult><Prefix>m/resolve/main/</Prefix><EncodingType>url</EncodingType>\
+          <IsTruncated>true</IsTruncated><Contents><Key>m/resolve/main/a+%2e</Key><Size>1</Size>\
+          <LastModified>2020-01-01T00:00:00.000Z</LastModified></Contents></ListBucketResult>",
+        b"\n<multistatus xmlns='DAV:'><response><href>a%20b</href><propstat><prop><resourcetype>\
+          <collection/></resourcetype></prop><status>HTTP/1.1 200 OK</status></propstat></response>\
+          </multistatus>",
+        br#"<//other/x?cursor=1>; rel="next"
+[{"type":"file","path":"a/..","size":1,"lfs":{"size":2},"lastCommit":{"date":"2020"}}]"#,
+    ],
+    check: |input| {
+        let (link, response) = split_first_line(input);
+        let url = &Url::parse("https://h/o/m/resolve/main/").unwrap();
+        let headers = &Headers::new([("link", link)]);
+        for api in [Api::S3(None), Api::WebDav, Api::HuggingFace] {
+            let (mut children, body) = (Children::default(), &mut &response[..]);
+            let part = Part { directory: url, asked: url, url, headers, body };
+            if let Ok(Progress::Next(next)) = api.lister().read(part, &mut children) {
+                assert_eq!(next.origin(), url.origin());
+            }
+            children.into_page().links.iter().for_each(|link| check_link(link, url));
+        }
     },
 };
 

@@ -4,6 +4,6 @@ mod bodies;
 mod headers;
 mod urls;
 
-pub(crate) use bodies::{CODING, INDEX};
+pub(crate) use bodies::{CODING, INDEX, LISTING};
 pub(crate) use headers::HEADERS;
 pub(crate) use urls::URL;

@@ -1,7 +1,7 @@
 //! Index pages in HTML.
 
 use std::borrow::Cow;
-use std::io::{self, Read};
+use std::io::Read;
 
 use encoding_rs::{Encoding, UTF_8};
 use encoding_rs_io::DecodeReaderBytesBuilder;
@@ -9,61 +9,163 @@ use html5gum::{DefaultEmitter, IoReader, StartTag, Token, Tokenizer};
 use percent_encoding::{CONTROLS, percent_encode};
 use url::Url;
 
-use super::page::{Children, Page};
+use super::lister::{BadPart, Lister, Part, Progress};
+use super::page::{Children, LinkKind};
 use crate::http::{Headers, address, media};
 
 /// HTML requires a `<meta>` that names the character set to stand within this many bytes.
 const PRESCAN: u64 = 1024;
 const MAX_HEADING: usize = 4096;
 
-pub(super) fn read(url: &Url, headers: &Headers, mut body: impl Read) -> io::Result<Page> {
-    let mut start = Vec::new();
-    body.by_ref().take(PRESCAN).read_to_end(&mut start)?;
-    let charset = charset(headers, &start);
-    // Bytes that are not the UTF-8 they should be are a name's own, so they pass through.
-    let text = DecodeReaderBytesBuilder::new()
-        .encoding(Some(charset).filter(|&it| it != UTF_8))
-        .utf8_passthru(true)
-        .build(start.chain(body));
-    let mut emitter = DefaultEmitter::default();
-    // So that markup quoted in a script is not taken for links.
-    emitter.naively_switch_states(true);
+/// The pages that these servers generate have a slash after every folder.
+const MARKING_SERVERS: [&str; 6] =
+    ["nginx", "Apache", "lighttpd", "Caddy", "SimpleHTTP", "Microsoft-IIS"];
 
-    let mut is_index = false;
-    let mut base = None;
-    let mut heading = None::<Vec<u8>>;
-    let mut children = Children::default();
-    let directory = address::decoded(url.path());
-    for token in Tokenizer::new_with_emitter(IoReader::new(text), emitter) {
-        match token? {
-            Token::StartTag(tag) => {
-                is_index |= is_index_markup(&tag);
-                let href = attribute(&tag, "href");
-                let link = href.and_then(|href| base.as_ref().unwrap_or(url).join(&href).ok());
-                match (&tag.name[..], link) {
-                    (b"base", link) if base.is_none() => base = link,
-                    (b"a", Some(link)) if is_same_site(&link, url) => {
-                        add_if_child(&mut children, &link, &directory);
-                    }
-                    (name, _) if is_heading(name) => heading = Some(Vec::new()),
-                    _ => {}
-                }
+/// What a page that is only links is made of.
+const PLAIN_TAGS: &str = "a base body br div head hr html li link meta ol p pre title ul";
+
+pub(super) struct Html;
+
+impl Lister for Html {
+    fn read(&self, part: Part<'_>, children: &mut Children) -> Result<Progress, BadPart> {
+        let (Part { url, headers, body, .. }, mut start) = (part, Vec::new());
+        body.take(PRESCAN).read_to_end(&mut start)?;
+        let charset = charset(headers, &start);
+        // Bytes that are not the UTF-8 they should be are a name's own, so they pass through.
+        let text = DecodeReaderBytesBuilder::new()
+            .encoding(Some(charset).filter(|&it| it != UTF_8))
+            .utf8_passthru(true)
+            .build(start.chain(body));
+        let mut emitter = DefaultEmitter::default();
+        // So that markup quoted in a script is not taken for links.
+        emitter.naively_switch_states(true);
+
+        children.charset = Some(charset);
+        let mut scan = Scan {
+            url,
+            directory: address::decoded(url.path()),
+            marks_folders: marks_folders(headers),
+            children,
+            base: None,
+            heading: None,
+            anchor: None,
+            has_list: false,
+            has_more_than_links: false,
+        };
+        for token in Tokenizer::new_with_emitter(IoReader::new(text), emitter) {
+            match token? {
+                Token::StartTag(tag) => scan.start(&tag),
+                Token::String(text) => scan.text(&text),
+                Token::EndTag(tag) => scan.end(&tag.name),
+                _ => {}
             }
-            Token::String(text) => {
-                // IIS has no other mark.
-                is_index |= &text[..] == b"[To Parent Directory]";
-                if let Some(heading) = heading.as_mut().filter(|so_far| so_far.len() < MAX_HEADING)
-                {
-                    heading.extend_from_slice(&text);
-                }
+        }
+        scan.end_anchor();
+        let is_only_links = scan.has_list && !scan.has_more_than_links;
+        children.is_index |= is_only_links;
+        Ok(if children.is_index { Progress::Last } else { Progress::NotAListing })
+    }
+}
+
+/// One pass over a page.
+struct Scan<'a> {
+    url: &'a Url,
+    /// Its decoded path.
+    directory: Vec<u8>,
+    marks_folders: bool,
+    children: &'a mut Children,
+    base: Option<Url>,
+    /// The text so far of the heading that is open.
+    heading: Option<Vec<u8>>,
+    /// The link that is open, and its text so far.
+    anchor: Option<(Url, Vec<u8>)>,
+    /// A page such as that of Go's FileServer is an index by having nothing but its children's names.
+    has_list: bool,
+    has_more_than_links: bool,
+}
+
+impl Scan<'_> {
+    fn start(&mut self, tag: &StartTag<()>) {
+        self.children.is_index |= is_index_markup(tag);
+        // rclone has this on its pages, both when it serves WebDAV and when it does not.
+        self.children.hints_at_webdav |= &tag.name[..] == b"meta"
+            && attribute(tag, "content").is_some_and(|it| it == "notranslate");
+        self.has_more_than_links = self.has_more_than_links
+            || !PLAIN_TAGS.split(' ').any(|it| it.as_bytes() == &tag.name[..]);
+        let href = attribute(tag, "href");
+        let link = href.and_then(|href| self.base.as_ref().unwrap_or(self.url).join(&href).ok());
+        match (&tag.name[..], link) {
+            (b"base", link) if self.base.is_none() => self.base = link,
+            (b"a", link) => {
+                self.end_anchor();
+                self.anchor = link.map(|link| (link, Vec::new()));
             }
-            Token::EndTag(tag) if is_heading(&tag.name) => {
-                is_index |= heading.take().is_some_and(|text| announces_index(&text, url));
-            }
+            // An empty folder has only this.
+            (b"pre", _) => self.has_list = true,
+            (name, _) if is_heading(name) => self.heading = Some(Vec::new()),
             _ => {}
         }
     }
-    Ok(children.into_page(is_index, charset))
+
+    fn text(&mut self, text: &[u8]) {
+        // IIS has no other mark.
+        self.children.is_index |= text == b"[To Parent Directory]";
+        let is_filler = text.trim_ascii().is_empty() || text.trim_ascii() == self.directory;
+        self.has_more_than_links |= self.anchor.is_none() && !is_filler;
+        let open = self.heading.iter_mut().chain(self.anchor.as_mut().map(|(_, so_far)| so_far));
+        open.filter(|so_far| so_far.len() < MAX_HEADING).for_each(|it| it.extend_from_slice(text));
+    }
+
+    fn end(&mut self, tag: &[u8]) {
+        if tag == b"a" {
+            self.end_anchor();
+        } else if let Some(heading) = self.heading.take_if(|_| is_heading(tag)) {
+            self.children.is_index |= announces_index(&heading, self.url);
+        }
+    }
+
+    fn end_anchor(&mut self) {
+        let Some((link, text)) = self.anchor.take() else { return };
+        let text = text.trim_ascii();
+        let Some(target) = self.child(&link) else {
+            self.has_more_than_links |= !matches!(text, b".." | b"../");
+            return;
+        };
+        let name = address::decoded(target);
+        let is_named = text.strip_suffix(b"/").unwrap_or(text).trim_ascii() == name.trim_ascii();
+        let kind = match link.path().ends_with('/') || (is_named && text.ends_with(b"/")) {
+            true => LinkKind::Directory,
+            false if self.marks_folders || is_surely_a_file(target) => LinkKind::File,
+            false => LinkKind::Unmarked,
+        };
+        self.children.add(target, kind, None);
+        self.has_list = true;
+        self.has_more_than_links |= !is_named;
+    }
+
+    /// The last segment of a link to a direct child.
+    fn child<'l>(&self, link: &'l Url) -> Option<&'l str> {
+        let path = link.path().strip_suffix('/');
+        // A folder's link may carry the page's sort order. A file's query could mean anything.
+        let path = path.or_else(|| link.query().is_none().then(|| link.path()))?;
+        let (parent, target) = path.split_at(path.rfind('/').map_or(0, |slash| slash + 1));
+        let is_child = is_same_site(link, self.url) && address::decoded(parent) == self.directory;
+        is_child.then_some(target)
+    }
+}
+
+/// A page with a validator may be a file that somebody wrote, whatever server sends it.
+fn marks_folders(headers: &Headers) -> bool {
+    let server = headers.get("server").unwrap_or_default();
+    MARKING_SERVERS.iter().any(|name| server.starts_with(name)) && headers.get("etag").is_none()
+}
+
+/// Whether it has a known extension, or is one of the names that files have by convention.
+fn is_surely_a_file(name: &str) -> bool {
+    const USUAL: &str = "AUTHORS CHANGELOG COPYING Dockerfile LICENSE Makefile NOTICE README";
+    media::agrees_with_name(name, &Headers::default())
+        || name.ends_with("SUMS")
+        || USUAL.split(' ').any(|it| it == name)
 }
 
 fn charset(headers: &Headers, start: &[u8]) -> &'static Encoding {
@@ -117,17 +219,4 @@ fn is_same_site(link: &Url, page: &Url) -> bool {
     matches!(link.scheme(), "http" | "https")
         && link.host() == page.host()
         && link.port() == page.port()
-}
-
-fn add_if_child(children: &mut Children, link: &Url, directory: &[u8]) {
-    let is_directory = link.path().ends_with('/');
-    // A folder's link may carry the page's sort order. A file's query could mean anything.
-    if link.query().is_some() && !is_directory {
-        return;
-    }
-    let path = link.path().strip_suffix('/').unwrap_or(link.path());
-    let (parent, target) = path.split_at(path.rfind('/').map_or(0, |slash| slash + 1));
-    if address::decoded(parent) == directory {
-        children.add(target, is_directory);
-    }
 }

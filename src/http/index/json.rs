@@ -1,15 +1,17 @@
 //! nginx's index in JSON. Any other shape is an ordinary document.
 
 use std::fmt;
-use std::io::{self, BufReader, Read};
+use std::io::BufReader;
 
-use encoding_rs::UTF_8;
 use percent_encoding::percent_encode;
 use serde::Deserialize;
 use serde::de::{self, Deserializer, SeqAccess, Visitor};
 
-use super::page::{Children, Page};
+use super::lister::{BadPart, Lister, Part, Progress};
+use super::page::{Children, Details, LinkKind};
 use crate::http::address;
+
+pub(super) struct NginxJson;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -49,33 +51,39 @@ impl Visitor<'_> for RawName {
     }
 }
 
-impl<'de> Visitor<'de> for Children {
-    type Value = Page;
+impl<'de> Visitor<'de> for &mut Children {
+    type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("an index")
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(mut self, mut entries: A) -> Result<Page, A::Error> {
-        let mut is_index = false;
-        while let Some(entry) = entries.next_element::<Entry>()? {
-            let has_right_size = entry.size.is_some() == (entry.r#type == Type::File);
-            if !has_right_size || httpdate::parse_http_date(&entry.mtime).is_err() {
+    fn visit_seq<A: SeqAccess<'de>>(self, mut entries: A) -> Result<(), A::Error> {
+        while let Some(Entry { name, r#type, mtime, size }) = entries.next_element()? {
+            let modified = httpdate::parse_http_date(&mtime).ok();
+            if size.is_some() != (r#type == Type::File) || modified.is_none() {
                 return Err(de::Error::custom("not nginx's shape"));
             }
-            is_index = true;
-            let target = percent_encode(&entry.name.0, address::IN_SEGMENT).to_string();
-            self.add(&target, entry.r#type == Type::Directory);
+            self.is_index = true;
+            let target = percent_encode(&name.0, address::IN_SEGMENT).to_string();
+            let kind = if r#type == Type::Directory { LinkKind::Directory } else { LinkKind::File };
+            self.add(&target, kind, size.and_then(|size| Details::new(size, modified)));
         }
-        Ok(self.into_page(is_index, UTF_8))
+        Ok(())
     }
 }
 
-pub(super) fn read(body: impl Read) -> io::Result<Page> {
-    let mut json = serde_json::Deserializer::from_reader(BufReader::new(body));
-    match json.deserialize_seq(Children::default()).and_then(|page| json.end().map(|()| page)) {
-        Ok(page) => Ok(page),
-        Err(error) if error.is_io() => Err(error.into()),
-        Err(_) => Ok(Page::default()),
+impl Lister for NginxJson {
+    fn read(&self, part: Part<'_>, children: &mut Children) -> Result<Progress, BadPart> {
+        let mut json = serde_json::Deserializer::from_reader(BufReader::new(part.body));
+        match json.deserialize_seq(&mut *children).and_then(|()| json.end()) {
+            Ok(()) => {}
+            Err(error) if error.is_io() => return Err(BadPart::Io(error.into())),
+            Err(error) if error.is_eof() && children.is_index => {
+                return Err(BadPart::Malformed("it ends before its last bracket"));
+            }
+            Err(_) => *children = Children::default(),
+        }
+        Ok(if children.is_index { Progress::Last } else { Progress::NotAListing })
     }
 }

@@ -1,26 +1,42 @@
-//! Index pages: telling them from other pages, and reading the names that they list.
+//! Listings: telling them from other responses, and reading the names in them. Each way to list is one
+//! file behind the trait `Lister`. An index page is the folder's own document, in some `Format`. The others
+//! are an `Api`, with URLs of its own.
 
+#[cfg(test)]
+mod api_tests;
 mod html;
+mod huggingface;
 mod json;
-pub(super) mod page;
+mod lister;
+mod nginx_xml;
+mod page;
+pub(crate) mod propfind;
+mod s3;
 #[cfg(test)]
 mod tests;
+mod webdav;
+mod xml;
 
 use std::io::{self, Read};
 
 use url::Url;
 
-pub(crate) use page::{Link, Page};
+pub(crate) use huggingface::link_to_store;
+pub(crate) use lister::{BadPart, Lister, Part, Progress};
+pub(crate) use page::{Children, Details, Link, LinkKind, Page};
+pub(crate) use s3::S3;
 
 use super::{Headers, media};
 use crate::error::{Error, Kind};
 
+/// For all responses of one listing together.
 pub(crate) const MAX_BYTES: u64 = 256 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Format {
     Html,
     Json,
+    Xml,
 }
 
 impl Format {
@@ -32,17 +48,93 @@ impl Format {
         match media::essence(headers).as_deref() {
             None | Some("text/html" | "application/xhtml+xml") => Some(Self::Html),
             Some("application/json") => Some(Self::Json),
+            Some("text/xml" | "application/xml") => Some(Self::Xml),
             Some(_) => None,
         }
     }
 
-    /// Reads the page in one pass. It fails only where reading `body` does.
-    pub fn read(self, url: &Url, headers: &Headers, body: impl Read) -> io::Result<Page> {
-        match self {
-            Self::Html => html::read(url, headers, body),
-            Self::Json => json::read(body),
+    /// Reads the page in one pass. It fails only where reading `body` does, or an index breaks off.
+    pub fn read(self, url: &Url, headers: &Headers, mut body: impl Read) -> io::Result<Page> {
+        let lister: &dyn Lister = match self {
+            Self::Html => &html::Html,
+            Self::Json => &json::NginxJson,
+            Self::Xml => &nginx_xml::NginxXml,
+        };
+        let mut children = Children::default();
+        let part = Part { directory: url, asked: url, url, headers, body: &mut body };
+        match lister.read(part, &mut children) {
+            Ok(_) => Ok(children.into_page()),
+            Err(BadPart::Io(error)) => Err(error),
+            Err(error) => Err(io::Error::new(io::ErrorKind::InvalidData, error)),
         }
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Api {
+    /// With its style, once that is known.
+    S3(Option<S3>),
+    WebDav,
+    HuggingFace,
+}
+
+impl Api {
+    /// For the hosts that are known by their names.
+    pub fn of_host(host: &str) -> Option<Self> {
+        let hub = matches!(host, "huggingface.co" | "hf.co").then_some(Self::HuggingFace);
+        hub.or_else(|| S3::of_host(host).map(|style| Self::S3(Some(style))))
+    }
+
+    pub fn lister(self) -> &'static dyn Lister {
+        match self {
+            Self::S3(Some(S3::VirtualHosted)) => &S3::VirtualHosted,
+            Self::S3(_) => &S3::PathStyle,
+            Self::WebDav => &webdav::WebDav,
+            Self::HuggingFace => &huggingface::HuggingFace,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::S3(_) => "S3",
+            Self::WebDav => "WebDAV",
+            Self::HuggingFace => "Hugging Face",
+        }
+    }
+}
+
+/// What `listing` in a host's settings says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ListingChoice {
+    Api(Api),
+    /// Index pages alone, and every page in HTML is one.
+    Html,
+    None,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error(r#"expected "s3", "webdav", "huggingface", "html" or "none""#)]
+pub(crate) struct UnknownListing;
+
+impl std::str::FromStr for ListingChoice {
+    type Err = UnknownListing;
+
+    fn from_str(text: &str) -> Result<Self, UnknownListing> {
+        match text.trim().to_ascii_lowercase().as_str() {
+            "s3" => Ok(Self::Api(Api::S3(None))),
+            "webdav" => Ok(Self::Api(Api::WebDav)),
+            "huggingface" => Ok(Self::Api(Api::HuggingFace)),
+            "html" => Ok(Self::Html),
+            "none" => Ok(Self::None),
+            _ => Err(UnknownListing),
+        }
+    }
+}
+
+/// The URL of the folder that `url` lists, if that is a request of some `Api`. It may have masks in it.
+pub(crate) fn listed_folder(url: &str) -> Option<String> {
+    let of_webdav = propfind::listed_folder(url).map(str::to_owned);
+    of_webdav.or_else(|| s3::listed_folder(url)).or_else(|| huggingface::listed_folder(url))
 }
 
 pub(crate) fn too_large(url: &Url) -> Error {

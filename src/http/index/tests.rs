@@ -13,7 +13,7 @@ fn read(content_type: &str, body: &[u8]) -> Page {
 /// As `name=target`, with a slash after a directory.
 fn listed(page: &Page) -> Vec<String> {
     let describe = |link: &Link| {
-        let slash = if link.is_directory { "/" } else { "" };
+        let slash = if link.is_directory() { "/" } else { "" };
         format!("{}={}{slash}", String::from_utf8_lossy(&link.name), link.target)
     };
     page.links.iter().map(describe).collect()
@@ -42,6 +42,60 @@ fn an_index_says_that_it_is_one() {
     ] {
         assert_eq!(read("text/html", page.as_bytes()).is_index, is_index, "{page}");
     }
+}
+
+#[test]
+fn a_page_of_nothing_but_its_childrens_names_is_an_index() {
+    for (page, is_index) in [
+        ("<pre>\n<a href=a%20b>a b</a>\n<a href=d/>d/</a>\n</pre>", true),
+        ("<!doctype html>\n<meta name=viewport content=x>\n<pre>\n</pre>", true),
+        (
+            "<title>/pub/</title><ul><li><a href=../>..</a><li><a href=a&amp;b>a&amp;b</a></ul>",
+            true,
+        ),
+        ("", false),
+        ("<div id=app></div>", false),
+        ("<pre>A poem</pre>", false),
+        ("<title>Home</title><a href=a>a</a>", false),
+        ("<a href=about>About us</a>", false),
+        ("<a href=a>a</a><a href=//other/a>a</a>", false),
+        ("<a href=a>a</a><script src=app.js></script>", false),
+    ] {
+        assert_eq!(read("text/html", page.as_bytes()).is_index, is_index, "{page}");
+    }
+}
+
+#[test]
+fn a_link_without_a_slash_is_a_file_only_where_its_name_or_its_server_says_so() {
+    use LinkKind::{Directory, File, Unmarked};
+    let page =
+        b"<a href=README></a><a href=a.txt></a><a href=b>b/</a><a href=c></a><a href=z.zarr>";
+    for (content_type, doubtful) in [
+        ("text/html", Unmarked),
+        ("text/html\nserver: nginx/1.22", File),
+        ("text/html\nserver: nginx/1.22\netag: \"1\"", Unmarked),
+    ] {
+        let kinds = Vec::from_iter(read(content_type, page).links.iter().map(|link| link.kind));
+        assert_eq!(kinds, [File, File, Directory, doubtful, doubtful]);
+    }
+}
+
+#[test]
+fn xml_is_an_index_only_in_the_shape_of_nginx() {
+    let xml = |text: &str| text.replace('@', r#"mtime="1970-01-01T00:01:00Z""#).into_bytes();
+    let page = xml(r#"<list><directory @>d</directory><file @ size="7"> a&amp;b?</file></list>"#);
+    let page = read("text/xml", &page);
+    assert!(page.is_index);
+    assert_eq!(listed(&page), [" a&b?=%20a&b%3F", "d=d/"]);
+    assert_eq!(page.links[0].details.unwrap().size, 7);
+    assert!(read("text/xml\nserver: nginx", b"<list></list>").is_index);
+    for other in
+        ["<list/>", "<rss/>", "<list><file>a</file></list>", "<list><other @>a</other><b/></list>"]
+    {
+        assert!(!read("text/xml", &xml(other)).is_index, "{other}");
+    }
+    let (url, cut) = (Url::parse("https://h/").unwrap(), xml("<list><other @>a</other>"));
+    assert!(Format::Xml.read(&url, &Headers::default(), &cut[..]).is_err());
 }
 
 #[test]

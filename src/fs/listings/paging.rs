@@ -1,0 +1,125 @@
+//! Following the pages of one listing to its end, within limits.
+
+use std::collections::HashSet;
+use std::io::Read;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use url::Url;
+
+use crate::digest::digest;
+use crate::engine::Reader;
+use crate::error::{Error, Kind};
+use crate::http::Headers;
+use crate::http::index::{self, BadPart, Children, Lister, Page, Part, Progress};
+
+const MAX_PAGES: usize = 10_000;
+
+/// S3 sends pages without keys where many have been deleted.
+const MAX_EMPTY_PAGES: usize = 1_000;
+
+/// A successful response.
+pub(in crate::fs) struct Fetched {
+    /// At the end of the redirects.
+    pub url: Arc<Url>,
+    pub headers: Headers,
+    pub size: u64,
+    pub body: PageBody,
+}
+
+pub(in crate::fs) enum PageBody {
+    Cached(Reader),
+    /// It was fetched ahead, and is not in the cache.
+    Early(Bytes),
+}
+
+impl PageBody {
+    fn reader(&self) -> Box<dyn Read + '_> {
+        match self {
+            Self::Cached(reader) => Box::new(reader.blocking()),
+            Self::Early(bytes) => Box::new(&bytes[..]),
+        }
+    }
+}
+
+pub(in crate::fs) enum Gathered {
+    /// The first request has failed.
+    Failed(Error),
+    NotAListing,
+    NoSuchFolder,
+    /// The folder exists, and has more pages than were wanted.
+    Begun,
+    Whole(Page),
+}
+
+/// Lists `directory`, or stops after `wanted_pages` once the folder is known to exist. An error means
+/// that the server speaks this API, and that the listing has broken off.
+pub(in crate::fs) fn gather(
+    lister: &dyn Lister,
+    directory: &Url,
+    wanted_pages: usize,
+    fetch: &mut dyn FnMut(&Arc<Url>) -> Result<Fetched, Error>,
+) -> Result<Gathered, Error> {
+    let Some(mut url) = lister.first_url(directory).map(Arc::new) else {
+        return Ok(Gathered::NotAListing);
+    };
+    let mut first = fetch(&url);
+    if first.as_ref().is_err_and(|it| matches!(it.kind, Kind::Status(400 | 501) | Kind::Offline))
+        && let Some(older) = lister.older_first_url(directory)
+    {
+        url = Arc::new(older);
+        first = fetch(&url);
+    }
+    let mut fetched = match first {
+        Ok(fetched) => fetched,
+        Err(error) => return Ok(Gathered::Failed(error)),
+    };
+    let (mut children, mut asked) = (Children::default(), HashSet::from([digest(url.as_str())]));
+    let (mut bytes, mut empty_pages) = (0, 0);
+    let fail = |kind: Kind, cause: &str| Err(Error::new(kind, directory, cause));
+    loop {
+        let (count, Fetched { headers, body, .. }) = (children.count(), &fetched);
+        let mut body = body.reader().take(index::MAX_BYTES - bytes);
+        let part = Part { directory, asked: &url, url: &fetched.url, headers, body: &mut body };
+        let progress = lister.read(part, &mut children);
+        drop(body);
+        bytes = bytes.saturating_add(fetched.size);
+        url = match progress {
+            Ok(Progress::NotAListing) if asked.len() == 1 => return Ok(Gathered::NotAListing),
+            _ if children.overflowed || bytes > index::MAX_BYTES => {
+                return Err(index::too_large(directory));
+            }
+            Ok(Progress::NotAListing) => {
+                return fail(Kind::Other, &format!("page {} is not of the listing", asked.len()));
+            }
+            Ok(Progress::Last) if children.is_index => {
+                return Ok(Gathered::Whole(children.into_page()));
+            }
+            Ok(Progress::Last) => return Ok(Gathered::NoSuchFolder),
+            Ok(Progress::Next(next)) => Arc::new(next),
+            Err(BadPart::Io(error)) => {
+                return Err(broken_off(Error::from_io(error, &url), directory));
+            }
+            Err(error) => return fail(Kind::Other, &error.to_string()),
+        };
+        empty_pages = if children.count() == count { empty_pages + 1 } else { 0 };
+        if asked.len() >= wanted_pages && children.is_index {
+            return Ok(Gathered::Begun);
+        } else if asked.len() == MAX_PAGES || empty_pages > MAX_EMPTY_PAGES {
+            let cause = "the listing is past the limit of 10,000 pages, or 1,000 with no new name";
+            return fail(Kind::TooLarge, cause);
+        } else if !asked.insert(digest(url.as_str())) {
+            return fail(Kind::Other, "the listing leads back to a page that it has had");
+        }
+        // A response holds a slot of its host until it is dropped.
+        drop(fetched);
+        fetched = fetch(&url).map_err(|error| broken_off(error, directory))?;
+    }
+}
+
+/// A later page that is missing, forbidden or not stored must not make the folder look so.
+fn broken_off(error: Error, directory: &Url) -> Error {
+    let is_an_answer = matches!(error.kind, Kind::Status(_) | Kind::Offline) && !error.is_outage();
+    let kind = if is_an_answer { Kind::Other } else { error.kind };
+    Error::new(kind, directory, format!("the listing broke off: {}", error.cause))
+}
