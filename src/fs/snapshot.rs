@@ -137,7 +137,13 @@ impl Snapshot {
         if !(has_below || (address.role == Role::Host && error.is_missing() && !is_bucket)) {
             return Err(error.into());
         }
-        if matches!(error.kind, Kind::Status(_)) && !error.is_outage() {
+        // What has been read is no substitute for a listing that an expired login now withholds.
+        let is_withheld = error.is_forbidden()
+            && (documents.listings.stamp(&prefix).is_some_and(|it| it.is_index)
+                || history.lock().children(&prefix).is_empty());
+        if is_withheld {
+            return Err(error.into());
+        } else if matches!(error.kind, Kind::Status(_)) && !error.is_outage() {
             documents.listings.put_absent(&prefix);
         } else if error.kind != Kind::Offline
             && !documents.listings.get(&prefix).is_some_and(|last| last.is_absent())

@@ -60,7 +60,7 @@ fn ls_l_of_2500_names_takes_sizes_and_dates_from_the_listing() {
             r#"ls -l --time-style=+%s "$SITE/many" | awk '$5 == $7 && $6 == 1577836800' | wc -l"#;
         assert_eq!(mount.sh(&format!("{}/pub", server.host()), script), "2500\n");
         let requests = mount.count("origin_requests");
-        println!("{requests} requests");
+        println!("`ls -l` of 2,500 names: {requests} requests");
         assert!(requests <= 15, "{requests}");
         assert_eq!(
             mount.sh(&server.host(), r#"ls "$SITE/pub"; ls "$SITE/pub/empty""#),

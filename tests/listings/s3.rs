@@ -156,7 +156,8 @@ fn a_listed_size_answers_stat_and_never_cuts_or_pads_a_read() {
 
 #[test]
 fn a_listing_that_fails_part_way_is_an_error_and_is_whole_once_the_fault_has_passed() {
-    let faults: [(fn() -> Response, &str); 6] = [
+    type Fault = fn() -> Response;
+    let faults: [(Fault, &str); 6] = [
         (|| error(500, "InternalError"), "the listing broke off: HTTP 500"),
         (|| error(404, "NoSuchBucket").cache("no-store"), "the listing broke off: HTTP 404"),
         (|| error(403, "AccessDenied"), "the listing broke off: HTTP 403"),
@@ -180,6 +181,19 @@ fn a_listing_that_fails_part_way_is_an_error_and_is_whole_once_the_fault_has_pas
         is_broken.store(false, SeqCst);
         assert_eq!(mount.list(&origin.at("b")).unwrap(), ["1", "2", "3"], "{cause}");
     }
+}
+
+#[test]
+fn a_listing_that_comes_to_be_forbidden_does_not_shrink_to_what_was_read() {
+    let files = Files::of(["b/1", "b/2"]);
+    let origin = Origin::new(move |request| match request.nth {
+        0 => PATH_STYLE.respond(&files, request).cache("no-store"),
+        _ => error(403, "ExpiredToken"),
+    });
+    let mount = Mount::new(&[]);
+    assert_eq!(mount.list(&origin.at("b")).unwrap(), ["1", "2"]);
+    mount.text(&origin.at("b/1"));
+    assert_eq!(errno(mount.list(&origin.at("b"))), libc::EACCES);
 }
 
 #[test]

@@ -97,7 +97,8 @@ pub(super) fn of_name(
             (Api::S3(Some(S3::PathStyle)), is_bucket, is_store),
             (Api::WebDav, is_collection, true),
         ]);
-        return Some(signs).filter(|signs| is_stat && !signs.is_empty());
+        let is_for_known = is_redirected && known.is_some();
+        return Some(signs).filter(|signs| is_stat && (is_for_known || !signs.is_empty()));
     }
     let is_worth_asking = match status {
         // In a bucket, `a.parquet` is as often a folder as a file.

@@ -131,6 +131,9 @@ impl Scan<'_> {
             self.has_more_than_links |= !matches!(text, b".." | b"../");
             return;
         };
+        let is_plain_so_far = !self.has_more_than_links && !self.children.is_index;
+        let mended = is_plain_so_far.then(|| with_ampersands(target, text)).flatten();
+        let target = mended.as_deref().unwrap_or(target);
         let name = address::decoded(target);
         let is_named = text.strip_suffix(b"/").unwrap_or(text).trim_ascii() == name.trim_ascii();
         let kind = match link.path().ends_with('/') || (is_named && text.ends_with(b"/")) {
@@ -152,6 +155,18 @@ impl Scan<'_> {
         let is_child = is_same_site(link, self.url) && address::decoded(parent) == self.directory;
         is_child.then_some(target)
     }
+}
+
+/// Go's FileServer escapes a link's text and not its href, where a name such as `a&amp;b` then turns into
+/// another. This gives the target by the text, if the two part at an ampersand.
+fn with_ampersands(target: &str, text: &[u8]) -> Option<String> {
+    let (name, text) = (address::decoded(target), text.strip_suffix(b"/").unwrap_or(text));
+    let before = &text[..text.iter().position(|&it| it == b'&')?];
+    let after = text.rsplit(|it| !it.is_ascii_alphanumeric()).next().unwrap_or_default();
+    let is_garbled = name.len() < text.len()
+        && name.starts_with(before)
+        && (name.ends_with(after) || text.ends_with(&[b"&", after].concat()));
+    is_garbled.then(|| percent_encode(text, address::IN_SEGMENT).to_string())
 }
 
 /// A page with a validator may be a file that somebody wrote, whatever server sends it.

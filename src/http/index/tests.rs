@@ -53,6 +53,7 @@ fn a_page_of_nothing_but_its_childrens_names_is_an_index() {
             "<title>/pub/</title><ul><li><a href=../>..</a><li><a href=a&amp;b>a&amp;b</a></ul>",
             true,
         ),
+        ("<pre><a href=a&amp;b>a&amp;amp;b</a><a href=c&copy.txt>c&amp;copy.txt</a></pre>", true),
         ("", false),
         ("<div id=app></div>", false),
         ("<pre>A poem</pre>", false),
