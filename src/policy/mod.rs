@@ -41,7 +41,7 @@ pub(crate) const AUTO: Kind = Kind {
     build: FIRST_CHOICE.build,
 };
 
-/// What `auto` starts with.
+/// What `auto` prefers, and what it runs as where there are no shadows.
 pub(crate) const FIRST_CHOICE: &Kind = &decay::KIND;
 
 pub(crate) const LRU: &Kind = &lru::KIND;

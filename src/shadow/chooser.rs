@@ -1,4 +1,5 @@
-//! When `auto` switches policy: only for a lead that is both large and more than luck.
+//! When `auto` switches policy: for a small lead that is more than luck, or for a run of losses that
+//! is too costly to wait for such proof.
 
 use crate::policy::{self, Goal, Kind};
 
@@ -6,21 +7,62 @@ use crate::policy::{self, Goal, Kind};
 const MIN_WINDOW: usize = 2000;
 const WINDOW_PER_ENTRY: usize = 4;
 
-/// A rival must save this share of the current choice's cost,
+/// A rival must save this share of the cost,
 const MARGIN: f64 = 0.03;
-/// and this many times what chance would give either of two equal policies.
+/// and over the window also this many times what chance would give either of two equal policies.
 const DEVIATIONS: f64 = 4.0;
 
-/// A switch sorts the entries, so it stands for at least this many requests, and one for each entry.
-const MIN_STAY: usize = 200;
+/// A run is weighed against the cost of this many windows.
+const LONG_WINDOWS: f64 = 16.0;
+
+/// In a run, a rival's own misses count this much more, so that the runs of an equal policy soon end.
+const HANDICAP: f64 = 1.1;
+
+/// What a rival has saved since it was last behind: the CUSUM test for a change.
+#[derive(Clone, Copy, Default)]
+struct Run {
+    saved: f64,
+    largest_saving: f64,
+}
+
+impl Run {
+    fn add(&mut self, saving: f64) {
+        self.saved += saving;
+        self.largest_saving = self.largest_saving.max(saving);
+        if self.saved <= 0.0 {
+            *self = Self::default();
+        }
+    }
+
+    /// One hit on a huge object may be luck, so it takes a second.
+    fn lead(&self) -> f64 {
+        self.saved - self.largest_saving
+    }
+}
 
 struct Candidate {
     kind: &'static Kind,
     is_eligible: bool,
-    /// Of its recent misses.
+    /// Of its misses in the window, and in the long one.
     cost: f64,
+    long_cost: f64,
     /// The squared costs of the recent requests on which it differed from the choice.
     variance: f64,
+    run: Run,
+}
+
+impl Candidate {
+    fn leads_over_the_window(&self, choice: &Self) -> bool {
+        // The default is the best guess for unknown traffic, so going back takes no proof.
+        let is_return = self.kind.name == policy::FIRST_CHOICE.name;
+        let by_chance = if is_return { 0.0 } else { DEVIATIONS * self.variance.sqrt() };
+        choice.cost - self.cost > (MARGIN * choice.cost).max(by_chance)
+    }
+
+    /// Where a few large objects make up most of the cost, no lead over the window is ever beyond chance.
+    fn has_a_costly_run(&self) -> bool {
+        self.run.lead() > MARGIN * self.long_cost
+    }
 }
 
 pub(super) struct Chooser {
@@ -31,12 +73,20 @@ pub(super) struct Chooser {
 
 impl Chooser {
     pub fn new(kinds: impl Iterator<Item = &'static Kind>, goal: Goal) -> Self {
-        // hyb ranks by timings, which would make the choice differ from run to run.
-        let is_eligible = |kind: &Kind| goal == Goal::Latency || kind.name != policy::HYB.name;
-        let candidate =
-            |kind| Candidate { kind, is_eligible: is_eligible(kind), cost: 0.0, variance: 0.0 };
+        let candidate = |kind: &'static Kind| Candidate {
+            kind,
+            // hyb ranks by timings, which would make the choice differ from run to run.
+            is_eligible: goal == Goal::Latency || kind.name != policy::HYB.name,
+            cost: 0.0,
+            long_cost: 0.0,
+            variance: 0.0,
+            run: Run::default(),
+        };
         let candidates: Vec<Candidate> = kinds.map(candidate).collect();
-        let choice = candidates.iter().position(|it| it.kind.name == policy::FIRST_CHOICE.name);
+        // To turn away one large object can cost more bytes than all misses before it. So by bytes
+        // everything is admitted, until the shadows show that it pays to be choosy.
+        let first = if goal == Goal::Bytes { policy::LRU } else { policy::FIRST_CHOICE };
+        let choice = candidates.iter().position(|it| it.kind.name == first.name);
         Self { candidates, choice: choice.unwrap_or(0), stayed: 0 }
     }
 
@@ -46,34 +96,40 @@ impl Chooser {
 
     /// Hears which candidates missed a request of this cost. Returns whether the choice changed.
     pub fn observe(&mut self, missed: impl Fn(usize) -> bool, cost: f64, entries: usize) -> bool {
-        let kept = 1.0 - 1.0 / MIN_WINDOW.max(WINDOW_PER_ENTRY * entries) as f64;
+        let faded = 1.0 / MIN_WINDOW.max(WINDOW_PER_ENTRY * entries) as f64;
+        let cost_to = |position: usize| if missed(position) { cost } else { 0.0 };
+        let cost_to_choice = cost_to(self.choice);
         for (position, candidate) in self.candidates.iter_mut().enumerate() {
-            let differs = missed(position) != missed(self.choice);
-            candidate.cost = candidate.cost * kept + if missed(position) { cost } else { 0.0 };
+            let own = cost_to(position);
+            candidate.cost = candidate.cost * (1.0 - faded) + own;
+            candidate.long_cost = candidate.long_cost * (1.0 - faded / LONG_WINDOWS) + own;
             candidate.variance =
-                candidate.variance * kept * kept + if differs { cost * cost } else { 0.0 };
+                candidate.variance * (1.0 - faded).powi(2) + (cost_to_choice - own).powi(2);
+            candidate.run.add(cost_to_choice - HANDICAP * own);
         }
         self.stayed += 1;
-        if self.stayed < MIN_STAY.max(entries) {
-            return false;
-        }
-
-        let current = self.candidates[self.choice].cost;
-        let clearly_leads = |it: &Candidate| {
-            // The first choice is the best guess for unknown traffic, so going back takes no proof.
-            let is_return = it.kind.name == policy::FIRST_CHOICE.name;
-            let by_chance = if is_return { 0.0 } else { DEVIATIONS * it.variance.sqrt() };
-            it.is_eligible && current - it.cost > (MARGIN * current).max(by_chance)
-        };
-        let leaders = self.candidates.iter().enumerate().filter(|(_, it)| clearly_leads(it));
-        let Some((best, _)) = leaders.min_by(|a, b| a.1.cost.total_cmp(&b.1.cost)) else {
+        // A switch sorts the entries, so it stands for one request for each of them.
+        let Some(best) = (self.stayed >= entries).then(|| self.best_rival()).flatten() else {
             return false;
         };
         // Nobody has been compared with the new choice yet. Where a rival differs from it, one of
         // the two differed from the old choice, so the sum is an upper bound.
         let variance = self.candidates[best].variance;
-        self.candidates.iter_mut().for_each(|candidate| candidate.variance += variance);
+        for candidate in &mut self.candidates {
+            (candidate.variance, candidate.run) = (candidate.variance + variance, Run::default());
+        }
         (self.choice, self.stayed) = (best, 0);
         true
+    }
+
+    fn best_rival(&self) -> Option<usize> {
+        let choice = &self.candidates[self.choice];
+        let leads = |it: &Candidate| it.leads_over_the_window(choice) || it.has_a_costly_run();
+        let leaders =
+            self.candidates.iter().enumerate().filter(|(_, it)| it.is_eligible && leads(it));
+        let best = leaders.max_by(|(_, a), (_, b)| {
+            a.run.saved.total_cmp(&b.run.saved).then(b.cost.total_cmp(&a.cost))
+        });
+        best.map(|(position, _)| position)
     }
 }

@@ -3,6 +3,8 @@
 
 mod chooser;
 #[cfg(test)]
+mod regret_tests;
+#[cfg(test)]
 mod tests;
 
 use crate::cache::Cache;
