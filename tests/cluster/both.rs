@@ -1,6 +1,7 @@
 //! What holds through peers, through one Redis, and through a Redis Cluster.
 
 use super::*;
+use crate::listings::{Files, webdav};
 
 const BLOCK: usize = 256 * KIB;
 
@@ -28,6 +29,7 @@ through_each!(
     blocks_are_always_of_one_version,
     age_travels_and_a_stale_copy_is_only_confirmed,
     nothing_private_is_offered_or_borrowed,
+    a_listing_is_shared_unless_it_is_private,
     the_first_fetch_after_a_purge_goes_to_the_origin,
     clients_of_the_proxy_share_too,
     a_late_answer_to_an_earlier_request_is_not_taken_for_the_newer,
@@ -47,6 +49,23 @@ fn what_one_node_has_read_the_others_read_with_no_origin_request(site: Site) {
         (0..100).for_each(|seed| assert_reads(node, &origin, 1000 + seed, seed));
         assert_eq!((origin.count(), site.hits(node), node.count("entries")), (100, 100, 100));
     }
+}
+
+fn a_listing_is_shared_unless_it_is_private(site: Site) {
+    let files = Files::of(["open/a.txt", "private/b.txt"]);
+    let origin = Origin::new(move |request| {
+        let is_private = request.target.starts_with("/private");
+        webdav::respond(&files, request).cache(if is_private { "private" } else { "max-age=600" })
+    });
+    let [a, b] = [(); 2].map(|()| site.node(&[]));
+    let list = |node: &Mount| ["private", "open"].map(|it| node.list(&origin.at(it)).unwrap());
+    assert_eq!(list(&a), [["b.txt"], ["a.txt"]]);
+    site.wait_until_offered(&a, &[&b], 1);
+    let requests = origin.count();
+    assert_eq!(list(&b), [["b.txt"], ["a.txt"]]);
+    // The answer to the PROPFIND is not the folder's page.
+    assert_eq!(errno(b.read(&origin.at("open/.index"))), libc::EIO);
+    assert_eq!(origin.log()[requests..], ["GET /private/", "PROPFIND /private/", "GET /open/"]);
 }
 
 fn every_kind_of_body_is_shared(site: Site) {

@@ -5,7 +5,7 @@ mod folders;
 mod huggingface;
 mod real_servers;
 mod s3;
-mod webdav;
+pub mod webdav;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -16,11 +16,11 @@ use crate::support::*;
 
 /// The files of a scripted server, by their paths with no first slash. A test may change them.
 #[derive(Clone, Default)]
-struct Files(Arc<Mutex<BTreeMap<String, String>>>);
+pub struct Files(Arc<Mutex<BTreeMap<String, String>>>);
 
 impl Files {
     /// Each holds its own path.
-    fn of<S: ToString>(paths: impl IntoIterator<Item = S>) -> Self {
+    pub fn of<S: ToString>(paths: impl IntoIterator<Item = S>) -> Self {
         let files = Self::default();
         paths.into_iter().for_each(|path| files.set(&path.to_string(), &path.to_string()));
         files

@@ -197,6 +197,17 @@ fn a_listing_that_comes_to_be_forbidden_does_not_shrink_to_what_was_read() {
 }
 
 #[test]
+fn a_stale_listing_answers_while_the_store_is_down() {
+    let mut origin = Store { page_size: 1, ..PATH_STYLE }.serve(&Files::of(["b/d/1", "b/d/2"]));
+    let (mount, folder) = (Mount::new(&["--default-ttl", "0s"]), origin.at("b/d"));
+    let script = r#"ls -l "$SITE" | awk '/^-/ { print $5, $NF }'"#;
+    assert_eq!(mount.sh(&folder, script), "5 1\n5 2\n");
+    origin.stop();
+    assert_eq!(mount.list(&folder).unwrap(), ["1", "2"]);
+    mount.assert_explains("served a stale copy");
+}
+
+#[test]
 fn a_rate_limit_is_waited_out() {
     let files = Files::of(["b/1", "b/2", "b/3"]);
     let origin = Origin::new(move |request| match request.nth {
