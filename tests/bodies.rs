@@ -47,7 +47,7 @@ fn a_head_that_lies_does_not_change_the_bytes() {
 fn a_body_with_no_length_has_its_true_size_and_spills_past_memory() {
     let origin =
         Origin::new(|request| Response::pattern(1, request.target[1..].parse().unwrap()).chunked());
-    let mount = Mount::new(&["--capacity", "32M"]);
+    let mount = Mount::new(&["--capacity", "32M", "--stream-after", "5m"]);
     for size in [0, 5, 8 * MIB, 8 * MIB + 1, 300 * MIB] {
         let path = origin.at(&size.to_string());
         assert_eq!(mount.stat(&path).unwrap().len(), size as u64);
@@ -111,7 +111,9 @@ fn endless_and_inflating_bodies_are_refused_under_a_cap_on_memory() {
         ("bomb", "the decoded body is past the limit of 1073741824 bytes; --max-decoded"),
         ("index/.index", "the index page is past the limit of 256 MiB"),
     ] {
-        assert_eq!(errno(mount.read(&origin.at(name))), libc::EFBIG, "{name}");
+        let file = std::fs::File::open(mount.path(&origin.at(name)));
+        let copied = file.and_then(|mut it| std::io::copy(&mut it, &mut std::io::sink()));
+        assert_eq!(errno(copied), libc::EFBIG, "{name}");
         mount.assert_explains(cause);
     }
     assert!(mount.peak_memory() < 100 * MIB, "{}", mount.peak_memory());

@@ -28,7 +28,8 @@ fn a_cold_cat_costs_one_request_and_a_fresh_one_none() {
 #[test]
 fn twenty_readers_share_one_fetch_under_any_policy() {
     for (policy, chunked) in [("lru", false), ("lru", true), ("none", false)] {
-        let (gate, mount) = (Gate::default(), Mount::new(&["--policy", policy]));
+        let (gate, mount) =
+            (Gate::default(), Mount::new(&["--policy", policy, "--stream-after", "5m"]));
         let held = gate.clone();
         let origin = Origin::new(move |_| {
             sleep_ms(100);

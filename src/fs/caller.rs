@@ -18,6 +18,9 @@ const HARMLESS: [i32; 8] = [SIGCHLD, SIGCONT, SIGURG, SIGWINCH, SIGSTOP, SIGTSTP
 /// How far below `updatedb` the `find` that it runs may be, with shells and `su` between them.
 const MAX_ANCESTORS: usize = 8;
 
+/// How often to look for the call of a thread that is still running.
+const MAX_LOOKS: usize = 20_000;
+
 /// What a thread's pending signals mean for it.
 #[derive(Debug, PartialEq)]
 pub(super) enum Signalled {
@@ -57,6 +60,22 @@ impl Caller {
     pub fn program(self) -> String {
         let name = fs::read_to_string(format!("/proc/{}/comm", self.thread));
         name.unwrap_or_default().trim_end().to_owned()
+    }
+
+    /// Whether it is in the call that starts a program. `None` if that cannot be seen, which takes
+    /// the right to trace it.
+    pub fn is_executing(self) -> Option<bool> {
+        // The kernel shows the call only once the thread has gone to sleep, just after its request.
+        for _ in 0..MAX_LOOKS {
+            let call = fs::read_to_string(format!("/proc/{}/syscall", self.thread)).ok()?;
+            match call.split(' ').next()?.parse() {
+                Ok(number) => {
+                    return Some([libc::SYS_execve, libc::SYS_execveat].contains(&number));
+                }
+                Err(_) => std::thread::sleep(std::time::Duration::from_micros(100)),
+            }
+        }
+        None
     }
 
     /// Whether it is `updatedb`, under any of the names that Debian gives it, or was started by that.

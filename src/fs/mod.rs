@@ -11,9 +11,11 @@ mod look_ahead;
 pub(crate) mod mount_point;
 mod nodes;
 mod place;
+mod recent;
 mod resolve;
 mod second_walk;
 mod snapshot;
+mod streams;
 mod url_names;
 pub(crate) mod url_path;
 

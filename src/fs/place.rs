@@ -110,6 +110,11 @@ impl Place {
         }
     }
 
+    /// Its URL, if it is a file below `.url`.
+    pub fn whole_url(&self) -> Option<&Arc<Url>> {
+        self.address().filter(|it| it.role == Role::WholeUrl).map(|it| &it.url)
+    }
+
     pub fn inode_number(&self) -> u64 {
         match self {
             Self::Root => ROOT_INODE,

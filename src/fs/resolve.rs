@@ -13,6 +13,7 @@ use super::listings::{Apis, Documents, Listings, is_named_as_folder};
 use super::look_ahead::LookAhead;
 use super::nodes::{FileInfo, Form, Node};
 use super::place::{Address, Place, Role};
+use super::streams::sized_for;
 use crate::disk::Selects;
 use crate::engine::{Engine, LookupError, Need, Response, Share, Wait};
 use crate::error::{Error, Kind};
@@ -148,6 +149,7 @@ impl Resolver {
         }
         Ok(match self.find(address, node.name(), Need::Size, wait)? {
             Found::File(response) => {
+                let response = sized_for(caller, response, Need::Size, wait)?;
                 if matches!(wait, Wait::Until(_)) {
                     self.look_ahead.after_stat(address, &response);
                 }

@@ -78,6 +78,28 @@ pub(crate) fn is_endless(headers: &Headers) -> bool {
     matches!(essence(headers).as_deref(), Some("text/event-stream" | "multipart/x-mixed-replace"))
 }
 
+/// What its type says about whether a body with no length will end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ending {
+    /// Events or frames.
+    Never,
+    /// Records, which is what both an export and a watch API send.
+    Doubtful,
+    Likely,
+}
+
+pub(crate) fn ending(headers: &Headers) -> Ending {
+    let essence = essence(headers).unwrap_or_default();
+    let is_watch = headers.get("content-type").is_some_and(|it| it.contains("stream=watch"));
+    let is_records = essence == "application/stream+json"
+        || matches!(format_of(&essence), "ndjson" | "jsonl" | "jsonlines" | "json-seq" | "ldjson");
+    match is_endless(headers) {
+        true => Ending::Never,
+        false if is_watch || is_records => Ending::Doubtful,
+        false => Ending::Likely,
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

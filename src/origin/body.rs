@@ -13,6 +13,7 @@ use url::Url;
 
 use super::Hosts;
 use super::bursts::Bursts;
+use super::connect::connection::Connection;
 use super::connect::failure;
 use super::schedule::{Permit, Pressure};
 use crate::error::{Error, Kind, Result};
@@ -218,6 +219,11 @@ impl Body {
         let data = self.unread.split_to(most.min(self.unread.len()));
         self.count(data.len());
         Poll::Ready(Ok(data))
+    }
+
+    /// That of a blocking response, if it has one to itself.
+    pub fn connection(&self) -> Option<Connection> {
+        if let Wire::Blocking(response) = &self.wire { Connection::of(response) } else { None }
     }
 
     /// The time since its head arrived.

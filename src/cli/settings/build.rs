@@ -42,7 +42,12 @@ impl Settings {
             looks_ahead: network.look_ahead,
             shared: shared::Settings::new(&redis.shared, pem, identity, redis.shared_timeout)?,
             lifetimes,
-            limits: engine::Limits { max_unsized, max_unranged, max_decoded: limits.max_decoded },
+            limits: engine::Limits {
+                max_unsized,
+                max_unranged,
+                max_decoded: limits.max_decoded,
+                stream_after: limits.stream_after,
+            },
         };
         Ok((engine, origin))
     }

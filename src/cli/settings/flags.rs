@@ -195,6 +195,9 @@ pub(crate) struct LimitFlags {
     /// The most to download in a second, from all hosts together
     #[arg(long, value_name = "SIZE", value_parser = positive_size)]
     pub max_bandwidth: Option<u64>,
+    /// How long an open waits for the end of a body with no length, before it is read as it arrives
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = parse_duration)]
+    pub stream_after: Duration,
     /// The largest body to take that comes with no length
     #[arg(long, value_name = "SIZE", default_value = "2GiB", value_parser = parse_size)]
     pub max_unsized: u64,

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail};
 use clap::{Command, Parser};
 use nix::sched::{CloneFlags, setns};
 
+use super::exec_option::{self, split};
 use super::indirect::{IndirectFlag, flags_of};
 use super::text_files::in_home;
 use crate::fs::KernelOptions;
@@ -68,6 +69,7 @@ pub(super) fn as_command(arguments: Vec<OsString>) -> Result<Vec<OsString>> {
     }
     let Helper { source, directory, mut options, sloppy, fake, namespace, .. } =
         Helper::parse_from(arguments);
+    options.splice(0..0, exec_option::was_given(directory.as_ref()).then(|| "exec".to_owned()));
     namespace.as_deref().map(enter_namespace).transpose()?;
     options.insert(0, format!("fsname=\"{}\"", source.replace('"', "")));
     options.extend(sloppy.then(|| "sloppy".to_owned()));
@@ -109,7 +111,12 @@ pub(super) fn parse_options<'a, 'b>(
         let is_among = |names: &str| names.split(' ').any(|it| it == name);
         match name {
             "ro" | "rw" => options.kernel.read_only = name == "ro",
-            "noexec" | "exec" => options.kernel.exec = Some(name == "exec"),
+            "noexec" => options.kernel.exec = Some(false),
+            "exec" => match value.as_deref() {
+                None | Some("true") => options.kernel.exec = Some(true),
+                Some("false") => options.kernel.exec = Some(false),
+                Some(_) => bail!("the mount option exec is true or false"),
+            },
             "fsname" => options.kernel.source = value.filter(|it| !it.is_empty()),
             "context" | "fscontext" | "defcontext" | "rootcontext" => {
                 options.kernel.labels.push(option.to_string())
@@ -134,16 +141,6 @@ pub(super) fn parse_options<'a, 'b>(
         }
     }
     Ok((options, flags))
-}
-
-/// At the commas that are outside double quotes.
-fn split(list: &str) -> impl Iterator<Item = &str> {
-    let mut is_quoted = false;
-    let options = list.split(move |c: char| {
-        is_quoted ^= c == '"';
-        c == ',' && !is_quoted
-    });
-    options.filter(|option| !option.is_empty())
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 //! at each reload.
 
 mod build;
+mod exec_option;
 mod file;
 mod flags;
 mod fstab;

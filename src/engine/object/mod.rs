@@ -8,6 +8,7 @@ mod buffer;
 mod fingerprints;
 mod gauge;
 mod growing;
+mod live;
 mod version;
 
 pub(crate) use block_map::BLOCK;
@@ -19,5 +20,7 @@ pub(super) use buffer::{Buffer, Progress};
 pub(super) use fingerprints::{Epoch, Fingerprints};
 pub(super) use gauge::{Charge, Gauge};
 pub(super) use growing::Growing;
+pub(crate) use live::Live;
+pub(super) use live::{Arrival, LiveBody, Terms, WINDOW};
 pub(super) use version::{Content, Ranged};
 pub(crate) use version::{Need, Object};

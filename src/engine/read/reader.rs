@@ -13,12 +13,15 @@ use parking_lot::Mutex;
 use url::Url;
 
 use super::read_ahead::{Blocks, Budget, ReadAhead};
-use crate::engine::object::{BLOCK, Block, Blocking, Buffer, Charge, Object, Ranged};
+use crate::engine::object::{
+    BLOCK, Block, Blocking, Buffer, Charge, Live, LiveBody, Object, Ranged,
+};
 use crate::engine::report::Open;
 use crate::engine::transfer::{LargeFile, Opening, Transfers};
 use crate::error::{Error, Result};
 use crate::http::freshness::Freshness;
 use crate::origin::Body;
+use crate::wait::Cancel;
 
 /// The end of a chain of redirects. Its status may be any.
 #[derive(Clone)]
@@ -33,6 +36,8 @@ pub(crate) struct Response {
     /// For an object that is read in blocks. It holds the client's credentials, so clients never share it.
     pub(in crate::engine) file: Option<LargeFile>,
     pub(in crate::engine) opening: Opening,
+    /// For a body that is read as it arrives. The object then has no content, and is in no cache.
+    pub(in crate::engine) live: Option<Live>,
 }
 
 impl Response {
@@ -40,7 +45,19 @@ impl Response {
     pub(in crate::engine) fn of(object: Arc<Object>) -> Self {
         let (freshness, time_left, opening) =
             (object.freshness, Duration::ZERO, Opening::default());
-        Self { object, freshness, time_left, is_stale: false, file: None, opening }
+        Self { object, freshness, time_left, is_stale: false, file: None, opening, live: None }
+    }
+
+    pub fn live(&self) -> Option<&Live> {
+        self.live.as_ref()
+    }
+
+    /// The same with its whole body, if that was still arriving. For a `stat` it waits only a while.
+    pub fn ended(self, is_for_stat: bool, cancel: &Cancel) -> Result<Self> {
+        Ok(match self.live.as_ref().map_or(Ok(None), |it| it.await_end(is_for_stat, cancel))? {
+            Some(object) => Self { object, live: None, ..self },
+            None => self,
+        })
     }
 
     /// Turns a status that is no success into an error.
@@ -67,6 +84,10 @@ impl Readers {
     pub fn open(&self, response: Response, waited: Duration) -> Reader {
         let (Transfers { tiers, reporter, .. }, object) = (&*self.transfers, &response.object);
         let is_hit = !object.unopened.swap(false, Relaxed);
+        if response.live.is_some() {
+            reporter.count_failed_open(&object.url, waited);
+            return Reader::new(response, &self.budget, true);
+        }
         let not_in_memory = object.ranged().filter(|file| !file.blocks.has_any());
         let is_from_disk = object.from_disk.swap(false, Relaxed)
             || not_in_memory.is_some_and(|file| tiers.has_blocks_on_disk(file));
@@ -120,6 +141,7 @@ impl Blocks for LargeFile {
 pub(crate) struct Reader {
     pub object: Arc<Object>,
     blocks: Option<BlockReader>,
+    live: Option<Live>,
     budget: Arc<Budget>,
     _among_readers: Option<Charge>,
 }
@@ -173,24 +195,34 @@ impl Drop for BlockReader {
 
 impl Reader {
     fn new(response: Response, budget: &Arc<Budget>, counts: bool) -> Self {
-        let Response { object, file, opening, .. } = response;
+        let Response { object, file, opening, live, .. } = response;
         let blocks = file.map(|file| {
             let read_ahead = budget.read_ahead_of(file.context.ranged.id);
             let number = read_ahead.lock().join(opening.blocks);
             BlockReader { file, read_ahead, number, counts, counted: Mutex::default() }
         });
         let _among_readers = object.growing().map(|it| it.readers.charge(1));
-        Self { object, blocks, budget: Arc::clone(budget), _among_readers }
+        Self { object, blocks, live, budget: Arc::clone(budget), _among_readers }
     }
 
     /// Starts reading the same version again. That is no request.
     pub fn reopen(&self) -> Self {
         let file = self.blocks.as_ref().map(|blocks| blocks.file.clone());
-        Self::new(Response { file, ..Response::of(Arc::clone(&self.object)) }, &self.budget, false)
+        let (live, response) = (self.live.clone(), Response::of(Arc::clone(&self.object)));
+        Self::new(Response { file, live, ..response }, &self.budget, false)
     }
 
-    /// Starts a read. It gives fewer than `length` bytes only at the end of the object.
+    pub fn live(&self) -> Option<&Live> {
+        self.live.as_ref()
+    }
+
+    /// Starts a read. It gives fewer than `length` bytes only at the end of the object, or of what has
+    /// arrived of a stream.
     pub fn read(&self, offset: u64, length: u64) -> Read {
+        if let Some(live) = self.live.as_ref().filter(|_| length > 0) {
+            let live = Some((Arc::clone(&live.0), offset..offset.saturating_add(length)));
+            return Read { parts: Vec::new(), by_validators: None, live };
+        }
         let bytes =
             offset..offset.saturating_add(length).min(self.object.length().unwrap_or(u64::MAX));
         let parts = match (self.object.buffer(), &self.blocks) {
@@ -201,7 +233,7 @@ impl Reader {
         };
         let file = self.blocks.as_ref().map(|blocks| &blocks.file.context);
         let by_validators = file.filter(|it| it.requester.is_relayed()).map(|it| it.ranged.clone());
-        Read { parts, by_validators }
+        Read { parts, by_validators, live: None }
     }
 
     /// For a body that outgrew the cache: what follows the last byte that `read` gives.
@@ -223,11 +255,15 @@ pub(crate) struct Read {
     parts: Vec<(Arc<Buffer>, Range<u64>)>,
     /// Set for a client of the proxy, which may be given only bytes that the file's validators vouch for.
     by_validators: Option<Arc<Ranged>>,
+    live: Option<(Arc<LiveBody>, Range<u64>)>,
 }
 
 impl Read {
     /// If it is pending, `waker` is woken when another poll is worthwhile, on any thread.
     pub fn poll(&self, waker: &Waker) -> Poll<Result<Bytes>> {
+        if let Some((live, bytes)) = &self.live {
+            return live.poll(bytes.clone(), waker);
+        }
         if let [(buffer, bytes)] = &self.parts[..] {
             return buffer.poll(bytes.clone(), waker).map(|data| self.checked(data?));
         }

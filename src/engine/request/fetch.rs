@@ -14,18 +14,20 @@ use super::flight::Flight;
 use super::lookup::Lookup;
 use super::query::Query;
 use super::remote_lookup::{Remote, RemoteLookup};
-use crate::engine::object::{Buffer, Content, Growing, Object};
+use crate::engine::object::{Arrival, Buffer, Content, Growing, Need, Object};
 use crate::engine::read::Response;
 use crate::engine::tiers::{NotCachedReason, Source};
 use crate::engine::transfer::early::Condition;
-use crate::engine::transfer::{LargeFile, Stream, Transfers, decode, download, growing};
-use crate::error::Result;
+use crate::engine::transfer::{LargeFile, Stream, Transfers, decode, download, growing, live};
+use crate::error::{Error, Result};
+use crate::http::media::Ending;
 use crate::http::negotiation::Provenance;
 use crate::http::range::Extent;
 use crate::http::{status, validator};
 use crate::origin::{Call, Demand, Head, Quirk, Reply};
 use crate::redact::masked;
 
+#[expect(clippy::large_enum_variant, reason = "a box would cost every hit an allocation")]
 pub(crate) enum Answer {
     Stored(Response),
     /// It is for this client alone, or too large to keep.
@@ -225,6 +227,11 @@ impl Fetch<'_> {
                 download::start(transfers, self.query.requester(), &object, stream);
                 object
             }
+            Plan::ReadToEnd
+                if let Some(ending) = live::ending_of(transfers, self.query.hop, &reply) =>
+            {
+                return self.whole_or_live(reply, ending).map(|it| Some(Answer::Stored(it)));
+            }
             Plan::ReadToEnd => {
                 let (limit, is_wanted) =
                     (transfers.limits.max_unsized, &|| self.flight.is_wanted());
@@ -242,6 +249,53 @@ impl Fetch<'_> {
             }
         };
         Ok(Some(Answer::Stored(Response::of(object))))
+    }
+
+    /// Waits for the end of a body that may have none, until a caller would rather read it as it arrives.
+    fn whole_or_live(&self, reply: Reply, ending: Ending) -> Result<Response> {
+        let (transfers, flight, started) = (self.transfers, self.flight, Instant::now());
+        let bare = self.new_object(&reply, 0, Content::None);
+        let live = live::start(transfers, self.query.hop, &reply.head, reply.body, ending);
+        let is_due = |since_first_byte, size| match flight.is_wanted() {
+            false => Err(Error::abandoned(&bare.url)),
+            true => Ok((flight.takes_live() || ending == Ending::Never)
+                && live::is_due(transfers, ending, started.elapsed(), since_first_byte, size)),
+        };
+        // The bytes of a stream get no pages in the kernel, so it must not pass for the whole body.
+        let stream = Arc::new(Object { version: !bare.version, ..bare.with(Content::None) });
+        // A feed that ends has only been closed, and what it sent is no document to keep.
+        let may_store = ending == Ending::Likely
+            && self.query.allows_storing(&bare.head)
+            && !flight.is_superseded.load(Relaxed);
+        let (tiers, opened, template) =
+            (Arc::clone(&transfers.tiers), Arc::clone(&stream), bare.with(Content::None));
+        let completion = move |buffer, size| {
+            let unopened = opened.unopened.load(Relaxed).into();
+            let whole =
+                Arc::new(Object { size, unopened, ..template.with(Content::Whole(buffer)) });
+            if may_store {
+                tiers.admit(&whole, Source::Origin, Need::Bytes);
+            }
+            whole
+        };
+        Ok(match live.await_arrival(is_due, Box::new(completion))? {
+            Arrival::Whole(buffer, size) => {
+                let whole = Object { size, ..bare.with(Content::Whole(buffer)) };
+                let whole = if ending == Ending::Never {
+                    whole.into()
+                } else {
+                    self.admit(whole, Source::Origin)
+                };
+                Response::of(whole)
+            }
+            Arrival::Ongoing => {
+                debug!(
+                    "{}: it has no length and has not ended, so it is read as it arrives",
+                    masked(&bare.url)
+                );
+                Response { live: Some(live), ..Response::of(stream) }
+            }
+        })
     }
 
     fn in_blocks(&self, reply: Reply, extent: Extent) -> Response {

@@ -16,7 +16,7 @@ use super::as_file::AsFile;
 use super::as_sent::AsSent;
 use super::delivery::Delivery;
 use super::fetch::{Answer, Fetch, Forwarded};
-use super::flight::{Flight, Flights, Group};
+use super::flight::{Caller, Flight, Flights, Group};
 use super::lookup::Lookup;
 use super::query::{Queries, Query};
 use super::{Client, Request};
@@ -24,7 +24,8 @@ use crate::digest::digest;
 use crate::engine::object::{Need, Object};
 use crate::engine::read::Response;
 use crate::engine::transfer::Transfers;
-use crate::error::Result;
+use crate::error::{Error, Kind, Result};
+use crate::http::media::Ending;
 use crate::http::negotiation::Codings;
 use crate::http::selection;
 use crate::origin::Probe;
@@ -61,14 +62,35 @@ impl Fetcher {
         stale_on_error: bool,
         cancel: &Cancel,
     ) -> Result<(Answer, Forwarded)> {
+        match self.lead_or_share(query, known, stale_on_error, cancel)? {
+            (Answer::Stored(it), how) if !query.request.takes_live => {
+                if it.live().is_some_and(|live| live.ending() == Ending::Never) {
+                    let cause = "it is a stream with no end; read it from the mount or the proxy";
+                    return Err(Error::new(Kind::Other, &query.hop.url, cause));
+                }
+                Ok((Answer::Stored(it.ended(false, cancel)?), how))
+            }
+            answer => Ok(answer),
+        }
+    }
+
+    fn lead_or_share(
+        &self,
+        query: &Query<'_>,
+        known: Option<&Arc<Object>>,
+        stale_on_error: bool,
+        cancel: &Cancel,
+    ) -> Result<(Answer, Forwarded)> {
         let (tiers, need, asked) = (&self.transfers.tiers, query.request.need, SystemTime::now());
         // A body of unknown length keeps its flight open, perhaps long past its lifetime.
-        let is_usable = |it: &Object| {
-            let then = asked.max(it.freshness.received);
-            let is_fresh = query.freshness_of(it).satisfies(&query.wishes, then);
-            is_fresh && query.may_serve(it) && tiers.has_bytes(it, need)
+        let is_fresh = |it: &Object| {
+            query.freshness_of(it).satisfies(&query.wishes, asked.max(it.freshness.received))
         };
-        let (mut group, caller) = (self.group_of(query), (cancel.clone(), query.request.demand));
+        let is_usable =
+            |it: &Object| is_fresh(it) && query.may_serve(it) && tiers.has_bytes(it, need);
+        let Request { demand, takes_live, .. } = *query.request;
+        let (mut group, caller) =
+            (self.group_of(query), Caller { cancel: cancel.clone(), demand, takes_live });
         loop {
             let (key, mut own) = ((Arc::clone(&query.hop.url), need, group), None);
             let shared = self.flights.share(key, &caller, |flight| {
@@ -88,7 +110,11 @@ impl Fetcher {
             // Opens that have waited for the same headers share them, whatever their lifetime.
             let is_new = |it: &Object| !query.is_proxied() && it.freshness.received >= asked;
             match shared {
-                Some(it) if is_new(&it.object) || is_usable(&it.object) => {
+                Some(it)
+                    if is_new(&it.object)
+                        || is_usable(&it.object)
+                        || (it.live.is_some() && is_fresh(&it.object)) =>
+                {
                     debug!("{}: shared another request's answer", masked(&query.hop.url));
                     let forwarded = Forwarded { is_collapsed: true, ..Forwarded::default() };
                     return Ok((Answer::Stored(it), forwarded));

@@ -33,7 +33,12 @@ impl Group {
     }
 }
 
-pub(super) type Caller = (Cancel, Demand);
+#[derive(Clone)]
+pub(super) struct Caller {
+    pub cancel: Cancel,
+    pub demand: Demand,
+    pub takes_live: bool,
+}
 
 type Key = (Arc<Url>, Need, Group);
 
@@ -56,8 +61,13 @@ impl Flight {
     /// That of its most urgent caller.
     pub fn demand(&self) -> Demand {
         let callers = self.callers.lock();
-        let present = callers.iter().filter(|(cancel, _)| !cancel.is_cancelled());
-        present.map(|(_, demand)| *demand).min().unwrap_or(Demand::Nobody)
+        let present = callers.iter().filter(|it| !it.cancel.is_cancelled());
+        present.map(|it| it.demand).min().unwrap_or(Demand::Nobody)
+    }
+
+    /// Whether any caller can take a body while it arrives.
+    pub fn takes_live(&self) -> bool {
+        self.callers.lock().iter().any(|it| it.takes_live && !it.cancel.is_cancelled())
     }
 }
 
@@ -138,7 +148,9 @@ mod tests {
 
     #[test]
     fn a_caller_joins_a_wanted_flight_of_its_group_and_is_woken_if_that_panics() {
-        let (flights, cancel) = (Flights::default(), (Cancel::default(), Demand::Reader));
+        let flights = Flights::default();
+        let cancel =
+            Caller { cancel: Cancel::default(), demand: Demand::Reader, takes_live: false };
         let key = (Arc::new(Url::parse("https://h/").unwrap()), Need::Bytes, Group::default());
         let size = || flights.share((key.0.clone(), Need::Size, key.2), &cancel, |_| Ok(None));
         std::thread::scope(|scope| {

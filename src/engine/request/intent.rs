@@ -21,6 +21,8 @@ pub(crate) struct Request {
     pub demand: Demand,
     /// Then even its size is asked for with a GET, since a HEAD that finds nothing has to be repeated.
     pub(in crate::engine) is_likely_missing: bool,
+    /// Whether a body that may never end is of use to it. Other requests wait for the end.
+    pub(in crate::engine) takes_live: bool,
 }
 
 impl Request {
@@ -30,8 +32,22 @@ impl Request {
     }
 
     pub fn by(audience: Audience, url: Arc<Url>, need: Need, headers: HeaderMap) -> Self {
-        let (is_early, is_likely_missing) = (false, false);
-        Self { url, headers, need, audience, is_early, demand: Demand::Reader, is_likely_missing }
+        let (is_early, is_likely_missing, takes_live) = (false, false, false);
+        Self {
+            url,
+            headers,
+            need,
+            audience,
+            is_early,
+            demand: Demand::Reader,
+            is_likely_missing,
+            takes_live,
+        }
+    }
+
+    /// The same, for a reader that can take a body while it arrives.
+    pub fn or_live(self) -> Self {
+        Self { takes_live: true, ..self }
     }
 
     /// The same, for a URL that may or may not be expected to exist.
@@ -41,7 +57,7 @@ impl Request {
 
     /// The same, to warm the cache before any reader asks.
     pub(in crate::engine) fn early(self) -> Self {
-        Self { is_early: true, demand: Demand::Ahead, ..self }
+        Self { is_early: true, demand: Demand::Ahead, takes_live: false, ..self }
     }
 }
 

@@ -157,7 +157,8 @@ impl Responder {
         let file =
             response.object.ranged().map(|it| LargeFile::new(transfers, it, query.requester()));
         let freshness = query.freshness_of(&response.object);
-        let time_left = freshness.time_left(SystemTime::now());
+        let left = response.live.is_none().then(|| freshness.time_left(SystemTime::now()));
+        let time_left = left.unwrap_or_default();
         Answer::Stored(Response { freshness, time_left, is_stale, file, ..response })
     }
 

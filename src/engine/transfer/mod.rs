@@ -6,6 +6,7 @@ pub(super) mod decode;
 pub(super) mod download;
 pub(super) mod early;
 pub(super) mod growing;
+pub(super) mod live;
 mod open_file;
 mod prefix_reads;
 mod range_connections;

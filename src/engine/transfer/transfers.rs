@@ -33,6 +33,8 @@ pub(crate) struct Limits {
     pub max_unranged: u64,
     /// The most that a compressed body may decode to.
     pub max_decoded: u64,
+    /// How long an open waits for the end of a body of unknown length.
+    pub stream_after: Duration,
 }
 
 pub struct Transfers {

@@ -16,7 +16,7 @@ use fuser::{
 use super::call::{Call, Reply};
 use super::handles::Content;
 use super::mount::Mount;
-use super::read;
+use super::{programs, read, sizes, url_files};
 use crate::fs::caller::Caller;
 use crate::fs::place::Place;
 
@@ -60,7 +60,11 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.call(request, parent, reply, |call| self.0.lookup(call, name.as_bytes()));
+        self.call(request, parent, reply, |call| match call.node.place {
+            Place::UrlDirectory(_) => url_files::look_up(self.0, call, name.as_bytes()),
+            Place::Web(_) if self.0.allows_exec => programs::look_up(self.0, call, name.as_bytes()),
+            _ => self.0.lookup(call, name.as_bytes()),
+        });
         self.0.busy_poll.until_next_request();
     }
 
@@ -68,8 +72,8 @@ impl Filesystem for Adapter {
         self.0.nodes.lock().forget(id.0, count);
     }
 
-    fn getattr(&self, request: &Request, id: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.call(request, id, reply, |call| self.0.stat(call));
+    fn getattr(&self, request: &Request, id: INodeNo, file: Option<FileHandle>, reply: ReplyAttr) {
+        self.call(request, id, reply, |call| sizes::stat(self.0, call, file));
         self.0.busy_poll.until_next_request();
     }
 
@@ -87,7 +91,10 @@ impl Filesystem for Adapter {
 
     fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let writes = flags.acc_mode() != OpenAccMode::O_RDONLY || flags.0 & libc::O_TRUNC != 0;
-        self.call(request, id, reply, |call| self.0.open(call, writes));
+        self.call(request, id, reply, |call| match call.node.place.whole_url().cloned() {
+            Some(url) if !writes => url_files::open(self.0, call, url),
+            _ => self.0.open(call, writes),
+        });
         self.0.busy_poll.until_next_request();
     }
 
@@ -108,12 +115,19 @@ impl Filesystem for Adapter {
         offset: u64,
         size: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
         let Some(handle) = self.0.handles.get(handle) else { return reply.error(Errno::EBADF) };
         let call = Call { caller: self.caller(request), node: handle.node.clone(), reply };
         match &handle.content {
+            // A read with no owner is for pages, which cannot be filled in part. After this error, those
+            // who tried `sendfile` or `splice` go on with `read`.
+            Content::File(reader)
+                if owner.is_none() && reader.live().is_some_and(|it| !it.is_whole()) =>
+            {
+                call.reply.error(Errno::EINVAL)
+            }
             Content::File(reader) => read::start(self.0, call, reader.read(offset, size.into())),
             Content::Control(open) => open.clone().read(offset, size, call.reply),
             Content::Directory(_) => call.reply.error(Errno::EISDIR),

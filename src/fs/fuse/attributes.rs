@@ -46,6 +46,8 @@ impl Mount {
                 match (owed, pinned_for) {
                     (Some((form, fresh)), _) => (form, fresh.min(pinned_for.unwrap_or_default())),
                     (None, Some(pinned_for)) => self.resolver.pinned_form(address, pinned_for),
+                    // The next lookup may be for `execve`.
+                    (None, None) if self.allows_exec => (Form::Directory, Duration::ZERO),
                     (None, None) => (Form::Directory, MAX_LIFETIME),
                 }
             }

@@ -32,7 +32,11 @@ pub(super) struct Handles(Mutex<Slab<Arc<Handle>>>);
 impl Handles {
     /// Answers the call with a new handle.
     pub fn open(&self, Call { node, reply, .. }: Call<ReplyOpen>, content: Content) {
-        let flags = match content {
+        let flags = match &content {
+            // The kernel would read no further than the size, which a stream does not have.
+            Content::File(reader) if reader.live().is_some() => {
+                FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_NOFLUSH
+            }
             // A node is one version, so whatever pages the kernel has of it are right.
             Content::File(_) => FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH,
             Content::Directory(_) => FopenFlags::empty(),
@@ -42,6 +46,29 @@ impl Handles {
         node.opens.fetch_add(1, Relaxed);
         let number = self.0.lock().insert(Arc::new(Handle { node, content }));
         reply.opened(FileHandle(number as u64), flags);
+    }
+
+    /// `open` for a node that may have had other versions. Its pages must be of one, so while it is
+    /// open every further handle gets the same, and otherwise the pages are dropped.
+    pub fn open_sharing_version(&self, call: Call<ReplyOpen>, reader: Reader) {
+        if reader.live().is_some() {
+            return self.open(call, Content::File(reader));
+        }
+        let (Call { node, reply, .. }, mut handles) = (call, self.0.lock());
+        let shared = reader_of(&handles, &node).map(|(_, it)| it).filter(|it| it.live().is_none());
+        let flags =
+            if shared.is_some() { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() };
+        let other = shared.filter(|it| it.object.version != reader.object.version);
+        let content = Content::File(other.map_or(reader, Reader::reopen));
+        node.opens.fetch_add(1, Relaxed);
+        let number = handles.insert(Arc::new(Handle { node, content }));
+        drop(handles);
+        reply.opened(FileHandle(number as u64), flags | FopenFlags::FOPEN_NOFLUSH);
+    }
+
+    /// One with which `node` is open as a file.
+    pub fn of(&self, node: &Node) -> Option<Arc<Handle>> {
+        reader_of(&self.0.lock(), node).map(|(handle, _)| Arc::clone(handle))
     }
 
     pub fn get(&self, number: FileHandle) -> Option<Arc<Handle>> {
@@ -56,9 +83,19 @@ impl Handles {
 
     /// Another reader of the version that `node` is open with.
     pub fn reopen(&self, node: &Node) -> Option<Reader> {
-        self.0.lock().iter().find_map(|(_, handle)| match &handle.content {
-            Content::File(reader) if handle.node.id == node.id => Some(reader.reopen()),
-            _ => None,
-        })
+        reader_of(&self.0.lock(), node).map(|(_, reader)| reader.reopen())
     }
+}
+
+/// A reader of `node` with its handle. It is that of a stream only if there is no other.
+fn reader_of<'a>(
+    handles: &'a Slab<Arc<Handle>>,
+    node: &Node,
+) -> Option<(&'a Arc<Handle>, &'a Reader)> {
+    let all = (node.opens.load(Relaxed) > 0).then(|| handles.iter())?;
+    let readers = all.filter_map(|(_, handle)| match &handle.content {
+        Content::File(reader) if handle.node.id == node.id => Some((handle, reader)),
+        _ => None,
+    });
+    readers.min_by_key(|(_, reader)| reader.live().is_some())
 }

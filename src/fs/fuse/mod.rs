@@ -1,6 +1,7 @@
 //! The side that faces the kernel, and the only one that names `fuser`. `adapter` turns a request into a
 //! `Call`, which `attributes`, `open` or `read` answers from the parts of the `Mount`. A call that cannot be
-//! answered at once goes to `waiting`. This file attaches the mount to the kernel, and detaches it.
+//! answered at once goes to `waiting`. `url_files`, `programs` and `sizes` take the calls for `.url`, for
+//! `--exec` and for streams. This file attaches the mount to the kernel, and detaches it.
 
 mod adapter;
 mod attributes;
@@ -10,7 +11,10 @@ mod control_files;
 mod handles;
 mod mount;
 mod open;
+mod programs;
 mod read;
+mod sizes;
+mod url_files;
 mod waiting;
 
 use std::io;

@@ -12,12 +12,13 @@ use super::call::{Call, errno};
 use super::control_files::{OpenControl, may_use};
 use super::handles::{Content, Handle};
 use super::mount::Mount;
-use crate::engine::{LookupError, Need, Wait};
+use crate::engine::{LookupError, Need, Reader, Wait};
 use crate::fs::nodes::Node;
 use crate::fs::place::{Address, Place, Role};
 use crate::fs::resolve::Found;
 use crate::fs::second_walk::Finding;
 use crate::fs::snapshot::Snapshot;
+use crate::fs::streams::sized_for;
 
 impl Mount {
     pub fn open(&'static self, call: Call<ReplyOpen>, writes: bool) {
@@ -51,7 +52,7 @@ impl Mount {
             _ => None,
         };
         if let Some(reader) = reader {
-            return self.handles.open(call, Content::File(reader));
+            return self.open_file(call, reader);
         }
 
         if node.is_directory() && self.resolver.is_opened_to_walk(&address, node.name(), caller) {
@@ -62,7 +63,10 @@ impl Mount {
         let work = move |node: &Node, wait: Wait<'_>| {
             let found = self.resolver.find(&asked, node.name(), Need::Bytes, wait);
             let (Ok(Found::Unreadable(error)) | Err(LookupError::Failed(error))) = found else {
-                return found;
+                return match found? {
+                    Found::File(it) => sized_for(caller, it, Need::Bytes, wait).map(Found::File),
+                    other => Ok(other),
+                };
             };
             self.engine.reporter.count_failed_open(&asked.url, started.elapsed());
             Err(error.into())
@@ -77,7 +81,7 @@ impl Mount {
             let (waited, time_left) = (started.elapsed(), response.time_left);
             self.resolver.history.lock().add_read(address.url.as_str());
             if call.node.version().is_some_and(|info| info.version == response.object.version) {
-                return self.handles.open(call, Content::File(self.engine.open(response, waited)));
+                return self.open_file(call, self.engine.open(response, waited));
             }
             // The kernel has the wrong node. ESTALE makes it walk the path again, to the right one.
             self.resolver.consider_pinning(&address, &response);
@@ -85,6 +89,16 @@ impl Mount {
             self.walks.lock().start(&call.node, caller, finding, time_left);
             call.reply.error(Errno::ESTALE);
         });
+    }
+
+    pub fn open_file(&self, call: Call<ReplyOpen>, reader: Reader) {
+        if reader.live().is_some() {
+            self.hide_end(&call.node);
+        }
+        match call.node.place.whole_url() {
+            Some(_) => self.handles.open_sharing_version(call, reader),
+            None => self.handles.open(call, Content::File(reader)),
+        }
     }
 
     /// It answers once the kernel has dropped the names to which the page gives another meaning.

@@ -62,7 +62,7 @@ impl Documents {
         }
         let is_likely_prefix =
             is_stat && may_be_folder(address, need) && self.apis.known(&address.url).is_some();
-        let request = Request::new(Arc::clone(&address.url), need);
+        let request = Request::new(Arc::clone(&address.url), need).or_live();
         let first = source.get(request.likely_missing(is_unlisted || is_likely_prefix));
         let is_refused = |it: &Response| matches!(it.object.head.status, 403 | 404 | 410);
         let mut is_settled = is_unlisted
@@ -80,7 +80,8 @@ impl Documents {
         if let Err(LookupError::Failed(error)) = &result
             && let Some(with_slash) = second_try(address, error, need).filter(|_| !is_settled)
         {
-            match source.fetch(&with_slash, need) {
+            let again = source.get(Request::new(Arc::clone(&with_slash), need).or_live());
+            match again.and_then(|it| Ok(it.successful(&with_slash)?)) {
                 Err(LookupError::Failed(again))
                     if again.is_missing() || again.kind == Kind::Offline => {}
                 again => (url, result) = (with_slash, again),

@@ -142,7 +142,7 @@ fn check_negotiation(request: &HeaderMap, response: &Headers) {
 fn check_types(response: &Headers) {
     let name = response.get("location").unwrap_or("a.tar.gz");
     media::agrees_with_name(name, response);
-    media::is_endless(response);
+    media::ending(response);
     response.get("content-type").map(media::charset);
     let labels = ["content-encoding", "transfer-encoding"].map(|it| response.list(it).count());
     assert!(coding::to_undo(response, &[name]).len() <= labels.iter().sum());

@@ -1,6 +1,7 @@
 //! Making connections: the HTTP clients, name lookups, proxies, TLS, and what their failures mean.
 
 pub(super) mod clients;
+pub(super) mod connection;
 pub(super) mod failure;
 #[cfg(any(test, fuzzing))]
 pub(super) mod fuzz;
