@@ -8,7 +8,7 @@ use std::{env, fs, io, process};
 
 use nix::sys::resource::{Resource, setrlimit};
 
-use crate::{cli, cluster, control, disk, http, origin, rpc, sim};
+use crate::{cli, cluster, control, disk, http, input, origin, rpc, sim};
 
 static TARGETS: &[Target] = &[
     rpc::fuzz::CALLS,
@@ -24,6 +24,7 @@ static TARGETS: &[Target] = &[
     control::fuzz::COMMANDS,
     sim::fuzz::AMOUNTS,
     sim::fuzz::TRACE,
+    input::fuzz::URL_LIST,
     disk::fuzz::FILES,
     cluster::fuzz::MESSAGES,
     cli::fuzz::CONFIG,

@@ -18,6 +18,7 @@ mod fs;
 #[doc(hidden)]
 pub mod fuzz;
 mod http;
+mod input;
 mod logging;
 mod net;
 mod origin;

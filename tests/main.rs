@@ -46,4 +46,5 @@ mod simulator;
 mod statuses;
 mod streams;
 mod tools;
+mod traces;
 mod url_files;

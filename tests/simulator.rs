@@ -148,12 +148,12 @@ fn real_logs_of_nginx_and_squid_are_read() {
 #[test]
 fn bad_input_is_refused_with_its_cause() {
     for (arguments, cause) in [
-        ("", "--trace <FILE>|--workload <NAME>"),
+        ("", "--trace <FILE>...|--workload <NAME>"),
         ("--trace missing", "missing: No such file"),
         ("--trace .", "Is a directory"),
         ("--trace /dev/null", "no usable request: it is empty"),
         ("--trace /dev/zero", "line 1: it is longer than 1 MiB"),
-        ("--trace /etc/passwd", "first at line 1: not a line of Common"),
+        ("--trace /etc/passwd", "line 1: not a line of Common"),
         ("--trace t.csv --objects 5", "cannot be used with"),
         ("--trace t.csv --policy lru,lry", "no policy is called \"lry\""),
         ("--trace t.csv --capacity 5%%", "is not a percentage"),

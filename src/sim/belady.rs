@@ -17,8 +17,8 @@ pub(super) struct NextUses(Arc<Vec<u32>>);
 impl NextUses {
     pub fn of(recording: &Recording) -> io::Result<Self> {
         let mut next = Vec::with_capacity(recording.requests as usize);
-        let mut latest = vec![None::<u32>; recording.objects.len()];
-        recording.play(&|_| (), |id, note, _| {
+        let mut latest = vec![None::<u32>; recording.distinct_objects];
+        recording.play(&|_| (), |id, _, note, _| {
             if note != Note::Uncacheable {
                 if let Some(earlier) = latest[id as usize].replace(next.len() as u32) {
                     next[earlier as usize] = next.len() as u32;

@@ -1,10 +1,12 @@
 //! Runs each policy at each capacity over a recording.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::str::FromStr;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
+
+use parking_lot::Mutex;
 
 use super::Recording;
 use super::belady::{self, NextUses};
@@ -54,17 +56,55 @@ pub(crate) fn replay_all(
 ) -> io::Result<Vec<Score>> {
     let needs_next_uses = policies.iter().any(|it| matches!(it, SimPolicy::Belady));
     let next_uses = if needs_next_uses { NextUses::of(recording)? } else { NextUses::default() };
-    let runs = policies.iter().flat_map(|&it| capacities.iter().map(move |&size| (it, size)));
-    let runs: Vec<_> = runs.map(|run| (run, OnceLock::new())).collect();
-    let next = AtomicUsize::new(0);
+    let asked = policies.iter().flat_map(|&it| capacities.iter().map(move |&size| (it, size)));
+    let equivalent = |(policy, size)| equivalent_run(recording, policy, size, tuning);
+    let mut runs = BTreeMap::new();
+    for (policy, size) in asked.clone().map(equivalent) {
+        runs.entry(run_key(policy, size)).or_insert((policy, size, 0, OnceLock::new())).2 += 1;
+    }
+    let queue = Mutex::new(runs.values());
+    let next = || queue.lock().next();
     let work = || {
-        while let Some(((policy, size), result)) = runs.get(next.fetch_add(1, Relaxed)) {
-            _ = result.set(replay(recording, *policy, *size, tuning, &next_uses, progress));
+        while let Some((policy, size, copies, result)) = next() {
+            let progress = |done: u64| progress(done * copies);
+            _ = result.set(replay(recording, *policy, *size, tuning, &next_uses, &progress));
         }
     };
     let threads = thread::available_parallelism().map_or(1, usize::from);
     thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(work)));
-    runs.into_iter().filter_map(|(_, result)| result.into_inner()).collect()
+
+    let finished = runs.into_iter().filter_map(|(key, run)| Some((key, run.3.into_inner()?)));
+    let scores = finished.map(|(key, score)| Ok((key, score?)));
+    let scores = scores.collect::<io::Result<BTreeMap<_, Score>>>()?;
+    let score = |(policy, capacity): (SimPolicy, u64)| {
+        let (run, size) = equivalent((policy, capacity));
+        Score { policy: policy.name(), capacity, ..scores[&run_key(run, size)] }
+    };
+    Ok(asked.map(score).collect())
+}
+
+/// A run with the same misses, which others may share. `none` is the same at every capacity, and
+/// all policies are the same in a cache that never evicts, which is also the run with most memory.
+fn equivalent_run(
+    recording: &Recording,
+    policy: SimPolicy,
+    capacity: u64,
+    tuning: Tuning,
+) -> (SimPolicy, u64) {
+    let holds_all = !recording.has_changes
+        && capacity >= recording.distinct_bytes
+        && capacity / tuning.min_entry_size >= recording.distinct_objects as u64;
+    match policy {
+        SimPolicy::Live(kind) if !kind.stores() => (policy, 0),
+        _ if holds_all => (SimPolicy::Live(policy::LRU), u64::MAX),
+        _ => (policy, capacity),
+    }
+}
+
+/// Runs start in the order of this. `auto` takes longest, so it comes first, and no core is left
+/// with it at the end. Going by policy keeps the largest caches from being in memory together.
+fn run_key(policy: SimPolicy, capacity: u64) -> (bool, &'static str, u64) {
+    (policy.name() != policy::AUTO.name, policy.name(), capacity)
 }
 
 /// The steps, and their order, are the engine's for one reader.
@@ -84,8 +124,7 @@ fn replay(
         SimPolicy::Belady => (cache(policy::LRU).run_by(next_uses.policy()), None),
     };
     let (mut all, mut missed) = (Tally::default(), Tally::default());
-    recording.play(progress, |id, note, sample| {
-        let label = recording.objects[id as usize].label;
+    recording.play(progress, |id, label, note, sample| {
         let (size, seconds) = (sample.bytes, sample.to_last_byte.as_secs_f64());
         let tell = |shadows: &mut Option<Shadows>, event: Event| {
             _ = shadows.as_mut().map(|it| it.observe(event))

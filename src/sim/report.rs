@@ -17,12 +17,12 @@ pub(crate) enum Format {
 
 /// What the figures rest on, in two lines.
 pub(crate) fn basis(recording: &Recording) -> [String; 2] {
-    let (requests, objects) = (recording.requests, recording.distinct_objects());
-    let timings = match recording.has_timings() {
+    let (requests, objects) = (recording.requests, recording.distinct_objects);
+    let timings = match recording.has_timings {
         true => "Access times come from the trace's timings; a hit takes none.".to_owned(),
         false => format!("Access times are a model: {MODEL}."),
     };
-    let size = format_size(recording.distinct_bytes());
+    let size = format_size(recording.distinct_bytes);
     [format!("{requests} requests for {objects} objects of {size} in all."), timings]
 }
 
@@ -63,7 +63,11 @@ pub(crate) fn table(scores: &[Score], recording: &Recording, goal: Goal) -> Stri
             text.push('\n');
         }
     }
-    format!("{}\n\n{}\n{}\n", text.trim_end(), basis(recording).join("\n"), winner(scores, goal))
+    let verdict = match goal == Goal::Bytes && !recording.has_sizes() {
+        true => "No winner by bytes: too few of the requests have a size.".to_owned(),
+        false => winner(scores, goal),
+    };
+    format!("{}\n\n{}\n{verdict}\n", text.trim_end(), basis(recording).join("\n"))
 }
 
 /// The policy with the lowest mean over the capacities, of those that a mount can run.

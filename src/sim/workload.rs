@@ -71,7 +71,7 @@ impl Workload {
         let mut recorder = Recorder::new()?;
         for step in 0..self.requests {
             let object = self.pick(step, &cumulative, &mut rng);
-            let (key, size) = (&object.to_le_bytes(), self.size(object));
+            let (key, size) = (&object.to_le_bytes(), Some(self.size(object)));
             recorder.add(&Request { key, size, ..Request::default() })?;
         }
         recorder.finish()

@@ -51,7 +51,7 @@ pub struct Server {
 
 impl Server {
     /// In `config` and `command`, `@PORT`, `@ROOT` and `@DIR` are filled in. The file is `@DIR/conf`.
-    fn start(root: &Path, config: &str, command: &str) -> Self {
+    pub fn start(root: &Path, config: &str, command: &str) -> Self {
         let (port, directory) = (free_port(), scratch());
         let fill = |text: &str| {
             let text =

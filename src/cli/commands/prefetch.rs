@@ -1,17 +1,18 @@
 //! `webcachefs prefetch`.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, IsTerminal, Read};
+use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 
 use crate::cli::output::{progress_bar, remark};
-use crate::cli::settings::{Settings, decoded};
+use crate::cli::settings::Settings;
 use crate::engine::{Audience, Engine, Prefetcher};
 use crate::http::address;
+use crate::input::url_list::{Item, UrlList};
 use crate::units::format_size;
 use crate::wait::Cancel;
 use crate::{logging, policy, redact};
@@ -21,7 +22,7 @@ pub(super) struct Prefetch {
     /// What to fetch; with none and no --input, they are read from standard input
     #[arg(value_name = "URL")]
     urls: Vec<String>,
-    /// A file with one URL on each line; - is standard input
+    /// A list of URLs, one on each line or in a column of a CSV; - is standard input
     #[arg(long, short, value_name = "FILE", alias = "file")]
     input: Option<PathBuf>,
     #[command(flatten)]
@@ -37,7 +38,7 @@ impl Prefetch {
             self.settings.disk.disk.is_some() && (!urls.is_empty() || list.is_some()),
             "prefetch needs --disk DIR, and URLs as arguments, in --input FILE or on standard input"
         );
-        let listed = list.as_deref().map(lines).transpose()?;
+        let listed = list.as_deref().map(open_list).transpose()?;
         let (mut engine, origin) = self.settings.build(&[])?;
         if let Some(Err(cause)) = engine.disk {
             bail!(cause);
@@ -56,26 +57,23 @@ impl Prefetch {
             progress
         };
         let mut unreadable = 0;
-        for line in urls.into_iter().map(Ok).chain(listed.into_iter().flatten()) {
-            let url = match line.as_deref().map(str::trim) {
-                Ok(line) if line.is_empty() || line.starts_with('#') => continue,
-                Ok(line) => {
-                    address::parse(line).with_context(|| format!("{:?}", redact::quoted(line)))
-                }
-                Err(error) => Err(anyhow!("cannot read a line of the list: {error}")),
-            };
-            match url {
-                Ok(url) => {
+        let typed =
+            urls.iter().map(|url| url.trim()).filter(|it| !it.is_empty() && !it.starts_with('#'));
+        let typed = typed.map(|text| match address::parse(text) {
+            Ok(url) => Item::Url(url),
+            Err(cause) => Item::Unreadable(format!("{:?}: {cause}", redact::quoted(text))),
+        });
+        for item in typed.chain(listed.into_iter().flatten()) {
+            match item {
+                Item::Url(url) => {
                     bar.inc_length(1);
                     prefetcher.add(vec![url], Audience::Owner, &Cancel::default());
                 }
-                Err(cause) => {
+                Item::Remark(text) => bar.suspend(|| remark(text)),
+                Item::Unreadable(cause) => {
                     unreadable += 1;
-                    remark(cause);
+                    bar.suspend(|| remark(cause));
                 }
-            }
-            if line.is_err_and(|error| error.kind() != io::ErrorKind::InvalidData) {
-                break;
             }
             show();
         }
@@ -106,21 +104,10 @@ pub(super) fn check_all_is_stored(engine: &Engine) -> Result<()> {
     Ok(())
 }
 
-fn lines(path: &Path) -> Result<impl Iterator<Item = io::Result<String>> + use<>> {
-    let input: Box<dyn Read> = match path.to_str() {
-        Some("-") => Box::new(io::stdin()),
-        _ => Box::new(File::open(path).with_context(|| format!("cannot read {}", path.display()))?),
+fn open_list(path: &Path) -> Result<UrlList<'static>> {
+    let open = || match path.to_str() {
+        Some("-") => UrlList::new(Box::new(io::stdin())),
+        _ => UrlList::new(Box::new(File::open(path)?)),
     };
-    let mut text = BufReader::new(decoded(input));
-    // Like `BufRead::lines`, but with a bound on one line.
-    Ok(std::iter::from_fn(move || {
-        let mut line = String::new();
-        match text.by_ref().take(2 * address::MAX_URL as u64).read_line(&mut line) {
-            Ok(0) => None,
-            Ok(length) if length > address::MAX_URL => {
-                Some(Err(io::Error::other("it is longer than 32 KiB")))
-            }
-            read => Some(read.map(|_| line)),
-        }
-    }))
+    open().with_context(|| format!("cannot read {}", path.display()))
 }

@@ -18,5 +18,5 @@ pub(super) use flags::{FrontFlags, PeerFlags, Settings, TuningFlags};
 pub(super) use fstab::MountOptions;
 pub(super) use reload::Reloader;
 pub(super) use source::{Parsed, Source};
-pub(super) use text_files::{decoded, read_file};
+pub(super) use text_files::read_file;
 pub(super) use values::{AdminAddress, svg_path};

@@ -19,7 +19,7 @@ pub(super) fn in_home(path: &str) -> Option<PathBuf> {
 }
 
 /// Text with a byte-order mark comes back as UTF-8 without one.
-pub(crate) fn decoded<R: Read>(text: R) -> impl Read + use<R> {
+fn decoded<R: Read>(text: R) -> impl Read + use<R> {
     encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(text)
 }
 
