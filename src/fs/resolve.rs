@@ -1,7 +1,9 @@
 //! What a name means, and whether it is a file or a directory. The latter is asked only of the last
 //! name of a path, since it may cost a request.
 
+use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
 
 use nix::errno::Errno;
@@ -9,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::caller::Caller;
 use super::history::History;
-use super::listings::{Apis, Documents, Listings, is_named_as_folder};
+use super::listings::{Apis, Documents, Listings, Refreshes, is_named_as_folder, is_walker};
 use super::look_ahead::LookAhead;
 use super::nodes::{FileInfo, Form, Node};
 use super::place::{Address, Place, Role};
@@ -17,14 +19,14 @@ use super::streams::sized_for;
 use crate::disk::Selects;
 use crate::engine::{Engine, LookupError, Need, Response, Share, Wait};
 use crate::error::{Error, Kind};
+use crate::expiring::ExpiringSet;
 use crate::http::index::{self, Api, LinkKind};
 use crate::http::{address, media};
 
 /// Whether the settings name a URL's host, which then exists at the root however it looks.
 pub(crate) type IsNamedHost = Box<dyn Fn(&url::Url) -> bool + Send + Sync>;
 
-/// These walk trees, and open a directory as they would a file.
-const WALKERS: [&str; 3] = ["bsdtar", "grep", "tar"];
+const MAX_READERS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 pub(super) enum Found<F> {
     File(F),
@@ -48,6 +50,9 @@ pub(super) struct Resolver {
     pub documents: Documents,
     pub history: Mutex<History>,
     pub look_ahead: Arc<LookAhead>,
+    /// The latest directories that were opened, by node, each with the thread that did so.
+    pub readers: ExpiringSet<(u64, u32)>,
+    refreshes: Refreshes,
     is_named_host: IsNamedHost,
 }
 
@@ -66,7 +71,16 @@ impl Resolver {
         let apis = Apis::new(engine, &listings);
         let look_ahead = LookAhead::new(engine, &listings, &apis);
         let documents = Documents { engine: Arc::clone(engine), listings, apis };
-        Self { documents, history: Mutex::new(history), look_ahead, is_named_host }
+        let (readers, refreshes) =
+            (ExpiringSet::new(MAX_READERS, Duration::MAX), Refreshes::default());
+        Self {
+            documents,
+            history: Mutex::new(history),
+            look_ahead,
+            readers,
+            refreshes,
+            is_named_host,
+        }
     }
 
     pub fn set_bounds(&self, history_bytes: u64, listing_bytes: u64) {
@@ -127,8 +141,9 @@ impl Resolver {
         }
     }
 
+    /// A folder that has been listed stays a folder unless its host promptly says otherwise.
     pub fn describe(
-        &self,
+        &'static self,
         node: &Node,
         caller: Caller,
         detail: Detail,
@@ -139,15 +154,56 @@ impl Resolver {
             (None, Some(info)) => return Ok(Found::File((info.clone(), Duration::MAX))),
             (None, None) => return Ok(Found::Directory),
         };
+        if !self.was_listed(node) {
+            return self.describe_name(address, node.name(), caller, detail, wait);
+        }
+        let (asked, name) = (address.clone(), node.name().to_vec());
+        let work = move |wait: Wait<'_>| {
+            let found = self.describe_name(&asked, &name, caller, detail, wait);
+            match &found {
+                Err(LookupError::Failed(error)) if error.is_outage() => {
+                    return Ok(Found::Directory);
+                }
+                Err(LookupError::Failed(error)) if !error.is_missing() => {}
+                Err(LookupError::Failed(_)) | Ok(Found::File(_)) => {
+                    self.documents.listings.note_gone(&asked.prefix());
+                }
+                _ => {}
+            }
+            found
+        };
+        match wait {
+            Wait::Never => work(wait),
+            Wait::Until(_) => {
+                self.refreshes.run(&address.url, work).unwrap_or(Ok(Found::Directory))
+            }
+        }
+    }
+
+    fn was_listed(&self, node: &Node) -> bool {
+        let address = node.place.address().filter(|it| {
+            node.is_directory() && matches!(it.role, Role::Host | Role::Name) && !it.has_query()
+        });
+        address.is_some_and(|it| self.documents.listings.was_listed(&it.prefix()))
+    }
+
+    fn describe_name(
+        &self,
+        address: &Address,
+        name: &[u8],
+        caller: Caller,
+        detail: Detail,
+        wait: Wait<'_>,
+    ) -> Result<Description, LookupError> {
         if detail == Detail::Size
-            && let Some(listed) = self.listed_file(address, node.name(), wait)?
+            && let Some(listed) = self.listed_file(address, name, wait)?
         {
             return Ok(Found::File(listed));
         }
         if let Wait::Until(cancel) = wait {
-            self.look_ahead.before_stat(address, node.name(), caller, cancel);
+            self.look_ahead.before_stat(address, name, caller, cancel);
         }
-        Ok(match self.find(address, node.name(), Need::Size, wait)? {
+        Ok(match self.find(address, name, Need::Size, wait)? {
             Found::File(response) => {
                 let response = sized_for(caller, response, Need::Size, wait)?;
                 if matches!(wait, Wait::Until(_)) {
@@ -191,16 +247,32 @@ impl Resolver {
     }
 
     /// Lists a folder anew if it was listed before and that has expired, so that its mtime tells of any
-    /// change. A listing made `since` then will do. A failure leaves the time as it was.
-    pub fn refresh(&self, node: &Node, since: Instant, wait: Wait<'_>) -> Result<(), LookupError> {
-        let Some(address) = node.place.address() else { return Ok(()) };
-        let (prefix, listings) = (address.prefix(), &self.documents.listings);
-        let is_due = listings.stamp(&prefix).is_some_and(|it| it.is_index)
-            && !listings.get(&prefix).is_some_and(|it| it.is_newer_than(since));
-        match is_due.then(|| self.documents.listing(address, node.name(), wait)) {
-            Some(Err(LookupError::WouldWait)) => Err(LookupError::WouldWait),
-            _ => Ok(()),
+    /// change. A listing made `since` then will do. A failure or a slow host leaves the time as it was.
+    pub fn refresh(
+        &'static self,
+        node: &Node,
+        since: Instant,
+        wait: Wait<'_>,
+    ) -> Result<(), LookupError> {
+        let Some(address) = node.place.address().filter(|_| self.was_listed(node)) else {
+            return Ok(());
+        };
+        let last = self.documents.listings.get(&address.prefix());
+        if last.is_some_and(|it| it.is_fresh() || it.is_newer_than(since)) {
+            return Ok(());
         }
+        let Wait::Until(_) = wait else { return Err(LookupError::WouldWait) };
+        let (asked, name) = (address.clone(), node.name().to_vec());
+        self.refreshes
+            .run(&address.url, move |wait| _ = self.documents.listing(&asked, &name, wait));
+        Ok(())
+    }
+
+    /// Whether the caller is going through the names of `directory`, as `ls -l` does.
+    pub fn is_reading(&self, directory: &Node, caller: Caller) -> bool {
+        directory.opens.load(Relaxed) > 0
+            && self.readers.contains(&(directory.id, caller.thread))
+            && caller.holds(directory) != Some(false)
     }
 
     /// When a folder's listing last changed, if it has since it was first seen.
@@ -281,7 +353,25 @@ impl Resolver {
 
     /// Whether a plain open by this caller means the folder, even if the name is a file as well.
     pub fn is_opened_to_walk(&self, address: &Address, name: &[u8], caller: Caller) -> bool {
-        self.is_listed_directory(address, name) && WALKERS.contains(&caller.program().as_str())
+        self.is_listed_directory(address, name) && is_walker(caller)
+    }
+
+    /// As `find`, for a plain open. A program that walks trees gets the folder even if nothing has listed it.
+    pub fn find_to_open(
+        &self,
+        address: &Address,
+        name: &[u8],
+        caller: Caller,
+        wait: Wait<'_>,
+    ) -> Result<Found<Response>, LookupError> {
+        let found = self.find(address, name, Need::Bytes, wait)?;
+        let is_folder = match &found {
+            Found::File(it) => {
+                self.documents.is_also_folder(address, it, || is_walker(caller), wait)?
+            }
+            _ => false,
+        };
+        Ok(if is_folder { Found::Directory } else { found })
     }
 
     pub fn is_listed_directory(&self, address: &Address, name: &[u8]) -> bool {

@@ -40,6 +40,7 @@ impl Snapshot {
         wait: Wait<'_>,
     ) -> Result<Self, LookupError> {
         let place = &node.place;
+        resolver.readers.insert((node.id, caller.thread));
         let dots = [(".", place.inode_number()), ("..", node.parent_inode)];
         let dots = dots.map(|(name, inode)| Entry { name: name.into(), inode, is_directory: true });
         let mut snapshot = Self { entries: dots.into(), listing: None, incomplete: None };
@@ -138,12 +139,15 @@ impl Snapshot {
             return Err(error.into());
         }
         // What has been read is no substitute for a listing that an expired login now withholds.
-        let is_withheld = error.is_forbidden()
-            && (documents.listings.stamp(&prefix).is_some_and(|it| it.is_index)
-                || history.lock().children(&prefix).is_empty());
+        // S3 answers an expired token with 400.
+        let is_refused = matches!(error.kind, Kind::Status(_)) && !error.is_outage();
+        let is_withheld = match documents.listings.was_listed(&prefix) {
+            true => error.is_forbidden() || (is_refused && !error.is_missing()),
+            false => error.is_forbidden() && history.lock().children(&prefix).is_empty(),
+        };
         if is_withheld {
             return Err(error.into());
-        } else if matches!(error.kind, Kind::Status(_)) && !error.is_outage() {
+        } else if is_refused {
             documents.listings.put_absent(&prefix);
         } else if error.kind != Kind::Offline
             && !documents.listings.get(&prefix).is_some_and(|last| last.is_absent())

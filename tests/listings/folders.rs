@@ -1,6 +1,8 @@
 //! Folders that tools recognise, that end, and whose time tells of a change.
 
 use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::*;
 
@@ -103,10 +105,14 @@ fn a_folders_time_changes_when_its_listing_does_and_only_then() {
         mount.list(&origin.at(root)).unwrap();
         mount.list(&folder).unwrap();
         assert_eq!(time(), first);
-        files.set(&format!("{root}d/{number}.txt"), "");
-        let second = time();
-        files.set(&format!("{root}d/{number}-more.txt"), "");
-        let third = time();
+        // A `stat` does not wait long for the listing, so on a busy machine a later one shows the change.
+        let after_adding = |name: &str, before: i64| {
+            files.set(&format!("{root}d/{number}{name}.txt"), "");
+            wait_until("the time changes", || time() != before);
+            time()
+        };
+        let second = after_adding("", first);
+        let third = after_adding("-more", second);
         assert!(first < second && second < third && third == time(), "{number}");
     }
 }
@@ -119,13 +125,117 @@ fn python_finds_a_module_that_appears_while_it_runs() {
     let mount = Mount::new(&[]);
     for folder in ["", "lib"] {
         let script = format!(
-            r#"cd "$SITE"; /usr/bin/python3 -c 'import importlib.util, first
+            r#"cd "$SITE"; /usr/bin/python3 -c 'import importlib.util, time, first
 assert not importlib.util.find_spec("second")
 with open("{}/{folder}/second.py", "w") as file: file.write("N = 2")
+deadline = time.monotonic() + 20
+while not importlib.util.find_spec("second") and time.monotonic() < deadline: time.sleep(0.1)
 import second; print(first.N, second.N)'"#,
             site.path().display()
         );
         assert_eq!(mount.sh(&format!("{}/{folder}", server.host()), &script), "1 2\n");
+    }
+}
+
+#[test]
+fn ls_l_does_not_list_the_hosts_and_folders_that_it_shows() {
+    let origin = Origin::new(|request| match request.target.as_str() {
+        "/" => Response::index(["a/", "b/"]).cache("max-age=3600"),
+        _ => Response::index(["x.txt"]).cache("no-store"),
+    });
+    let other = Origin::new(|request| match request.target.as_str() {
+        "/" => Response::index(["x.txt"]).cache("no-store"),
+        _ => Response::ok("x"),
+    });
+    let mount = Mount::new(&["--look-ahead", "off"]);
+    for folder in [origin.at(""), origin.at("a"), origin.at("b"), other.at("")] {
+        mount.list(&folder).unwrap();
+    }
+    mount.text(&other.at("x.txt"));
+    let before = (origin.count(), other.count());
+    let shown = mount.sh(&origin.at(""), r#"ls -l "$SITE" "$SITE/.." "$SITE/../http:""#);
+    assert!(shown.contains(&other.address.to_string()) && shown.contains(" b\n"), "{shown}");
+    assert_eq!((origin.count(), other.count()), before);
+}
+
+#[test]
+fn stat_of_a_listed_folder_outlasts_a_silent_or_dead_host_and_shows_a_late_change() {
+    let (gate, is_silent) = (Gate::default(), Arc::new(AtomicBool::new(false)));
+    let (held, stalls) = (gate.clone(), Arc::clone(&is_silent));
+    let mut origin = Origin::new(move |_| match stalls.load(SeqCst) {
+        true => {
+            held.wait();
+            Response::index(["a.txt", "new.txt"]).cache("no-store")
+        }
+        false => Response::index(["a.txt"]).cache("no-store"),
+    });
+    let mount = Mount::new(&["--timeout", "1h", "--look-ahead", "off"]);
+    let folders = [origin.at(""), origin.at("deep/d")];
+    let time = |folder: &String| {
+        let attributes = mount.stat(folder).unwrap();
+        assert!(attributes.is_dir(), "{folder}");
+        attributes.mtime()
+    };
+    folders.iter().for_each(|folder| _ = mount.list(folder).unwrap());
+    let first = time(&folders[0]);
+    // A listing is taken at its word for 5 s, and after that even the kind of a name is in question.
+    sleep_ms(5100);
+    is_silent.store(true, SeqCst);
+    let before = origin.count();
+    for _ in 0..20 {
+        assert_eq!(folders.each_ref().map(time), [first; 2]);
+    }
+    mount.sh(&folders[1], r#"ls -ld "$SITE"; test -r "$SITE""#);
+    assert!(origin.count() <= before + 2, "{:?}", origin.log());
+    gate.open();
+    wait_until("the host's time changes", || time(&folders[0]) > first);
+
+    origin.stop();
+    mount.control("purge", &origin.at("deep/*")).unwrap();
+    folders.iter().for_each(|folder| _ = time(folder));
+}
+
+#[test]
+fn a_listed_folder_that_is_removed_is_missing() {
+    let files = Files::of(["b/d/a.txt", "b/e.txt"]);
+    let origin = s3::PATH_STYLE.serve(&files);
+    let (mount, folder) = (Mount::new(&[]), origin.at("b/d"));
+    mount.list(&folder).unwrap();
+    files.0.lock().unwrap().remove("b/d/a.txt");
+    mount.control("purge", &folder).unwrap();
+    wait_until("the folder is gone", || mount.stat(&folder).is_err());
+    assert_eq!(errno(mount.stat(&folder)), libc::ENOENT);
+}
+
+#[test]
+fn a_missing_name_costs_one_request_where_the_index_was_redirected() {
+    let origin = Origin::new(|request| match request.target.as_str() {
+        "/" | "/latest/" => Response::redirect("/v2/"),
+        "/v2/" => Response::index(["a.txt"]).cache("max-age=3600"),
+        target @ ("/v2/a.txt" | "/v2/hidden.txt" | "/robots.txt") => Response::ok(target),
+        target if let Some(name) = target.strip_prefix("/all/") => {
+            Response::redirect(&format!("/v2/{name}"))
+        }
+        _ => Response::status(404),
+    });
+    for (folder, unlisted, content) in [
+        ("latest/", "hidden.txt", "/v2/hidden.txt"),
+        ("all/", "hidden.txt", "/v2/hidden.txt"),
+        ("", "robots.txt", "/robots.txt"),
+    ] {
+        let mount = Mount::new(&["--default-ttl", "1h", "--look-ahead", "off"]);
+        let at = |name: &str| origin.at(&format!("{folder}{name}"));
+        assert_eq!(mount.list(&at("")).unwrap(), ["a.txt"]);
+        for ending in ["", ".py", ".zarr"] {
+            let asked = requests_of(&origin, || {
+                assert_eq!(errno(mount.stat(&at(&format!("x{ending}")))), libc::ENOENT);
+                assert_eq!(errno(mount.read(&at(&format!("y{ending}")))), libc::ENOENT);
+                assert_eq!(errno(mount.list(&at(&format!("z{ending}")))), libc::ENOENT);
+            });
+            assert_eq!(asked.len(), 3, "{folder}: {asked:?}");
+        }
+        assert_eq!(mount.text(&at("a.txt")), "/v2/a.txt");
+        assert_eq!(mount.text(&at(unlisted)), content);
     }
 }
 

@@ -185,15 +185,30 @@ fn a_listing_that_fails_part_way_is_an_error_and_is_whole_once_the_fault_has_pas
 
 #[test]
 fn a_listing_that_comes_to_be_forbidden_does_not_shrink_to_what_was_read() {
-    let files = Files::of(["b/1", "b/2"]);
-    let origin = Origin::new(move |request| match request.nth {
-        0 => PATH_STYLE.respond(&files, request).cache("no-store"),
-        _ => error(403, "ExpiredToken"),
-    });
-    let mount = Mount::new(&[]);
-    assert_eq!(mount.list(&origin.at("b")).unwrap(), ["1", "2"]);
-    mount.text(&origin.at("b/1"));
-    assert_eq!(errno(mount.list(&origin.at("b"))), libc::EACCES);
+    for (status, expected) in [(403, libc::EACCES), (400, libc::EIO)] {
+        let (files, has_expired) = (Files::of(["b/1", "b/2"]), Arc::new(AtomicBool::new(false)));
+        let refuses = Arc::clone(&has_expired);
+        let origin = Origin::new(move |request| match refuses.load(SeqCst) {
+            false => PATH_STYLE.respond(&files, request).cache("no-store"),
+            true => error(status, "ExpiredToken"),
+        });
+        let mount = Mount::new(&[]);
+        assert_eq!(mount.list(&origin.at("b")).unwrap(), ["1", "2"]);
+        mount.text(&origin.at("b/1"));
+        has_expired.store(true, SeqCst);
+        assert_eq!(errno(mount.list(&origin.at("b"))), expected);
+    }
+}
+
+#[test]
+fn tar_and_recursive_grep_walk_a_bucket_that_nothing_has_listed_and_plain_grep_reads_its_page() {
+    let origin = Store { page_size: 2, ..PATH_STYLE }.serve(&Files::of(["b/1", "b/2", "b/3"]));
+    for (script, expected) in [
+        (r#"tar -C "${SITE%/b}" -c b | tar -t"#, "b/\nb/1\nb/2\nb/3\n"),
+        (r#"grep -rh b/ "$SITE"; grep -c ListBucketResult "$SITE""#, "b/1\nb/2\nb/3\n1\n"),
+    ] {
+        assert_eq!(Mount::new(&[]).sh(&origin.at("b"), script), expected);
+    }
 }
 
 #[test]

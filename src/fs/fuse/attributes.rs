@@ -145,6 +145,11 @@ impl Mount {
         if call.node.opens.load(Relaxed) > 0 && is_directory_to(call.caller, &call.node) {
             return self.send_directory(call);
         }
+        // `ls -l` must not cost a listing for each folder that it shows, nor a request to each host.
+        let parent = self.nodes.lock().get(call.node.parent);
+        if parent.is_some_and(|it| self.resolver.is_reading(&it, call.caller)) {
+            return self.send_directory(call);
+        }
         let started = Instant::now();
         let work = move |node: &Node, wait: Wait<'_>| self.resolver.refresh(node, started, wait);
         self.waiters.attempt(call, work, move |(), call| self.send_directory(call));

@@ -63,10 +63,17 @@ impl Documents {
         let is_likely_prefix =
             is_stat && may_be_folder(address, need) && self.apis.known(&address.url).is_some();
         let request = Request::new(Arc::clone(&address.url), need).or_live();
-        let first = source.get(request.likely_missing(is_unlisted || is_likely_prefix));
+        let first = match is_unlisted {
+            true => source.get_unlisted(request),
+            false => source.get(request.likely_missing(is_likely_prefix)),
+        };
         let is_refused = |it: &Response| matches!(it.object.head.status, 403 | 404 | 410);
-        let mut is_settled = is_unlisted
-            && first.as_ref().is_ok_and(|it| is_refused(it) && it.object.url == address.url);
+        // A name that gains a slash and is forbidden there is a folder which the listing hides.
+        let is_hidden = |it: &Response| {
+            it.object.head.status == 403 && signs::has_gained_slash(&address.url, &it.object.url)
+        };
+        let mut is_settled =
+            is_unlisted && first.as_ref().is_ok_and(|it| is_refused(it) && !is_hidden(it));
         if may_list && !is_settled {
             match self.ask_apis(address, &first, need, wait)? {
                 Answer::Listed(_) | Answer::Exists => return Ok(None),
@@ -102,6 +109,25 @@ impl Documents {
             if need == Need::Bytes { response } else { source.fetch(&url, Need::Bytes)? };
         let listing = self.learn_listing(address, &response, wait)?;
         Ok((!listing.page.is_index).then_some(response))
+    }
+
+    /// Whether a name whose document has been read is a folder as well, as a bucket is. `is_wanted` is
+    /// asked only where the document points to that, so that an ordinary open pays nothing.
+    pub fn is_also_folder(
+        &self,
+        address: &Address,
+        document: &Response,
+        is_wanted: impl Fn() -> bool,
+        wait: Wait<'_>,
+    ) -> Result<bool> {
+        if !(can_be_folder(address)
+            && signs::is_bucket_page(address, &document.object, Need::Size)
+            && is_wanted())
+        {
+            return Ok(false);
+        }
+        let answer = self.ask_apis(address, &Ok(document.clone()), Need::Size, wait)?;
+        Ok(matches!(answer, Answer::Listed(_) | Answer::Exists))
     }
 
     /// Whether a trusted listing of its directory lacks the name.
@@ -205,10 +231,15 @@ impl Documents {
             Answer::Refused(error) => Some(error).filter(Error::is_forbidden),
             Answer::Exists | Answer::None => None,
         };
-        let response = self.source(wait).get(Request::new(Arc::clone(&url), Need::Bytes))?;
+        let request = Request::new(Arc::clone(&url), Need::Bytes);
+        let is_unlisted = self.is_unlisted(address, name);
+        let response = match is_unlisted {
+            true => self.source(wait).get_unlisted(request)?,
+            false => self.source(wait).get(request)?,
+        };
         let page =
             is_success(&response).then(|| self.page_of(address, &response, wait)).transpose()?;
-        let is_absent = !is_success(&response) && self.is_unlisted(address, name);
+        let is_absent = !is_success(&response) && is_unlisted;
         if !is_absent && !page.as_ref().is_some_and(|it| it.is_index) {
             let signs = signs::of_folder(&response.object);
             if let Answer::Listed(it) = self.apis.ask(&url, (false, &signs), Extent::Whole, wait)? {

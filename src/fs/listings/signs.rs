@@ -52,6 +52,19 @@ pub(super) fn has_gained_slash(asked: &Url, answered: &Url) -> bool {
     name.map(address::decoded) == Some(address::decoded(address::file_name(asked)))
 }
 
+/// A file that somebody has stored comes with a validator.
+fn is_generated(headers: &Headers) -> bool {
+    ["etag", "last-modified"].iter().all(|it| headers.get(it).is_none())
+}
+
+/// Whether a successful response looks like that to `HOST/BUCKET`.
+pub(super) fn is_bucket_page(address: &Address, object: &Object, need: Need) -> bool {
+    let headers = &object.head.headers;
+    object.url.path().trim_matches('/') == address::file_name(&address.url)
+        && is_generated(headers)
+        && (is_from_object_store(headers) || (is_xml(headers) && may_be_folder(address, need)))
+}
+
 /// For an index page, which an API would better with sizes and dates.
 pub(super) fn of_index(headers: &Headers, hints_at_webdav: bool) -> Vec<Sign> {
     let is_sign = hints_at_webdav || is_from_webdav(headers);
@@ -85,12 +98,8 @@ pub(super) fn of_name(
     let is_store = is_from_object_store(headers);
     let is_redirected = has_gained_slash(&address.url, &object.url);
     if status < 300 {
-        // A file that somebody has stored comes with a validator.
-        let is_generated = ["etag", "last-modified"].iter().all(|it| headers.get(it).is_none());
-        let is_bucket = is_generated
-            && object.url.path().trim_matches('/') == address::file_name(&address.url)
-            && (is_store || (is_likely && is_xml(headers)));
-        let is_collection = (is_redirected || (is_generated && is_html(headers)))
+        let is_bucket = is_bucket_page(address, object, need);
+        let is_collection = (is_redirected || (is_generated(headers) && is_html(headers)))
             && (known == Some(Api::WebDav) || is_from_webdav(headers));
         let signs = those_of([
             (Api::HuggingFace, false, false),

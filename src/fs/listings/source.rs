@@ -40,6 +40,36 @@ impl Source<'_> {
         Ok(response)
     }
 
+    /// As `get`, for a name that the listing of its directory lacks. If the name is missing, that takes one
+    /// request, even where the index was redirected and the name could be in either place.
+    pub fn get_unlisted(self, request: Request) -> Result<Response> {
+        let request = request.likely_missing(true);
+        let Some(moved) = self.beside_index(&request.url) else {
+            return self.engine.get(&request, self.wait);
+        };
+        let is_missing = |it: &Response| matches!(it.object.head.status, 404 | 410);
+        if let Some(cached) =
+            self.engine.get(&request, Wait::Never).ok().filter(|it| !is_missing(it))
+        {
+            return Ok(cached);
+        }
+        let there = Request::new(Arc::new(moved), Need::Size).likely_missing(true);
+        match self.engine.get(&there, self.wait) {
+            Ok(response) if is_missing(&response) => Ok(response),
+            Err(LookupError::WouldWait) => Err(LookupError::WouldWait),
+            _ => self.get(request),
+        }
+    }
+
+    /// The same name beside the redirected index of its directory, if that stands for the whole directory.
+    /// One further down does not: a host whose root leads to `/pub/` still has its own `/robots.txt`.
+    fn beside_index(self, url: &Url) -> Option<Url> {
+        let (directory, rest) = split(url)?;
+        let listing = self.listings.get(directory).filter(|it| !it.page.links.is_empty())?;
+        let index = listing.moved_to.as_ref().filter(|it| !it.as_str().starts_with(directory))?;
+        index.join(&format!("./{rest}")).ok().filter(|it| it.origin() == url.origin())
+    }
+
     /// The head of a URL that is probably not there, in one request if it is not.
     pub fn probe(self, url: Url) -> Result<Response> {
         self.get(Request::new(Arc::new(url), Need::Size).likely_missing(true))
@@ -47,9 +77,7 @@ impl Source<'_> {
 
     /// A server may redirect `latest/` to `v2/`, and not know `latest/a`. This gives `v2/a` then.
     fn relocated(self, url: &Url) -> Result<Option<Arc<Url>>> {
-        let path = url[..url::Position::AfterPath].trim_end_matches('/');
-        let Some(slash) = path.rfind('/') else { return Ok(None) };
-        let (directory, rest) = url.as_str().split_at(slash + 1);
+        let Some((directory, rest)) = split(url) else { return Ok(None) };
         let listing = self.listings.get(directory);
         let has_moved = listing.is_some_and(|it| it.page.is_index && it.moved_to.is_some());
         let urls = [directory, directory.trim_end_matches('/')].map(Url::parse);
@@ -82,4 +110,10 @@ impl Source<'_> {
             _ => Err(index::too_large(&object.url).into()),
         }
     }
+}
+
+/// The URL of the directory, and what follows it.
+fn split(url: &Url) -> Option<(&str, &str)> {
+    let path = url[..url::Position::AfterPath].trim_end_matches('/');
+    Some(url.as_str().split_at(path.rfind('/')? + 1))
 }

@@ -35,6 +35,13 @@ impl Stamps {
         self.0.get(&digest(prefix)).copied()
     }
 
+    /// The time stays, so that it still advances if the folder comes back.
+    pub fn note_gone(&mut self, prefix: &str) {
+        if let Some(stamp) = self.0.get_mut(&digest(prefix)) {
+            stamp.is_index = false;
+        }
+    }
+
     pub fn note(&mut self, prefix: &str, page: &Page, now: SystemTime) {
         let Page { fingerprint, is_index, .. } = *page;
         let changed = match self.get(prefix) {

@@ -202,6 +202,16 @@ impl Listings {
         self.0.lock().stamps.get(prefix)
     }
 
+    /// Whether the folder had an index when it was last seen.
+    pub fn was_listed(&self, prefix: &str) -> bool {
+        self.stamp(prefix).is_some_and(|it| it.is_index)
+    }
+
+    /// Records that a name which was listed as a folder is one no more.
+    pub fn note_gone(&self, prefix: &str) {
+        self.0.lock().stamps.note_gone(prefix);
+    }
+
     /// Records that the origin has no page for this directory.
     pub fn put_absent(&self, prefix: &str) -> Arc<Listing> {
         self.put(Listing { base: prefix.to_owned(), ..Listing::default() })
