@@ -61,7 +61,7 @@ impl Mount {
 
         let (started, asked) = (Instant::now(), address.clone());
         let work = move |node: &Node, wait: Wait<'_>| {
-            let found = self.resolver.find(&asked, node.name(), Need::Bytes, wait);
+            let found = self.resolver.find_to_open(&asked, node.name(), caller, wait);
             let (Ok(Found::Unreadable(error)) | Err(LookupError::Failed(error))) = found else {
                 return match found? {
                     Found::File(it) => sized_for(caller, it, Need::Bytes, wait).map(Found::File),
