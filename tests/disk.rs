@@ -204,7 +204,7 @@ fn a_folder_that_is_busy_foreign_or_newer_is_refused_untouched() {
         "/cache is in use by another webcachefs (process N); stop that, or choose another folder",
         "removed 0 entries",
         "2",
-        "foreign holds files that are not ours, such as \"thesis.tex\"; choose a new or empty folder",
+        "foreign holds files that do not belong to a cache, such as \"thesis.tex\"; choose a new or empty folder",
         "choose a new or empty folder",
         "it was left untouched: use a newer webcachefs, or another folder",
         "755 755",

@@ -79,7 +79,7 @@ impl SharedRecord {
             && i64::try_from(record.size).is_ok()
             && (record.holds != Holds::Blocks || validator::is_strong(&record.fields()));
         if !is_sound {
-            return Err(invalid("it gave an unsound response"));
+            return Err(invalid("it sent an invalid response"));
         }
         let now_us = Record::microseconds(asked);
         for time in [&mut record.sent_us, &mut record.received_us] {
@@ -107,7 +107,7 @@ pub(super) fn decode<T: DeserializeOwned>(message: Bytes) -> io::Result<(T, Byte
     let cut_short = || invalid("a message is cut short");
     let (&version, rest) = message.split_first().ok_or_else(cut_short)?;
     if version != VERSION {
-        let cause = format!("it speaks version {version} of the protocol, and we {VERSION}");
+        let cause = format!("it speaks version {version} of the protocol, and this node speaks {VERSION}");
         return Err(invalid(cause));
     }
     let (length, rest) = rest.split_first_chunk().ok_or_else(cut_short)?;

@@ -132,7 +132,7 @@ fn why_not_cached(status: &CacheStatus, has_failed: bool) -> String {
         return match status.response {
             Some(_) => "only its size is known: no part of its body is held",
             None if has_failed => "no copy has arrived; see the last error",
-            None => "it has not been read, its answer is still awaited, or it has been dropped",
+            None => "it has not been read yet, is still being fetched, or was dropped long ago",
         }
         .to_owned();
     };
@@ -144,7 +144,7 @@ fn source_of_lifetime(object: &Object, basis: Basis) -> String {
     match basis {
         Basis::MinTtl => "from --min-ttl".to_owned(),
         Basis::Header(name) => format!("from {name}: {}", header(name)),
-        Basis::Missing => "the usual one for what is missing".to_owned(),
+        Basis::Missing => "the default for a missing file".to_owned(),
         Basis::DefaultTtl => "from --default-ttl, since the origin names none".to_owned(),
     }
 }

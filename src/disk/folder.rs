@@ -101,7 +101,7 @@ impl Folder {
                  it was left untouched: use a newer webcachefs, or another folder"
             ),
             (None, Some(name), Err(_)) => format!(
-                "{shown} holds files that are not ours, such as {name:?}; choose a new or empty folder"
+                "{shown} holds files that do not belong to a cache, such as {name:?}; choose a new or empty folder"
             ),
             (.., Ok(false)) => format!("{shown}/{ENTRIES} is not a folder; remove it"),
             (format, _, has_entries) => {

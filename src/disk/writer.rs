@@ -76,7 +76,7 @@ impl Writer {
             self.last_report = Some(Instant::now());
             let folder = self.folder.path.display();
             (self.report)(&format!(
-                "cannot write to {folder}, so new data stays in memory alone: {error}"
+                "cannot write to {folder}, so new data stays only in memory: {error}"
             ));
         }
     }
@@ -201,7 +201,7 @@ impl Writer {
         // The index shows URLs too.
         let removed = self.remove(&Vec::from_iter(purged)).and_then(|()| self.save_index());
         removed.inspect_err(|error| {
-            (self.report)(&format!("what was purged will be back at the next mount: {error}"));
+            (self.report)(&format!("the purged entries could not be deleted, and will return at the next mount: {error}"));
         })
     }
 

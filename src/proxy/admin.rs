@@ -126,7 +126,7 @@ fn check_is_operator(request: &Incoming, client: Client) -> Result<(), Refused> 
     } else {
         return Ok(());
     };
-    refuse(StatusCode::FORBIDDEN, format!("this request is not taken {cause}"))
+    refuse(StatusCode::FORBIDDEN, format!("this request is refused when it comes {cause}"))
 }
 
 /// Any other name could be a page's, made to resolve to us.

@@ -76,7 +76,7 @@ impl Proxy {
             _ = tokio::task::spawn_blocking(invalidate).await;
         }
         if coding::has_transfer_coding(&reply.head.headers) {
-            let cause = "the origin used a transfer coding unasked";
+            let cause = "the origin used a transfer coding that was not asked for";
             return Err(failed(Error::new(Kind::Other, &request.url, cause)));
         }
         let is_read = matches!(method, Method::GET | Method::HEAD);

@@ -82,7 +82,7 @@ impl Tunnels {
         let url = &request.url;
         let connected = match engine.origin.transport.way_to(&engine.first_hop(request)?).await? {
             Way::Direct(addresses) if addresses.iter().any(|it| self.leads_to_us(it)) => {
-                return Err(Error::new(Kind::NotAllowed, url, "a tunnel may not lead back to us"));
+                return Err(Error::new(Kind::NotAllowed, url, "a tunnel may not lead back to this proxy"));
             }
             Way::Direct(addresses) => connect_to_any(addresses).await,
             Way::Through(proxy) => {
@@ -116,7 +116,7 @@ async fn connect_through(
     sent: &HeaderMap,
 ) -> io::Result<TcpStream> {
     if proxy.uri().scheme_str() != Some("http") {
-        return Err(io::Error::other("a tunnel can go on only through an http:// proxy"));
+        return Err(io::Error::other("a tunnel can be forwarded only through an http:// proxy"));
     }
     let via = sent.get_all(VIA).iter().map(|value| (VIA, value.clone())).collect();
     let mut tunnel = Tunnel::new(proxy.uri().clone(), HttpConnector::new()).with_headers(via);

@@ -310,5 +310,5 @@ fn a_file_that_holds_no_cookies_stops_the_start() {
     assert!(printed.contains("line 1 is not in the Netscape format"), "{printed}");
     assert!(printed.ends_with("failed with 1\n") && !printed.contains("hunter2"), "{printed}");
     let script = r"printf '\na.test\tFALSE\t/\tFALSE\t0\tk\tv' >>cookies; $BIN run --cookies cookies -- true 2>&1";
-    assert!(sh_in(&folder, script).contains("--cookies: line 1 is passed over"));
+    assert!(sh_in(&folder, script).contains("--cookies: line 1 is ignored"));
 }

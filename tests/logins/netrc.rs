@@ -60,7 +60,7 @@ fn a_netrc_may_appear_change_and_go_while_mounted() {
     assert_eq!(it.mount.text(&origin.at("c")), "Basic bWU6aHVudGVyMw== - -");
     it.write(".netrc", "\nmachine 127.0.0.1 login me password \"hunter2");
     assert_eq!(it.mount.text(&origin.at("d")), "- - -");
-    assert!(it.mount.log().contains("line 2 is passed over: it has a quote that is not closed"));
+    assert!(it.mount.log().contains("line 2 is ignored: it has a quote that is not closed"));
     it.write(".netrc", LOGIN);
     assert_eq!(it.mount.text(&origin.at("e")), BASIC);
     sh_in(&it.home, "rm .netrc");
@@ -89,7 +89,7 @@ fn a_netrc_that_becomes_a_pipe_or_lies_on_the_mount_stops_nothing() {
         &format!("rm .netrc; ln -s {} .netrc", it.mount.path(&origin.at("netrc")).display()),
     );
     assert_eq!(it.mount.text(&origin.at("b")), BASIC);
-    assert_eq!(it.mount.log().matches("again, so it counts as it was").count(), 1);
+    assert_eq!(it.mount.log().matches("again, so its earlier content is used").count(), 1);
     assert_eq!(errno(it.reload("netrc = '.netrc'")), libc::EINVAL);
     it.mount.assert_explains("it is on the mount itself");
     assert_eq!(origin.count(), 2);

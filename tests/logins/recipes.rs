@@ -45,7 +45,7 @@ fn the_recipes_for_cookies_and_tokens_work() {
     assert_eq!(run("export API_TOKEN=1", &recipe("A token", &[("api", &host)])), "Bearer 1");
     let tool = "printf '#!/bin/sh\necho 2' >print-token; chmod +x print-token";
     assert_eq!(run(tool, &recipe("A token that expires", &[("api", &host)])), "Bearer 2");
-    assert_eq!(run("", &recipe("Changes while mounted", &[("api", &host)])), "Bearer new");
+    assert_eq!(run("", &recipe("Changing a login while mounted", &[("api", &host)])), "Bearer new");
 }
 
 #[test]

@@ -73,11 +73,11 @@ fn ask(mount: &Path, below: &Path, meant: Option<&str>) -> Result<String> {
     let mut answer = vec![0; MAX_ANSWER];
     let length = rustix::fs::getxattr(&path, EXPLANATION, &mut answer[..]).map_err(|errno| {
         let cause = match errno {
-            Errno::NODATA if has_no_url => "it stands for no URL; `webcachefs status` shows the mount itself",
-            Errno::NODATA => "it names no host, or the daemon is older than this command",
+            Errno::NODATA if has_no_url => "this path has no URL; `webcachefs status` shows the mount itself",
+            Errno::NODATA => "the path names no host, or the daemon is older than this command",
             Errno::NOENT => "no URL has this path; a path starts with a host, as in example.com/a or https:/My_Host/a",
             Errno::NOTDIR => {
-                "a name on the way is pinned as a file; `echo URL > .ctl/purge` unpins it"
+                "a name in the path is pinned as a file, so nothing lies below it; `echo URL > .ctl/purge` unpins it"
             }
             Errno::NAMETOOLONG => "it is too long for the kernel; read it through --proxy or --rpc",
             _ => return live_mounts::trouble(mount, errno.into()),
@@ -89,7 +89,7 @@ fn ask(mount: &Path, below: &Path, meant: Option<&str>) -> Result<String> {
     for (name, value) in answer.lines().filter_map(|line| line.split_once('\t')) {
         text += &row(name, [value]);
         if name == "url" && meant.is_some_and(|meant| meant != value) {
-            let note = "no path spells your URL exactly; most servers take this one for the same";
+            let note = "the ordinary path differs slightly from your URL, though most servers treat the two alike";
             text += &row("note", [note]);
         }
     }

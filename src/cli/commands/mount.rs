@@ -179,7 +179,7 @@ pub(super) fn unmount(directory: &Path, lazy: bool) -> Result<()> {
     mount_point::unmount(directory, lazy)?;
     if !lazy && !mount_point::wait_for_daemon(directory) {
         remark(
-            "it is unmounted, but its daemon is still writing, or serving another mount namespace",
+            "the mount is gone, but its daemon is still writing to the disk, or serving another mount namespace",
         );
     }
     Ok(())

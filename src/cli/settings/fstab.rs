@@ -24,7 +24,7 @@ const GENERIC: &str = "defaults auto noauto nofail _netdev comment user nouser u
 /// Options that other file systems take, each with why we do not.
 const REFUSED: [(&str, &str); 5] = [
     ("remount", "write to the files of .ctl, or unmount it first"),
-    ("foreground", "it would keep mount(8) from returning"),
+    ("foreground", "mount(8) would never return"),
     ("uid gid umask allow_root", "use allow_other, with which every user can read"),
     ("default_permissions", "it would cost a request for each name on a path"),
     ("auto_unmount", "use `webcachefs run`; a new mount clears a dead one"),

@@ -72,7 +72,7 @@ impl Filter {
     }
 
     pub fn updated(last: Option<&Self>, update: &Update, payload: &[u8]) -> io::Result<Self> {
-        let unsound = || invalid("its filter is unsound");
+        let unsound = || invalid("its filter is invalid");
         let words = match (update.is_whole, last) {
             (true, _) if let (words @ [_, ..], []) = payload.as_chunks::<8>() => {
                 words.iter().map(|word| u64::from_be_bytes(*word)).collect()

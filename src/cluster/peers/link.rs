@@ -34,7 +34,7 @@ pub(super) fn connect(node: &LocalNode, address: SocketAddr) -> io::Result<(Chan
     let own = node.own_address_for(channel.local_address()?.ip());
     match channel.exchange(&Ask::Hello { address: own }, &[])? {
         (Answer::Hello { address }, _) => Ok((channel, address)),
-        _ => Err(invalid("it does not say who it is")),
+        _ => Err(invalid("it does not answer hello with its address")),
     }
 }
 

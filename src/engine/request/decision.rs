@@ -25,10 +25,10 @@ impl fmt::Display for Decision {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(match self {
             Self::Fresh => "hit",
-            Self::Stale => "stale hit, as we are offline or the client allows it",
+            Self::Stale => "stale hit, because the mount is offline or the client allows it",
             Self::StaleWhileRevalidate => "stale hit, revalidating in the background",
             Self::Fetch { .. } => "fetching",
-            Self::Unavailable => "unavailable, as the origin may not be asked",
+            Self::Unavailable => "unavailable, because the origin may not be asked",
         })
     }
 }

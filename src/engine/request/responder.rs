@@ -100,7 +100,7 @@ impl Responder {
     /// Offline there is nobody to ask anew.
     fn forget_redirects(&self, url: &Arc<Url>) {
         if !self.fetcher.queries.origin.is_offline() {
-            debug!("{}: its stored redirects lead nowhere, and are asked for again", masked(url));
+            debug!("{}: the target of its cached redirects failed, so they are asked for again", masked(url));
             self.tiers.forget_redirects(url);
         }
     }

@@ -20,7 +20,7 @@ pub(crate) enum NotCachedReason {
     VariesByAll,
     #[error("this answer with status {0} is not kept")]
     Status(u16),
-    #[error("it went through the proxy, and was not for a shared cache")]
+    #[error("it was fetched through the proxy, which may not store it")]
     PassedThrough,
     #[error("it redirects to something that must be asked for each time")]
     TemporaryRedirect,
@@ -28,11 +28,11 @@ pub(crate) enum NotCachedReason {
     TooLarge { capacity: u64 },
     #[error("the policy was none, which stores nothing")]
     PolicyStoresNothing,
-    #[error("the cache was full, and the policy valued all in it higher")]
+    #[error("the cache was full, and the policy ranked every entry above it")]
     Outranked,
     #[error("its download did not finish, or the origin replaced it")]
     Unfinished,
-    #[error("it was evicted to make room; .ctl/shadow shows what more would bring")]
+    #[error("it was evicted to make room; .ctl/shadow shows what a larger cache would gain")]
     Evicted,
     #[error("it was purged")]
     Purged,

@@ -90,7 +90,7 @@ pub(in crate::fs) fn gather(
                 return Err(index::too_large(directory));
             }
             Ok(Progress::NotAListing) => {
-                return fail(Kind::Other, &format!("page {} is not of the listing", asked.len()));
+                return fail(Kind::Other, &format!("page {} is not in the listing's format", asked.len()));
             }
             Ok(Progress::Last) if children.is_index => {
                 return Ok(Gathered::Whole(children.into_page()));
@@ -109,7 +109,7 @@ pub(in crate::fs) fn gather(
             let cause = "the listing is past the limit of 10,000 pages, or 1,000 with no new name";
             return fail(Kind::TooLarge, cause);
         } else if !asked.insert(digest(url.as_str())) {
-            return fail(Kind::Other, "the listing leads back to a page that it has had");
+            return fail(Kind::Other, "the listing's next page is one that was already fetched");
         }
         // A response holds a slot of its host until it is dropped.
         drop(fetched);

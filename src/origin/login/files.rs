@@ -186,7 +186,7 @@ impl<T: Format> Watched<T> {
 
     fn problem(&self) -> Option<String> {
         let line = self.contents.read().bad_line()?;
-        Some(format!("{}: line {line} is passed over: it {}", T::NAME, T::PROBLEM))
+        Some(format!("{}: line {line} is ignored: it {}", T::NAME, T::PROBLEM))
     }
 
     /// Returns whether it has changed.
@@ -211,7 +211,7 @@ impl<T: Format> Watched<T> {
                 if !std::mem::replace(&mut seen.is_unreadable, true)
                     && self.contents.read().has_logins()
                 {
-                    warn!("cannot read {shown} again, so it counts as it was: {error}");
+                    warn!("cannot read {shown} again, so its earlier content is used: {error}");
                 }
                 return false;
             }

@@ -166,7 +166,7 @@ impl Fetch<'_> {
                 self.restarts += 1;
                 if self.restarts > MAX_RESTARTS {
                     let cause =
-                        "the origin was asked for the whole file again and again, to no avail";
+                        "the download of the whole file failed each time that it was restarted";
                     return Err(Error::new(Kind::Other, &file.ranged.object.url, cause));
                 }
                 turn.restart();
@@ -214,7 +214,7 @@ impl Fetch<'_> {
                     if open.adopt(one_stream::whole_stream(self.file, stream, 0)) {
                         stream_monitor::start(self.file);
                     }
-                    break "it ignores them";
+                    break "the origin ignores them";
                 }
                 Ok(Verdict::Same(stream)) => {
                     open.set_ranges(Ranges::Proven);
@@ -231,7 +231,7 @@ impl Fetch<'_> {
                     one_stream::withdraw(self.file);
                     return self.give_up_ranges(Error::changed(&ranged.object.url), false);
                 }
-                Ok(Verdict::Unusable) => break "it refuses them, or its answers cannot be used",
+                Ok(Verdict::Unusable) => break "the origin refuses them, or its answers cannot be used",
                 Err(error) if error.kind == Kind::Abandoned => return Ok(Way::Undecided),
                 Err(error) => return self.give_up_ranges(error, is_tried_once),
             }
