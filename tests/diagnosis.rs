@@ -157,12 +157,12 @@ fn with_no_mount_a_dead_one_or_anothers_they_say_what_to_do() {
         $BIN mount web --allow-other --log-file log; $BIN mount own
         user $BIN status | grep -c "only to the mount's owner"; $BIN status | grep -c ^mount
         fails "another user's" user $BIN explain web/127.0.0.1/a; fails "another user's" user $BIN status own
-        fails 'starts with a host' $BIN explain web/.git; fails 'for no URL' $BIN explain web/.ctl/stats
+        fails 'starts with a host' $BIN explain web/.git; fails 'has no URL' $BIN explain web/.ctl/stats
         kill -KILL $(sed -n 's/.*process \([0-9]*\).*/\1/p' log); while cat web/.ctl/policy &>/dev/null; do :; done
         fails 'has died' $BIN status web"#
     );
     let expected = "start with: webcachefs mount\nnot a webcachefs mount\npath MOUNT/https:/127.0.0.1:1/docs/.index\n\
-        not in a webcachefs mount\nnot an http\n2\n2\nanother user's\nanother user's\nstarts with a host\nfor no URL\nhas died\n";
+        not in a webcachefs mount\nnot an http\n2\n2\nanother user's\nanother user's\nstarts with a host\nhas no URL\nhas died\n";
     assert_eq!(in_namespaces(&[], &script), expected);
 }
 
@@ -180,5 +180,5 @@ fn every_command_has_examples_and_none_minds_a_closed_pipe() {
         ! $BIN sim --workload zipf --policy belaby 2>&1 | grep -o 'did you mean.*'"#,
         disk.path().display()
     );
-    assert_eq!(mount.sh("", &script), "11\n1\ndid you mean belady?)\n");
+    assert_eq!(mount.sh("", &script), "12\n1\ndid you mean belady?)\n");
 }

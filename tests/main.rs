@@ -26,6 +26,7 @@ mod listings;
 mod log_level;
 mod logins;
 mod look_ahead;
+mod manual;
 mod memory;
 mod mirrors;
 mod names;

@@ -107,7 +107,8 @@ pub(super) fn decode<T: DeserializeOwned>(message: Bytes) -> io::Result<(T, Byte
     let cut_short = || invalid("a message is cut short");
     let (&version, rest) = message.split_first().ok_or_else(cut_short)?;
     if version != VERSION {
-        let cause = format!("it speaks version {version} of the protocol, and this node speaks {VERSION}");
+        let cause =
+            format!("it speaks version {version} of the protocol, and this node speaks {VERSION}");
         return Err(invalid(cause));
     }
     let (length, rest) = rest.split_first_chunk().ok_or_else(cut_short)?;

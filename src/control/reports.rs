@@ -51,7 +51,11 @@ pub(super) fn snapshot(engine: &Engine) -> (&'static str, Vec<Figure>, Stats) {
         level("disk_used_bytes", disk.used_bytes, "The room that the entries on disk take"),
         level("disk_entries", disk.entries, "Responses and blocks on disk"),
         count("peer_hits", far.peer_hits, "Objects and blocks that came from peers"),
-        count("peer_false_positives", far.peer_false_positives, "Requests to peers that did not have the object"),
+        count(
+            "peer_false_positives",
+            far.peer_false_positives,
+            "Requests to peers that did not have the object",
+        ),
         count("peer_bytes", far.peer_bytes, "Bytes of bodies that came from peers"),
         count("peer_filter_misses", far.peer_filter_misses, "Peers that a filter ruled out"),
         count("peer_filter_bytes", far.peer_filter_bytes, "Bytes of filters sent"),
@@ -66,7 +70,11 @@ pub(super) fn snapshot(engine: &Engine) -> (&'static str, Vec<Figure>, Stats) {
             stats.look_ahead_fetched,
             "Bytes fetched ahead of readers",
         ),
-        count("look_ahead_used_bytes", stats.look_ahead_used, "Bytes fetched ahead that a reader then asked for"),
+        count(
+            "look_ahead_used_bytes",
+            stats.look_ahead_used,
+            "Bytes fetched ahead that a reader then asked for",
+        ),
         count("look_ahead_wasted_bytes", stats.look_ahead_wasted, "Those that were dropped unused"),
     ];
     (usage.policy, figures, stats)

@@ -78,7 +78,10 @@ impl Proxy {
         // hyper undoes only the chunks, and the origin would take what is left for the content.
         let mut codings = headers.get_all(TRANSFER_ENCODING).iter().enumerate();
         if codings.any(|(place, it)| place > 0 || !it.as_bytes().eq_ignore_ascii_case(b"chunked")) {
-            return refuse(StatusCode::NOT_IMPLEMENTED, "only the transfer coding chunked is supported");
+            return refuse(
+                StatusCode::NOT_IMPLEMENTED,
+                "only the transfer coding chunked is supported",
+            );
         }
         strip_hop_by_hop(&mut headers);
         // The URL says where it goes, and hyper answers an expectation itself.

@@ -82,7 +82,11 @@ impl Tunnels {
         let url = &request.url;
         let connected = match engine.origin.transport.way_to(&engine.first_hop(request)?).await? {
             Way::Direct(addresses) if addresses.iter().any(|it| self.leads_to_us(it)) => {
-                return Err(Error::new(Kind::NotAllowed, url, "a tunnel may not lead back to this proxy"));
+                return Err(Error::new(
+                    Kind::NotAllowed,
+                    url,
+                    "a tunnel may not lead back to this proxy",
+                ));
             }
             Way::Direct(addresses) => connect_to_any(addresses).await,
             Way::Through(proxy) => {

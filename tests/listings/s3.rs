@@ -163,7 +163,10 @@ fn a_listing_that_fails_part_way_is_an_error_and_is_whole_once_the_fault_has_pas
         (|| error(403, "AccessDenied"), "the listing broke off: HTTP 403"),
         (|| error(200, "InternalError"), "reports \"InternalError\""),
         (|| xml(200, "<ListBucketResult><Contents>".into()), "ends before its last tag"),
-        (|| Response::typed("text/html", "<html>Sign in</html>"), "page 2 is not in the listing's format"),
+        (
+            || Response::typed("text/html", "<html>Sign in</html>"),
+            "page 2 is not in the listing's format",
+        ),
     ];
     for (fault, cause) in faults {
         let (files, is_broken) =

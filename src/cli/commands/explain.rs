@@ -22,7 +22,7 @@ pub(super) struct Explain {
     /// A path in a mount, or a URL
     #[arg(value_name = "PATH-OR-URL", value_hint = clap::ValueHint::AnyPath)]
     subject: OsString,
-    /// The mount to ask about a URL [default: the one that you stand in, $WEB, or all]
+    /// The mount to ask about a URL [default: the one with the working directory, $WEB, or all]
     #[arg(long, value_name = "DIR")]
     mount: Option<PathBuf>,
 }

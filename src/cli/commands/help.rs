@@ -21,6 +21,31 @@ const TOPICS: [(&str, &str); 5] = [
     ("sim", "Other commands"),
 ];
 
+/// The flags that `-h` shows, for the commands that have too many for one screen.
+const COMMON_FLAGS: [(&str, &str); 4] = [
+    ("mount", "foreground log-file config log-level policy capacity disk offline min-ttl"),
+    ("run", "log-file config log-level capacity disk record offline min-ttl"),
+    ("serve", "proxy admin allow-client config log-level capacity disk"),
+    ("prefetch", "input config log-level disk disk-capacity record"),
+];
+
+/// Leaves all other flags to `--help`, where they follow the common ones in their groups.
+pub(super) fn with_short_help(definition: Command) -> Command {
+    definition.mut_subcommands(|command| {
+        let found = COMMON_FLAGS.iter().find(|(name, _)| *name == command.get_name());
+        let Some((_, common)) = found else { return command };
+        command.mut_args(|flag| {
+            if flag.is_positional() || common.split(' ').any(|it| flag.get_long() == Some(it)) {
+                flag.help_heading(None)
+            } else if flag.get_help_heading().is_none() {
+                flag.help_heading("General").hide_short_help(true)
+            } else {
+                flag.hide_short_help(true)
+            }
+        })
+    })
+}
+
 /// clap has headings for flags, but not for commands.
 pub(super) fn by_topic(definition: Command) -> Command {
     let styles = definition.get_styles();
@@ -88,7 +113,7 @@ fn write_pages(mut command: Command, directory: &Path) -> io::Result<()> {
     if command.has_subcommands() {
         man.render_subcommands_section(&mut page)?;
     }
-    if let Some(text) = command.get_after_help() {
+    if let Some(text) = command.get_after_long_help().or(command.get_after_help()) {
         let examples = as_typed(text.to_string().replace("Examples:\n", ""));
         writeln!(page, ".SH EXAMPLES\n.nf\n{examples}\n.fi")?;
     }

@@ -24,8 +24,8 @@ use help::examples;
 
 /// Mounts the web as files
 ///
-/// Below a mount, the file example.com/a.json is https://example.com/a.json. It is read through a cache,
-/// which the files in .ctl show and change.
+/// Below a mount, the file example.com/a.json is https://example.com/a.json. Files are read through a
+/// cache. The files in the mount's folder .ctl show and change that cache.
 #[derive(Parser)]
 #[command(version, max_term_width = 100, after_help = examples(&[
     "webcachefs mount ~/web",
@@ -37,12 +37,18 @@ use help::examples;
 enum Arguments {
     /// Mount the web on a directory, and return once it works
     ///
-    /// mount(8) and fstab know it as the type fuse.webcachefs. There each flag is an option without its
-    /// dashes, beside generic ones such as nofail.
+    /// The file DIR/HOST/PATH is then https://HOST/PATH. The files in DIR/.ctl show and change the cache.
+    /// For mount(8) and fstab the type is fuse.webcachefs, and each flag is an option without its dashes.
     #[command(args_override_self = true, after_help = examples(&[
-        "webcachefs mount ~/web",
+        "webcachefs mount ~/web && cat ~/web/example.com/index.html",
+        "webcachefs mount ~/web --capacity 1G --disk ~/.cache/webcachefs",
+    ]))]
+    #[command(after_long_help = examples(&[
+        "webcachefs mount ~/web && cat ~/web/example.com/index.html",
         "webcachefs mount ~/web --capacity 1G --disk ~/.cache/webcachefs",
         "webcachefs mount ~/web --min-ttl 5m --allow-host api.example.com",
+        "webcachefs mount ~/web --host-rate 5 --max-bandwidth 20M",
+        "webcachefs mount ~/web --log-level debug --log-file ~/web.log",
         "sudo mount -t fuse.webcachefs web /mnt/web -o policy=lru-min,capacity=1G",
     ]))]
     Mount(Box<mount::Mount>),
@@ -63,8 +69,8 @@ enum Arguments {
 
     /// Run one command with a mount of its own in $WEB
     ///
-    /// It passes signals on, and always unmounts. It exits as the command does; with 125 if it fails itself,
-    /// 126 if the command cannot be run, and 127 if there is none.
+    /// It forwards signals to the command, and unmounts when that ends. Its exit status is the command's, or
+    /// 125 if the mount fails, 126 if the command cannot be run, and 127 if the command is not found.
     #[command(args_override_self = true, after_help = examples(&[
         "webcachefs run -- sh -c 'jq . \"$WEB/api.example.com/items\"'",
         "webcachefs run --disk recorded --record -- ./script",
@@ -73,30 +79,30 @@ enum Arguments {
     #[command(override_usage = "webcachefs run [OPTIONS] -- COMMAND...")]
     Run(Box<run::Run>),
 
-    /// Print the path that reads as a URL
+    /// Print the path below the mount for a URL
     ///
-    /// It is the ordinary path where that stands for exactly this URL, and otherwise the one in .url.
+    /// It prints the ordinary path if that means exactly this URL, and otherwise a path in .url.
     #[command(after_help = examples(&[
         "webcachefs path https://example.com/data.csv",
         "webcachefs path --mount ~/web 'https://example.com/cities.db?version=2'",
     ]))]
     Path(path::PathOf),
 
-    /// Show a mount's policy, fill, hit ratios, tiers, busiest hosts and last errors
+    /// Show a mount's hit ratio, memory, hosts and latest errors
     #[command(after_help = examples(&[
         "webcachefs status",
         "webcachefs status --watch ~/web",
     ]))]
     Status {
-        /// Keep showing it, twice a second, with what is being transferred
+        /// Refresh twice a second, and show the running transfers
         #[arg(long)]
         watch: bool,
-        /// The mount [default: the one that you stand in, $WEB, or all]
+        /// The mount [default: the one with the working directory, $WEB, or all]
         #[arg(value_name = "DIR")]
         directory: Option<PathBuf>,
     },
 
-    /// Show a file's path and URL, whether it is cached, until when, or why not
+    /// Show whether a file is cached and until when, or why it is not
     #[command(after_help = examples(&[
         "webcachefs explain ~/web/example.com/index.html",
         "webcachefs explain 'https://api.example.com/items?page=2'",
@@ -106,7 +112,7 @@ enum Arguments {
     /// Serve the cache as an HTTP proxy and over RPC, with no mount
     #[command(args_override_self = true, after_help = examples(&[
         "webcachefs serve --proxy 3128 --admin 3129",
-        "webcachefs serve --proxy 0.0.0.0:3128 --allow-client 192.168.0.0/16 --disk /var/cache/webcachefs",
+        "webcachefs serve --proxy 0.0.0.0:3128 --allow-client 192.168.0.0/16",
     ]))]
     Serve(Box<serve::Serve>),
 
@@ -116,7 +122,7 @@ enum Arguments {
         "webcachefs mount ~/web --peer-listen 0.0.0.0:7946 --cluster-key cluster.key --join first:7946",
     ]))]
     Keygen {
-        /// It must not exist yet
+        /// The file to write, which must not exist yet
         #[arg(value_name = "FILE")]
         file: PathBuf,
     },
@@ -135,7 +141,7 @@ enum Arguments {
     ]))]
     Cache(cache::Cache),
 
-    /// Show how each policy would do on a trace or a workload
+    /// Compare the eviction policies on an access log or a workload
     #[command(after_help = examples(&[
         "webcachefs sim --workload zipf",
         "webcachefs sim --trace access.log --capacity 64M,1G --plot policies.svg",
@@ -155,7 +161,7 @@ enum Arguments {
 }
 
 pub(super) fn definition() -> Command {
-    help::by_topic(Arguments::command())
+    help::by_topic(help::with_short_help(Arguments::command()))
 }
 
 pub(super) fn run() -> Result<ExitCode> {

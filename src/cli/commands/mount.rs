@@ -17,10 +17,10 @@ use crate::logging;
 
 #[derive(Args)]
 pub(super) struct Mount {
-    /// Where to mount; it is created if need be
+    /// An empty directory, which is created if it is missing
     #[arg(value_name = "DIR")]
     directory: PathBuf,
-    /// Stay in the foreground until it is unmounted, and log to standard error
+    /// Stay in the foreground, and log to standard error
     #[arg(long, short)]
     foreground: bool,
     /// Any of these flags as in fstab: policy=lru-min,capacity=1G,allow_other
@@ -32,7 +32,7 @@ pub(super) struct Mount {
 
 #[derive(Args)]
 pub(super) struct MountFlags {
-    /// Append the log to this file
+    /// Append the log to this file [default: syslog]
     #[arg(long, value_name = "FILE")]
     log_file: Option<PathBuf>,
     /// Let other users read the mount

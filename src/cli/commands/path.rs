@@ -19,7 +19,8 @@ pub(super) struct PathOf {
     /// Always print the path in .url, which is a regular file and has no colon
     #[arg(long)]
     file: bool,
-    /// Where it is, or will be, mounted [default: the mount that you stand in, $WEB, or your first]
+    /// The mount, which need not exist yet [default: the one with the working directory, $WEB, or
+    /// your first]
     #[arg(long, value_name = "DIR")]
     mount: Option<PathBuf>,
 }

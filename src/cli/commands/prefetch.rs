@@ -19,10 +19,10 @@ use crate::{logging, policy, redact};
 
 #[derive(Args)]
 pub(super) struct Prefetch {
-    /// What to fetch; with none and no --input, they are read from standard input
+    /// The URLs to fetch [default: those on standard input]
     #[arg(value_name = "URL")]
     urls: Vec<String>,
-    /// A list of URLs, one on each line or in a column of a CSV; - is standard input
+    /// A text or CSV file of URLs; - is standard input
     #[arg(long, short, value_name = "FILE", alias = "file")]
     input: Option<PathBuf>,
     #[command(flatten)]

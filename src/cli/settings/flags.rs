@@ -25,10 +25,15 @@ const USER_AGENT: &str = concat!("webcachefs/", env!("CARGO_PKG_VERSION"));
 #[derive(Args)]
 #[command(next_help_heading = None::<&str>)]
 pub(crate) struct Settings {
-    /// A TOML file with any of these flags, and headers and lifetimes for each host
+    /// A TOML file of flags, and of logins for each host
+    ///
+    /// Each flag is a key, as in capacity = "1G". A section such as [hosts."api.example.com"] takes
+    /// headers = { Authorization = "Bearer ${TOKEN}" }, and lifetimes and limits for that host.
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// How much to log: error, warn, info, debug or trace [default: info]
+    /// error, warn, info, debug or trace [default: info]
+    ///
+    /// At debug, the log shows each request and the reason for it.
     #[arg(long, value_name = "LEVEL", value_parser = logging::parse_level)]
     pub log_level: Option<tracing::Level>,
     #[command(flatten)]
@@ -66,9 +71,12 @@ pub(crate) struct Host {
 #[command(next_help_heading = "Cache")]
 pub(crate) struct CacheFlags {
     #[arg(long, value_name = "NAME", default_value = "auto", value_parser = Kind::named)]
-    #[arg(help = format!("The eviction policy: {}", policy::names().join(", ")))]
+    #[arg(help = "The eviction policy")]
+    #[arg(long_help = format!("The eviction policy: {}", policy::names().join(", ")))]
     pub policy: &'static Kind,
-    /// How much the cache holds: 500000, 64M or 64MiB (binary), 64MB (decimal)
+    /// Memory for the cache, such as 1G
+    ///
+    /// A size is a number of bytes, 64M or 64MiB (binary), or 64MB (decimal).
     #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = parse_size)]
     pub capacity: u64,
     /// Append a row for each open to this file, which `webcachefs sim` reads
@@ -79,16 +87,16 @@ pub(crate) struct CacheFlags {
 #[derive(Args)]
 #[command(next_help_heading = "Policies")]
 pub(crate) struct TuningFlags {
-    /// What "best" means, for the policies auto and decay and for the simulator's winner
+    /// What the policies auto and decay minimise, and what the simulator's winner is judged by
     #[arg(long, value_name = "GOAL", default_value = "requests", ignore_case = true)]
     pub optimize: Goal,
-    /// Bounds the number of entries at capacity / SIZE; smaller objects are still stored
+    /// Limit the number of entries to capacity / SIZE; smaller objects are still stored
     #[arg(long, value_name = "SIZE", default_value = "1KiB", value_parser = positive_size)]
     pub min_entry_size: u64,
     /// The number of size levels of lru-min [default: enough for the capacity]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=64))]
     pub levels: Option<u32>,
-    /// Starts the random numbers: the same seed gives the same run
+    /// The seed for random numbers; the same seed gives the same run
     #[arg(long, value_name = "N", default_value_t = 0)]
     pub seed: u64,
     /// W_B of hyb: how much a server's bandwidth counts beside its latency
@@ -109,16 +117,16 @@ impl TuningFlags {
 #[derive(Args)]
 #[command(next_help_heading = "Disk")]
 pub(crate) struct DiskFlags {
-    /// Also keep the cache in this folder, where it survives restarts
+    /// Also cache in this folder, which survives restarts
     #[arg(long, value_name = "DIR")]
     pub disk: Option<PathBuf>,
-    /// How much of the disk it may take
+    /// Disk space for the cache
     #[arg(long, value_name = "SIZE", default_value = "10GiB", value_parser = positive_size)]
     pub disk_capacity: u64,
     /// The eviction policy for the disk
     #[arg(long, value_name = "NAME", default_value = "lru", value_parser = Kind::named)]
     pub disk_policy: &'static Kind,
-    /// Also store what origins forbid storing, for offline use only
+    /// Also store no-store responses, for --offline
     #[arg(long)]
     pub record: bool,
     /// Make no request: serve what is stored, however old
@@ -129,13 +137,15 @@ pub(crate) struct DiskFlags {
 #[derive(Args)]
 #[command(next_help_heading = "Freshness")]
 pub(crate) struct FreshnessFlags {
-    /// The lifetime of a response that names none, or "heuristic" for a tenth of its age
+    /// How long to cache a response if its server does not say, or "heuristic" for a tenth of its age
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = values::default_ttl)]
     pub default_ttl: DefaultTtl,
-    /// Keep every response at least this long, even if its origin forbids that
+    /// Cache every file at least this long
+    ///
+    /// This overrides the server, even if it forbids caching. A time is 500ms, 30s, 5m, 1h or 2d.
     #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_duration)]
     pub min_ttl: Duration,
-    /// How long past its lifetime a copy is served while its origin is down
+    /// How long an expired copy is served while its server is down
     #[arg(long, value_name = "TIME", default_value = "1h", value_parser = parse_duration)]
     pub max_stale: Duration,
 }
@@ -156,7 +166,8 @@ pub(crate) struct NetworkFlags {
     /// Its private key, in PEM [default: in the certificate's file]
     #[arg(long, value_name = "FILE")]
     pub client_key: Option<PathBuf>,
-    /// The file of logins [default: $NETRC, or ~/.netrc]
+    /// The file of passwords, with lines such as: machine HOST login USER password SECRET
+    /// [default: $NETRC, or ~/.netrc]
     #[arg(long, value_name = "FILE")]
     pub netrc: Option<PathBuf>,
     /// Send the cookies in this Netscape cookie file, as curl -b does
@@ -166,7 +177,7 @@ pub(crate) struct NetworkFlags {
     #[arg(long, value_name = "on|off", default_value = "on", hide_possible_values = true)]
     #[arg(action = clap::ArgAction::Set, value_parser = BoolishValueParser::new())]
     pub look_ahead: bool,
-    /// What we call ourselves to servers
+    /// The User-Agent header of requests
     #[arg(long, value_name = "TEXT", default_value = USER_AGENT, value_parser = HeaderValue::from_str)]
     pub user_agent: HeaderValue,
 }
@@ -186,7 +197,7 @@ pub(crate) struct LimitFlags {
     /// Follow redirects from https to http
     #[arg(long)]
     pub allow_http_redirects: bool,
-    /// The most requests at once to one host [default: 32 of our own]
+    /// The most requests at once to one host [default: 32, and no limit for clients of the proxy]
     #[arg(long, value_name = "N", value_parser = values::concurrency)]
     pub host_concurrency: Option<u32>,
     /// The most requests a second to one host, such as 5 or 0.5
@@ -198,10 +209,10 @@ pub(crate) struct LimitFlags {
     /// How long an open waits for the end of a body with no length, before it is read as it arrives
     #[arg(long, value_name = "TIME", default_value = "2s", value_parser = parse_duration)]
     pub stream_after: Duration,
-    /// The largest body to take that comes with no length
+    /// The largest body to accept from a server that states no length
     #[arg(long, value_name = "SIZE", default_value = "2GiB", value_parser = parse_size)]
     pub max_unsized: u64,
-    /// The most to take of a file that its origin does not serve in ranges
+    /// The most to download of a file whose server does not serve ranges
     #[arg(long, value_name = "SIZE", default_value = "16GiB", value_parser = parse_size)]
     pub max_unranged: u64,
     /// The most that a compressed body may decode to
@@ -219,7 +230,7 @@ pub(crate) struct RedisFlags {
     /// A client certificate and its key, in PEM, for a Redis that asks for one
     #[arg(long, value_name = "FILE")]
     pub shared_cert: Option<PathBuf>,
-    /// Pass over a Redis node that takes this long for 256 KiB
+    /// Skip a Redis node that takes this long for 256 KiB
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = positive_duration)]
     pub shared_timeout: Duration,
 }
@@ -227,7 +238,7 @@ pub(crate) struct RedisFlags {
 #[derive(Args)]
 #[command(next_help_heading = "Serving other programs (ADDR is a port on loopback, or HOST:PORT)")]
 pub(crate) struct FrontFlags {
-    /// Be an HTTP proxy, for http_proxy and https_proxy
+    /// Be an HTTP proxy on this port, or on HOST:PORT
     #[arg(long, value_name = "ADDR", value_parser = net::parse_address)]
     pub proxy: Option<SocketAddr>,
     /// Answer ONC RPC over TCP
@@ -239,10 +250,14 @@ pub(crate) struct FrontFlags {
     /// Answer Thrift: the binary protocol, buffered or framed
     #[arg(long, value_name = "ADDR", value_parser = net::parse_address)]
     pub thrift: Option<SocketAddr>,
-    /// Serve /metrics, /health and the control files over HTTP. With unix:PATH, only you can connect.
+    /// Serve /metrics, /health and the control files
+    ///
+    /// They are served over HTTP. With unix:PATH, only you can connect.
     #[arg(long, value_name = "ADDR", value_parser = values::admin_address)]
     pub admin: Option<AdminAddress>,
-    /// Let clients from this network connect, besides those on loopback (may repeat)
+    /// Let clients from this network connect
+    ///
+    /// Clients on loopback can always connect. The flag may repeat.
     #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = net::parse_network)]
     pub allow_client: Vec<IpNet>,
     /// Let clients from other machines reach this loopback, link-local or private network (may repeat)
@@ -251,17 +266,17 @@ pub(crate) struct FrontFlags {
     /// Let CONNECT tunnel to this port, besides 443 (may repeat)
     #[arg(long, value_name = "PORT", value_delimiter = ',')]
     pub allow_connect_port: Vec<u16>,
-    /// The most connections to each front
+    /// The most connections to each of these servers
     #[arg(long, value_name = "N", default_value_t = 2048)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     pub max_connections: u32,
     /// Hang up on a client that takes this long to send a request, or to read an RPC reply
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = positive_duration)]
     pub client_timeout: Duration,
-    /// Hang up on a tunnel, or a download through the proxy, that its client leaves standing for this long
+    /// Hang up on a tunnel, or a download through the proxy, that is idle for this long
     #[arg(long, value_name = "TIME", default_value = "15m", value_parser = positive_duration)]
     pub stall_timeout: Duration,
-    /// The largest body to give over ONC RPC or Thrift
+    /// The largest body to send over ONC RPC or Thrift
     #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = parse_size)]
     pub max_rpc_body: u64,
     #[command(flatten)]
@@ -284,13 +299,13 @@ pub(crate) struct PeerFlags {
     /// The secret that all peers have, from `webcachefs keygen FILE`
     #[arg(long, value_name = "FILE")]
     pub cluster_key: Option<PathBuf>,
-    /// Any running peer (may repeat)
+    /// Join the peers through this running one (may repeat)
     #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = values::peer_address)]
     pub join: Vec<String>,
-    /// Where the others reach us, as behind NAT [default: where we listen]
+    /// The address at which other peers reach this one, as behind NAT [default: --peer-listen]
     #[arg(long, value_name = "ADDR", value_parser = net::parse_address)]
     pub peer_advertise: Option<SocketAddr>,
-    /// Pass over a peer that takes this long for 256 KiB
+    /// Skip a peer that takes this long for 256 KiB
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = positive_duration)]
     pub peer_timeout: Duration,
 }

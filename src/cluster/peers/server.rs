@@ -85,8 +85,10 @@ impl Session<'_> {
                 done
             }
             Ask::Filter { update } => {
-                let peer =
-                    self.peer.as_ref().ok_or_else(|| invalid("a filter came from a peer that has not said hello"))?;
+                let peer = self
+                    .peer
+                    .as_ref()
+                    .ok_or_else(|| invalid("a filter came from a peer that has not said hello"))?;
                 let filter = Arc::new(Filter::updated(self.filter.as_deref(), &update, &payload)?);
                 peer.state.lock().filter = Some((Arc::clone(&filter), self.number, Instant::now()));
                 self.filter = Some(filter);

@@ -32,7 +32,11 @@ impl Delivery for AsSent<'_> {
             return Err(Error::status(url, head.status));
         }
         if coding::has_transfer_coding(&head.headers) {
-            return Err(Error::new(Kind::Other, url, "the origin used a transfer coding that was not asked for"));
+            return Err(Error::new(
+                Kind::Other,
+                url,
+                "the origin used a transfer coding that was not asked for",
+            ));
         }
         if !self.is_worth_storing(reply) {
             return Ok(Plan::PassThrough);

@@ -100,7 +100,10 @@ impl Responder {
     /// Offline there is nobody to ask anew.
     fn forget_redirects(&self, url: &Arc<Url>) {
         if !self.fetcher.queries.origin.is_offline() {
-            debug!("{}: the target of its cached redirects failed, so they are asked for again", masked(url));
+            debug!(
+                "{}: the target of its cached redirects failed, so they are asked for again",
+                masked(url)
+            );
             self.tiers.forget_redirects(url);
         }
     }

@@ -90,7 +90,10 @@ pub(in crate::fs) fn gather(
                 return Err(index::too_large(directory));
             }
             Ok(Progress::NotAListing) => {
-                return fail(Kind::Other, &format!("page {} is not in the listing's format", asked.len()));
+                return fail(
+                    Kind::Other,
+                    &format!("page {} is not in the listing's format", asked.len()),
+                );
             }
             Ok(Progress::Last) if children.is_index => {
                 return Ok(Gathered::Whole(children.into_page()));

@@ -171,7 +171,9 @@ impl Lister for HuggingFace {
             Ok(()) => {}
             Err(error) if error.is_io() => return Err(BadPart::Io(error.into())),
             Err(_) if entries.count == 0 => return Ok(Progress::NotAListing),
-            Err(_) => return Err(BadPart::Malformed("it is not a complete JSON answer of the tree API")),
+            Err(_) => {
+                return Err(BadPart::Malformed("it is not a complete JSON answer of the tree API"));
+            }
         }
         let Some(link) = next_link(part.headers) else { return Ok(Progress::Last) };
         let link = part.url.join(link).map_err(|_| BadPart::Malformed("its Link is no URL"))?;

@@ -168,7 +168,11 @@ impl Lister for S3 {
         let (version, resume) = match (fields.next_token, marker.unwrap_or(last)) {
             (token, _) if !token.is_empty() => (VERSION_2, ("continuation-token", token)),
             (_, marker) if !marker.is_empty() => ("", ("marker", marker)),
-            _ => return Err(BadPart::Malformed("it says that more pages follow, but names no next page")),
+            _ => {
+                return Err(BadPart::Malformed(
+                    "it says that more pages follow, but names no next page",
+                ));
+            }
         };
         Ok(Progress::Next(self.url(part.directory, version, Some((resume.0, &resume.1)))))
     }

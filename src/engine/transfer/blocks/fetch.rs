@@ -231,7 +231,9 @@ impl Fetch<'_> {
                     one_stream::withdraw(self.file);
                     return self.give_up_ranges(Error::changed(&ranged.object.url), false);
                 }
-                Ok(Verdict::Unusable) => break "the origin refuses them, or its answers cannot be used",
+                Ok(Verdict::Unusable) => {
+                    break "the origin refuses them, or its answers cannot be used";
+                }
                 Err(error) if error.kind == Kind::Abandoned => return Ok(Way::Undecided),
                 Err(error) => return self.give_up_ranges(error, is_tried_once),
             }
