@@ -187,6 +187,32 @@ fn expired_files_are_revalidated_ahead() {
 }
 
 #[test]
+fn expired_listings_are_fetched_ahead_of_a_walk_that_calls_stat_first() {
+    let origin = Origin::new(|request| {
+        let links = match request.target.as_str() {
+            "/" => (0..20).map(|it| format!("d{it:02}/")).collect(),
+            target => vec![format!("{}.txt", target.trim_matches('/'))],
+        };
+        Response::index(links).cache("max-age=5")
+    });
+    let mount = Mount::new(&[]);
+    let list = |path: &str| {
+        mount.stat(&origin.at(path)).unwrap();
+        std::fs::read_dir(mount.path(&origin.at(path))).unwrap().count()
+    };
+    let walk = |count: usize| {
+        assert_eq!(list(""), 20);
+        (0..count).for_each(|it| assert_eq!(list(&format!("d{it:02}")), 1));
+    };
+    walk(20);
+    sleep_ms(5100);
+    let before = origin.count();
+    walk(4);
+    let is_ahead = |it: &Request| it.target == "/d05/";
+    wait_until("a later folder is listed", || origin.requests()[before..].iter().any(is_ahead));
+}
+
+#[test]
 fn it_can_be_switched_off_and_on() {
     let ((origin, _), mount) = (tree(100, 0, "max-age=600"), Mount::new(&["--look-ahead", "off"]));
     assert_eq!(mount.text(".ctl/look_ahead"), "off\n");

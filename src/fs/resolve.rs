@@ -263,8 +263,13 @@ impl Resolver {
         }
         let Wait::Until(_) = wait else { return Err(LookupError::WouldWait) };
         let (asked, name) = (address.clone(), node.name().to_vec());
-        self.refreshes
-            .run(&address.url, move |wait| _ = self.documents.listing(&asked, &name, wait));
+        self.refreshes.run(&address.url, move |wait| {
+            // A program that walks a tree lists each folder after its `stat`, and that is then a hit.
+            self.look_ahead.before_listing(&asked, &name);
+            if self.documents.listing(&asked, &name, wait).is_ok() {
+                self.look_ahead.after_listing(&asked);
+            }
+        });
         Ok(())
     }
 
