@@ -50,6 +50,8 @@ fn the_first_line_is_read_at_once_and_closing_ends_the_connection() {
     drop(file);
     wait_until("the connection is closed", || origin.connections_in_use() == 0);
     assert_eq!(mount.count("entries"), 0);
+    let explained = mount.sh(&origin.at("text/event-stream"), r#"$BIN explain "$SITE""#);
+    assert!(explained.contains("it was read as a stream"), "{explained}");
     mount.stop();
     assert!(sh_in(&disk, "$BIN cache info .").contains("entries 0\n"));
 }
@@ -71,7 +73,7 @@ fn a_fast_stream_takes_bounded_memory_and_disk() {
             .map(|it| it.len())
             .sum::<u64>()
     };
-    for kind in ["text/event-stream", "application/octet-stream"] {
+    for kind in ["text/event-stream", "application/x-ndjson"] {
         let (mut file, mut piece) = (mount.open(&origin.at(kind)), vec![0; MIB]);
         // An open waits for at most 256 MiB, so this goes past whatever had arrived by then.
         for index in 0..270 {
@@ -82,6 +84,11 @@ fn a_fast_stream_takes_bounded_memory_and_disk() {
         assert_eq!(errno(file.read_at(&mut piece, 0)), libc::EIO);
         mount.assert_explains("this part of the stream has passed");
     }
+    let script = r#"head -c 300M "$SITE" | wc -c"#;
+    assert_eq!(
+        mount.sh(&origin.at("application/octet-stream"), script),
+        format!("{}\n", 300 * MIB)
+    );
     assert!(mount.peak_memory() < 100 * MIB, "{}", mount.peak_memory());
     wait_until("the connections are closed", || origin.open_connections() == 0);
 }
@@ -99,6 +106,24 @@ fn a_feed_outlasts_the_timeout_and_the_limit_and_any_other_body_does_not() {
         assert_eq!(feed.read_to_end(&mut Vec::new()).unwrap(), 3 * MIB);
     }
     assert_eq!(errno(mount.read(&origin.at("text/plain"))), libc::EFBIG);
+}
+
+#[test]
+fn a_slow_download_has_its_size_for_any_program_that_may_trust_it() {
+    // `head` would get the one as a stream after 0.25 s, and the other after 2 s.
+    for (kind, first) in [("application/x-ndjson", 8 * MIB), ("text/csv", FIRST.len())] {
+        let (gate, mount) = (Gate::default(), Mount::new(&[]));
+        let (held, size) = (gate.clone(), 9 * MIB);
+        let origin = Origin::new(move |request| lines(request, size).stall_after(first, &held));
+        let file = std::thread::scope(|scope| {
+            let opening = scope.spawn(|| mount.open(&origin.at(kind)));
+            sleep_ms(3000);
+            gate.open();
+            opening.join().unwrap()
+        });
+        assert_eq!(file.metadata().unwrap().len(), size as u64, "{kind}");
+        assert!(mount.text(&origin.at(kind)).len() == size && origin.count() == 1, "{kind}");
+    }
 }
 
 #[test]

@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use url::Url;
 
-pub(crate) use object::{BLOCK, Need, Object, Share};
+pub(crate) use object::{BLOCK, Need, Object, Patience, Share};
 pub(crate) use prefetch::Prefetcher;
 pub(crate) use read::{Read, Reader, Response};
 pub(crate) use report::{ErrorLog, LATENCY_BOUNDS, Stats, access_log};

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use url::Url;
 
-use super::{Buffer, Object};
+use super::{Buffer, Object, Patience};
 use crate::error::{Error, Kind, Result};
 use crate::http::media::Ending;
 use crate::units::MIB;
@@ -31,8 +31,7 @@ type Completion = Box<dyn FnOnce(Arc<Buffer>, u64) -> Arc<Object> + Send>;
 pub struct Terms {
     pub url: Arc<Url>,
     pub ending: Ending,
-    /// How long a `stat` waits for the end.
-    pub stat_wait: Duration,
+    pub stream_after: Duration,
     /// Past this much, a lone reader's bytes are not worth keeping.
     pub worth_keeping: u64,
     /// The most that is ever kept.
@@ -233,17 +232,22 @@ impl LiveBody {
         state.is_read.then_some(state.size)
     }
 
-    /// Waits for the whole body. For a `stat` it gives up after a while, and then returns `None`.
-    pub fn await_end(&self, is_for_stat: bool, cancel: &Cancel) -> Result<Option<Arc<Object>>> {
+    /// Waits for the whole body. Returns `None` if `patience` runs out first.
+    pub fn await_end(&self, patience: Patience, cancel: &Cancel) -> Result<Option<Arc<Object>>> {
         let mut state = self.state.lock();
         state.awaiting += 1;
         self.changed.notify_all();
         let result = loop {
-            let is_late = self.started.elapsed() >= self.terms.stat_wait || state.is_windowed;
+            let Terms { ending, stream_after, .. } = self.terms;
+            let age = self.started.elapsed();
+            // Records that have outgrown the limit are a feed. Any other such body is too large.
+            let is_feed =
+                state.is_windowed && ending != Ending::Likely && patience != Patience::ToTheEnd;
+            let is_late = is_feed || patience.has_run_out(ending, stream_after, age, state.size);
             match &state.outcome {
                 Some(Err(error)) => break Err(error.clone()),
                 _ if state.whole.is_some() => break Ok(state.whole.clone()),
-                _ if is_for_stat && is_late => break Ok(None),
+                _ if is_late => break Ok(None),
                 _ if state.is_windowed => break Err(self.too_large()),
                 _ if cancel.is_cancelled() => break Err(Error::abandoned(&self.terms.url)),
                 _ => self.changed.wait_for(&mut state, CHECK_EVERY),
@@ -315,8 +319,8 @@ mod tests {
         ) {
             let url = Arc::new(Url::parse("https://h/").unwrap());
             let buffer = Buffer::for_body(&MemoryBudget::unlimited(), &url, 0);
-            let (ending, stat_wait, limit) = (Ending::Never, Duration::ZERO, u64::MAX);
-            let terms = Terms { url, ending, stat_wait, worth_keeping, limit };
+            let (ending, stream_after, limit) = (Ending::Never, Duration::ZERO, u64::MAX);
+            let terms = Terms { url, ending, stream_after, worth_keeping, limit };
             let live = Live::new(terms, buffer, Box::new(|| ()));
             live.state.lock().is_released = true;
             let all: Vec<u8> = (0..6 * WINDOW).map(|it| (it % 251) as u8).collect();

@@ -9,6 +9,7 @@ mod fingerprints;
 mod gauge;
 mod growing;
 mod live;
+mod patience;
 mod version;
 
 pub(crate) use block_map::BLOCK;
@@ -22,5 +23,6 @@ pub(super) use gauge::{Charge, Gauge};
 pub(super) use growing::Growing;
 pub(crate) use live::Live;
 pub(super) use live::{Arrival, LiveBody, Terms, WINDOW};
+pub use patience::Patience;
 pub(super) use version::{Content, Ranged};
 pub(crate) use version::{Need, Object};

@@ -14,7 +14,7 @@ use url::Url;
 
 use super::read_ahead::{Blocks, Budget, ReadAhead};
 use crate::engine::object::{
-    BLOCK, Block, Blocking, Buffer, Charge, Live, LiveBody, Object, Ranged,
+    BLOCK, Block, Blocking, Buffer, Charge, Live, LiveBody, Object, Patience, Ranged,
 };
 use crate::engine::report::Open;
 use crate::engine::transfer::{LargeFile, Opening, Transfers};
@@ -52,9 +52,9 @@ impl Response {
         self.live.as_ref()
     }
 
-    /// The same with its whole body, if that was still arriving. For a `stat` it waits only a while.
-    pub fn ended(self, is_for_stat: bool, cancel: &Cancel) -> Result<Self> {
-        Ok(match self.live.as_ref().map_or(Ok(None), |it| it.await_end(is_for_stat, cancel))? {
+    /// The same with its whole body, if that was still arriving. It stays a stream if `patience` runs out.
+    pub fn ended(self, patience: Patience, cancel: &Cancel) -> Result<Self> {
+        Ok(match self.live.as_ref().map_or(Ok(None), |it| it.await_end(patience, cancel))? {
             Some(object) => Self { object, live: None, ..self },
             None => self,
         })

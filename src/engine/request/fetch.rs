@@ -263,8 +263,8 @@ impl Fetch<'_> {
         };
         // The bytes of a stream get no pages in the kernel, so it must not pass for the whole body.
         let stream = Arc::new(Object { version: !bare.version, ..bare.with(Content::None) });
-        // A feed that ends has only been closed, and what it sent is no document to keep.
-        let may_store = ending == Ending::Likely
+        // An event stream that ends has only been closed, and what it sent is no document to keep.
+        let may_store = ending != Ending::Never
             && self.query.allows_storing(&bare.head)
             && !flight.is_superseded.load(Relaxed);
         let (tiers, opened, template) =
@@ -293,6 +293,7 @@ impl Fetch<'_> {
                     "{}: it has no length and has not ended, so it is read as it arrives",
                     masked(&bare.url)
                 );
+                transfers.tiers.memory().not_cached.note(&bare.url, NotCachedReason::Stream);
                 Response { live: Some(live), ..Response::of(stream) }
             }
         })

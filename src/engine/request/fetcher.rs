@@ -21,7 +21,7 @@ use super::lookup::Lookup;
 use super::query::{Queries, Query};
 use super::{Client, Request};
 use crate::digest::digest;
-use crate::engine::object::{Need, Object};
+use crate::engine::object::{Need, Object, Patience};
 use crate::engine::read::Response;
 use crate::engine::transfer::Transfers;
 use crate::error::{Error, Kind, Result};
@@ -68,7 +68,7 @@ impl Fetcher {
                     let cause = "it is a stream with no end; read it from the mount or the proxy";
                     return Err(Error::new(Kind::Other, &query.hop.url, cause));
                 }
-                Ok((Answer::Stored(it.ended(false, cancel)?), how))
+                Ok((Answer::Stored(it.ended(Patience::ToTheEnd, cancel)?), how))
             }
             answer => Ok(answer),
         }

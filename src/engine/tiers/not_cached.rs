@@ -34,6 +34,8 @@ pub(crate) enum NotCachedReason {
     Unfinished,
     #[error("it was evicted to make room; .ctl/shadow shows what a larger cache would gain")]
     Evicted,
+    #[error("it was read as a stream, and did not end or was too large to keep")]
+    Stream,
     #[error("it was purged")]
     Purged,
 }

@@ -20,9 +20,6 @@ use crate::units::MIB;
 /// An open does not wait for more than this, however fast it comes.
 const MAX_BEFORE_OPEN: u64 = 256 * MIB;
 
-/// A `stat` waits this many times as long as an open, since the size is what it came for.
-const STAT_FACTOR: u32 = 3;
-
 /// An open of a list of records waits only this part of the usual time.
 const RECORDS_DIVISOR: u32 = 8;
 
@@ -42,7 +39,8 @@ pub fn ending_of(transfers: &Transfers, hop: &Hop, reply: &Reply) -> Option<Endi
     }
 }
 
-/// Whether an open has waited long enough for a body of this size, whose first byte came so long ago.
+/// Whether to offer a body of this size, whose first byte came so long ago, as a stream. Each caller
+/// then waits on for as long as its `Patience` lasts.
 pub fn is_due(
     transfers: &Transfers,
     ending: Ending,
@@ -69,13 +67,8 @@ pub fn start(
     ending: Ending,
 ) -> Live {
     let (url, limits, codings) = (&hop.url, transfers.limits, codings(hop, head));
-    let (stat_wait, worth_keeping) = match ending {
-        Ending::Never => (Duration::ZERO, WINDOW),
-        Ending::Doubtful => (limits.stream_after.saturating_mul(STAT_FACTOR), WINDOW),
-        Ending::Likely => {
-            (limits.stream_after.saturating_mul(STAT_FACTOR), transfers.room_for_one())
-        }
-    };
+    let worth_keeping = if ending == Ending::Never { WINDOW } else { transfers.room_for_one() };
+    let stream_after = limits.stream_after;
     let limit = match ending != Ending::Likely && !codings.is_empty() {
         true => limits.max_unsized.min(limits.max_decoded),
         false => limits.max_unsized,
@@ -91,7 +84,7 @@ pub fn start(
             transfer.upgrade().and(connection).inspect(|it| it.shut_down());
         });
     };
-    let terms = Terms { url: Arc::clone(url), ending, stat_wait, worth_keeping, limit };
+    let terms = Terms { url: Arc::clone(url), ending, stream_after, worth_keeping, limit };
     let live =
         Live::new(terms, Buffer::for_body(&transfers.tiers.budget, url, 0), Box::new(on_abandon));
     let transfer = LiveTransfer {

@@ -9,9 +9,8 @@ use super::call::Call;
 use super::handles::{Content, Handle};
 use super::mount::Mount;
 use super::url_files::{self, reply_with};
-use crate::engine::{LookupError, Wait};
+use crate::engine::{LookupError, Patience, Wait};
 use crate::fs::nodes::{FileInfo, Node};
-use crate::http::media::Ending;
 
 /// The kernel names a handle only when it needs the size itself, as for a seek from the end.
 pub(super) fn stat(mount: &'static Mount, call: Call<ReplyAttr>, named: Option<FileHandle>) {
@@ -50,13 +49,15 @@ fn describe(
     let info = FileInfo::of(&reader.object);
     let Some(live) = reader.live() else { return Ok(Some(info)) };
     // Java seeks to the end between reads, to learn how much it can read without waiting.
-    let so_far = live.size_once_read().filter(|_| live.ending() != Ending::Likely);
+    let so_far = live.size_once_read();
     let size = match (live.size(), so_far, wait) {
         (Some(size), ..) => size,
         _ if !needs_end => 0,
         (_, Some(size), _) => size,
         (_, _, Wait::Never) => return Err(LookupError::WouldWait),
-        (_, _, Wait::Until(cancel)) => live.await_end(false, cancel)?.map_or(0, |it| it.size),
+        (_, _, Wait::Until(cancel)) => {
+            live.await_end(Patience::ToTheEnd, cancel)?.map_or(0, |it| it.size)
+        }
     };
     Ok(Some(FileInfo { size, ..info }))
 }
