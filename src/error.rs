@@ -61,6 +61,7 @@ impl Error {
         let cause = format!("HTTP {status} {reason}").trim_end().to_owned();
         match status {
             200..300 => Self::new(Kind::NotTheFile, url, cause + " is not the file"),
+            401 => Self::new(Kind::Status(401), url, cause + "; logins go in ~/.netrc or --config"),
             _ => Self::new(Kind::Status(status), url, cause),
         }
     }

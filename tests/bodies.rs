@@ -28,6 +28,8 @@ fn stat_does_not_depend_on_head_and_takes_as_little_as_it_can() {
         assert_eq!(mount.stat(&origin.at(name)).unwrap().len(), MIB as u64, "{name}");
     }
     assert_eq!(mount.stat(&origin.at("405-empty.bin")).unwrap().len(), 0);
+    // A `stat` returns at the headers, which may be before the origin has sent the byte.
+    wait_until("each byte is counted", || origin.bytes_sent() >= names.len());
     assert_eq!(origin.bytes_sent(), names.len());
     assert!(mount.read(&origin.at("403.bin")).unwrap() == pattern(1, 0, MIB));
 }

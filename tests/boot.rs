@@ -32,12 +32,12 @@ fn mount_8_and_fstab_work_with_and_without_the_helper() {
             ! cat web/{0} 2>&1 | cut -d: -f4; ! tee web/.ctl/policy <<<lru 2>&1 >/dev/null | cut -d: -f3; umount web
             for options in capacty=1G policy=lur foreground; do
               if mount -t fuse.webcachefs web web -o $options 2>errors; then exit 1; fi
-              grep -o '(did you mean.*?)\|from returning' errors
+              grep -o '(did you mean.*?)\|would never return' errors
             done"#,
             origin.at("a")
         );
         let expected = "hello\nlru-min\n1073741824\nweb fuse.webcachefs\nfifo\n1\n Permission denied\n \
-            Read-only file system\n(did you mean capacity?)\n(did you mean lru?)\nfrom returning\n";
+            Read-only file system\n(did you mean capacity?)\n(did you mean lru?)\nwould never return\n";
         assert_eq!(in_namespaces(&[], &script), expected, "{helper}");
     }
 }

@@ -261,7 +261,7 @@ fn prefetch_fills_the_disk_and_its_status_says_whether_all_arrived() {
     );
 }
 
-/// Every later release must pass this. The folder is never written again: see `docs/disk-format.md`.
+/// Every later release must pass this. The folder is never written again: see `CONTRIBUTING.md`.
 #[test]
 fn a_folder_of_format_1_opens() {
     for damage in [":", "rm cache/*.index"] {

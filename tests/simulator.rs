@@ -51,6 +51,7 @@ fn the_defaults_are_all_policies_at_twenty_capacities_under_a_labelled_model() {
     assert!(
         table.contains("Access times are a model")
             && table.lines().last().unwrap().starts_with("Winner: ")
+            && table.contains("\nMean ")
     );
     assert_eq!(table, run(""), "it is repeatable");
     assert_ne!(table, run("--seed 2"));

@@ -70,7 +70,8 @@ pub(crate) fn table(scores: &[Score], recording: &Recording, goal: Goal) -> Stri
     format!("{}\n\n{}\n{verdict}\n", text.trim_end(), basis(recording).join("\n"))
 }
 
-/// The policy with the lowest mean over the capacities, of those that a mount can run.
+/// The policy with the lowest mean over the capacities, of those that a mount can run, after a
+/// ranking that shows how close the others came.
 fn winner(scores: &[Score], goal: Goal) -> String {
     let mean =
         |runs: &[Score]| runs.iter().map(|score| score.by(goal)).sum::<f64>() / runs.len() as f64;
@@ -80,10 +81,16 @@ fn winner(scores: &[Score], goal: Goal) -> String {
     if means.iter().any(|(name, _)| is_real(name)) {
         means.retain(|(name, _)| is_real(name));
     }
-    let best = means.iter().map(|(_, mean)| *mean).fold(f64::INFINITY, f64::min);
+    means.sort_by(|a, b| a.1.total_cmp(&b.1));
+    let best = means.first().map_or(0.0, |(_, mean)| *mean);
     let names: Vec<&str> =
         means.iter().filter(|(_, mean)| *mean == best).map(|(name, _)| *name).collect();
     let tie = if names.len() > 1 { " (a tie)" } else { "" };
     let unit = if goal == Goal::Latency { " ms" } else { "" };
-    format!("Winner: {}{tie}, with a mean {} of {best:.4}{unit}", names.join(", "), measure(goal))
+    let ranked: Vec<String> =
+        means.iter().map(|(name, mean)| format!("{name} {mean:.4}")).collect();
+    let (measure, names) = (measure(goal), names.join(", "));
+    let ranking = (means.len() > 1).then(|| format!("Mean {measure}: {}\n", ranked.join(", ")));
+    let ranking = ranking.unwrap_or_default();
+    format!("{ranking}Winner: {names}{tie}, with a mean {measure} of {best:.4}{unit}")
 }

@@ -240,7 +240,7 @@ fn a_rate_limit_is_waited_out() {
 #[test]
 fn a_listing_without_end_meets_a_limit() {
     for (step, expected, cause) in
-        [(0, libc::EIO, "leads back"), (1, libc::EFBIG, "past the limit")]
+        [(0, libc::EIO, "already fetched"), (1, libc::EFBIG, "past the limit")]
     {
         let origin = Origin::new(move |request| {
             let token =

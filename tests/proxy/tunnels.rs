@@ -54,7 +54,7 @@ fn a_tunnel_is_refused_with_the_cause() {
     connect("localhost").assert_refused(400, "HOST:PORT");
     connect(&origin.url("")).assert_refused(400, "HOST:PORT");
     for host in ["127.0.0.1", "localhost", "0.0.0.0", "[::ffff:127.0.0.1]"] {
-        connect(&format!("{host}:{own}")).assert_refused(403, "back to us");
+        connect(&format!("{host}:{own}")).assert_refused(403, "back to this proxy");
     }
     daemon.control("offline", "on");
     connect(&format!("127.0.0.1:{closed}")).assert_refused(504, "offline");

@@ -37,7 +37,10 @@ use help::examples;
 enum Arguments {
     /// Mount the web on a directory, and return once it works
     ///
-    /// The file DIR/HOST/PATH is then https://HOST/PATH. The files in DIR/.ctl show and change the cache.
+    /// The file DIR/HOST/PATH is then https://HOST/PATH, and DIR/http://HOST:PORT/PATH is plain http, as is
+    /// loopback. DIR/s3:/BUCKET/KEY is in a public bucket at Amazon, or at $AWS_ENDPOINT_URL. The files in
+    /// DIR/.ctl show and change the cache.
+    ///
     /// For mount(8) and fstab the type is fuse.webcachefs, and each flag is an option without its dashes.
     #[command(args_override_self = true, after_help = examples(&[
         "webcachefs mount ~/web && cat ~/web/example.com/index.html",
@@ -82,6 +85,7 @@ enum Arguments {
     /// Print the path below the mount for a URL
     ///
     /// It prints the ordinary path if that means exactly this URL, and otherwise a path in .url.
+    /// The path is always that of a file: for a folder's URL, it is the folder's page.
     #[command(after_help = examples(&[
         "webcachefs path https://example.com/data.csv",
         "webcachefs path --mount ~/web 'https://example.com/cities.db?version=2'",

@@ -71,7 +71,9 @@ impl Sim {
         let bar = progress_bar(steps, "{wide_bar} {percent}%, {eta} left");
         let tuning = self.tuning.tuning();
         let mean_size = recording.distinct_bytes / recording.distinct_objects as u64;
-        if mean_size < tuning.min_entry_size {
+        let has_room_for_all =
+            |it: &u64| it / tuning.min_entry_size >= recording.distinct_objects as u64;
+        if mean_size < tuning.min_entry_size && !capacities.iter().all(has_room_for_all) {
             remark(
                 "the objects are so small that --min-entry-size, not their bytes, limits how many fit",
             );

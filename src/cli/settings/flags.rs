@@ -117,7 +117,7 @@ impl TuningFlags {
 #[derive(Args)]
 #[command(next_help_heading = "Disk")]
 pub(crate) struct DiskFlags {
-    /// Also cache in this folder, which survives restarts
+    /// Keep the cache in this folder, across restarts
     #[arg(long, value_name = "DIR")]
     pub disk: Option<PathBuf>,
     /// Disk space for the cache
@@ -206,7 +206,8 @@ pub(crate) struct LimitFlags {
     /// The most to download in a second, from all hosts together
     #[arg(long, value_name = "SIZE", value_parser = positive_size)]
     pub max_bandwidth: Option<u64>,
-    /// How long an open waits for the end of a body with no length, before it is read as it arrives
+    /// How long cat or head waits for the end of a body with no length, before it reads it as it
+    /// arrives. Other programs wait up to 15 times as long
     #[arg(long, value_name = "TIME", default_value = "2s", value_parser = parse_duration)]
     pub stream_after: Duration,
     /// The largest body to accept from a server that states no length

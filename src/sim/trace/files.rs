@@ -85,7 +85,7 @@ impl TraceFiles {
         let mut report = summary.report();
         if recording.other_sizes > 0 {
             let count = recording.other_sizes;
-            report.push(format!("{count} of the requests give another size than their object has"));
+            report.push(format!("requests whose size differs from that of their object: {count}"));
         }
         if is_by_time && order.is_none() {
             report.push("replayed in time order; `--order file` keeps the lines' order".to_owned());
