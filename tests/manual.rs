@@ -41,8 +41,9 @@ fn every_link_in_the_manual_leads_somewhere() {
 
 #[test]
 fn the_short_help_fits_on_a_screen() {
+    let folder = scratch();
     for command in COMMANDS.split(' ') {
-        let help = sh_in(scratch(), &format!("COLUMNS=80 $BIN {command} -h"));
+        let help = sh_in(&folder, &format!("COLUMNS=80 $BIN {command} -h"));
         let fits = help.lines().count() < 24 && help.lines().all(|line| line.len() <= 80);
         assert!(fits && help.contains("--disk") && help.contains("Examples:"), "{help}");
     }
