@@ -40,7 +40,8 @@ belady,300,6,4,0.666667,0.714286,18.333333\n";
     assert_eq!(sh(&format!("{TRACE}; sim --trace t.csv {flags} --output csv")), expected);
     assert_eq!(sh(&format!("{TRACE}; gzip <t.csv | sim --trace - {flags} --output csv")), expected);
     let table = sh(&format!("{TRACE}; sim --trace t.csv {flags}"));
-    let ending = "come from the trace's timings; a hit takes none.\nWinner: lru, with a mean miss ratio of 0.6667\n";
+    let ending = "come from the trace's timings; a hit takes none.\n\
+        Mean miss ratio: lru 0.6667, fifo 0.8333\nWinner: lru, with a mean miss ratio of 0.6667\n";
     assert!(table.ends_with(ending), "{table}");
 }
 

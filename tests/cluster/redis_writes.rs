@@ -111,6 +111,15 @@ fn a_purge_follows_a_failover_in_a_cluster() {
     wait_until("they have met", || new.cli(&replicate).starts_with("OK"));
     wait_until("it has caught up", || new.cli("info replication").contains("link_status:up"));
     assert_eq!(new.heads().len(), 1);
+    let id = new.cli("cluster myid");
+    wait_until("the old primary knows its replica, and the replica the latest epoch", || {
+        let is_replica = |line: &str| line.starts_with(id.trim()) && line.contains("slave");
+        old.cli("cluster nodes").lines().any(is_replica)
+            && new.cli("cluster info").lines().any(|line| {
+                let epoch = line.trim().strip_prefix("cluster_current_epoch:");
+                epoch.is_some_and(|it| it.parse::<u32>().unwrap() >= 3)
+            })
+    });
     new.cli("cluster failover takeover");
     wait_until("they have swapped", || old.cli("role").starts_with("slave"));
     file.purge_at(&a);

@@ -50,6 +50,10 @@ impl Redis {
     /// Three masters, which go on serving when one is lost.
     pub fn cluster() -> Vec<Self> {
         let nodes = Vec::from([(); 3].map(|()| Self::cluster_node()));
+        // Nodes that start with one epoch settle that later, and may then outvote a takeover.
+        for (epoch, node) in (1..).zip(&nodes) {
+            assert!(node.cli(&format!("cluster set-config-epoch {epoch}")).starts_with("OK"));
+        }
         for (node, slots) in nodes.iter().zip(["0 5460", "5461 10922", "10923 16383"]) {
             node.cli(&format!("cluster addslotsrange {slots}"));
             node.meet(&nodes[0]);
