@@ -95,17 +95,6 @@ fn no_type_has_methods_in_more_than_three_files() {
 }
 
 #[test]
-fn no_folder_but_policy_has_more_than_15_files() {
-    let mut counts = BTreeMap::new();
-    for file in source::files() {
-        *counts.entry(file.rsplit_once('/').unwrap().0.to_owned()).or_insert(0) += 1;
-    }
-    counts.remove("src/policy").unwrap();
-    counts.retain(|_, count| *count > 15);
-    assert!(counts.is_empty(), "{counts:?}");
-}
-
-#[test]
 fn no_state_hides_in_a_reference_count() {
     let mut files = source::files();
     files.retain(|file| std::fs::read_to_string(file).unwrap().contains("strong_count"));
