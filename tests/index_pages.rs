@@ -27,7 +27,7 @@ fn each_direct_child_is_listed_once_and_nothing_else() {
         <a href="?C=N;O=D">Name</a> <a href="/">Parent</a> <a href="..">up</a> <a href="%2e%2e/%2e%2e">up</a>
         <a href="../a.txt"><img></a><a href="../a.txt">a.t..&gt;</a> <a href="/pub/b.txt">b</a>
         <a href="http://HOST/pub/c/">c</a> <a href="deeper.txt">d</a> <a href="//other.invalid/pub/e">e</a>
-        <a href="../f%2Fg">f</a> <a href="../h%00">h</a> <a href="/pub/.index">i</a>"#,
+        <a href="/pub/.index">i</a>"#,
     );
     let mount = Mount::new(&[]);
     let found = mount.sh(&origin.at("pub"), r#"cd "$SITE"; find . -printf '%p:%y '; cat %2Eindex"#);

@@ -56,6 +56,11 @@ impl Caller {
         }
     }
 
+    pub fn shares_process(self, other: Self) -> bool {
+        self.thread == other.thread
+            || fs::exists(format!("/proc/{}/task/{}", other.thread, self.thread)).unwrap_or(false)
+    }
+
     /// The name of its program, or nothing if that cannot be seen.
     pub fn program(self) -> String {
         let name = fs::read_to_string(format!("/proc/{}/comm", self.thread));

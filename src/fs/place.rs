@@ -143,6 +143,12 @@ impl Address {
         Ok(Self { url, role, directory, is_in_bucket: false })
     }
 
+    /// The folder whose names' URLs start with `prefix`.
+    pub fn of_folder(prefix: &str) -> Option<Self> {
+        let host = Self::new(prefix, Role::Host, None).ok().filter(|it| it.url.path() == "/");
+        host.or_else(|| Self::new(prefix.strip_suffix('/')?, Role::Name, None).ok())
+    }
+
     fn of_bucket(store: Store, name: &[u8]) -> Result<Self, Errno> {
         let url =
             store.bucket_url(&String::from_utf8_lossy(name)).map_err(|error| match error {

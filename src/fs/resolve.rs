@@ -11,7 +11,9 @@ use parking_lot::Mutex;
 
 use super::caller::Caller;
 use super::history::History;
-use super::listings::{Apis, Documents, Listings, Refreshes, is_named_as_folder, is_walker};
+use super::listings::{
+    Apis, Documents, Listing, Listings, Refreshes, is_named_as_folder, is_walker,
+};
 use super::look_ahead::LookAhead;
 use super::nodes::{FileInfo, Form, Node};
 use super::place::{Address, Place, Role};
@@ -68,7 +70,7 @@ impl Resolver {
             }
         }
         let listings = Arc::new(Listings::new(Share::TABLE.with_spare(capacity, 0)));
-        let apis = Apis::new(engine, &listings);
+        let apis = Apis::new(engine);
         let look_ahead = LookAhead::new(engine, &listings, &apis);
         let documents = Documents { engine: Arc::clone(engine), listings, apis };
         let (readers, refreshes) =
@@ -90,7 +92,8 @@ impl Resolver {
 
     pub fn forget(&self, selection: &dyn Selects) {
         self.history.lock().forget(selection);
-        self.documents.listings.expire(selection);
+        let outer_pages = self.documents.listings.expire(selection);
+        outer_pages.iter().for_each(|page| self.documents.engine.invalidate(page));
         self.documents.apis.forget(selection);
         self.look_ahead.forget();
     }
@@ -198,7 +201,8 @@ impl Resolver {
         if detail == Detail::Size
             && let Some(listed) = self.listed_file(address, name, wait)?
         {
-            return Ok(Found::File(listed));
+            // The kernel must not keep it, since any open may show the listing's sizes to be wrong.
+            return Ok(Found::File((listed, Duration::ZERO)));
         }
         if let Wait::Until(cancel) = wait {
             self.look_ahead.before_stat(address, name, caller, cancel);
@@ -224,11 +228,11 @@ impl Resolver {
         address: &Address,
         name: &[u8],
         wait: Wait<'_>,
-    ) -> Result<Option<(FileInfo, Duration)>, LookupError> {
+    ) -> Result<Option<FileInfo>, LookupError> {
         let (Documents { engine, listings, .. }, url) = (&self.documents, &address.url);
         let listed = address.directory.as_ref().and_then(|it| listings.find(it, name));
-        let listed = listed.and_then(|(it, position)| it.details(position).zip(it.trusted_until()));
-        let Some(((details, sent), until)) = listed else { return Ok(None) };
+        let listed = listed.and_then(|(it, position)| Some((it.details(position)?, it)));
+        let Some(((details, sent), listing)) = listed else { return Ok(None) };
         if self.is_listed_directory(address, name)
             || engine.tiers.purges.read().overtook_remote([url, url], sent)
         {
@@ -242,8 +246,16 @@ impl Resolver {
             Err(LookupError::Failed(error)) if error.kind == Kind::Offline => {}
             _ => return Ok(None),
         }
+        if details.size == 0 && listing.sizes.doubts_empty() && !is_offline {
+            // Some servers say 0 to every HEAD too, and to fetch an empty file costs no more.
+            match self.documents.fetch(url, Need::Bytes, wait) {
+                Ok(file) => listing.sizes.check_empty(file.object.size),
+                Err(LookupError::WouldWait) => return Err(LookupError::WouldWait),
+                Err(LookupError::Failed(_)) => return Ok(None),
+            }
+        }
         let info = FileInfo::listed(url, details.size, details.modified().unwrap_or(sent));
-        Ok(Some((info, until.saturating_duration_since(Instant::now()))))
+        Ok((!listing.sizes.are_wrong()).then_some(info))
     }
 
     /// Lists a folder anew if it was listed before and that has expired, so that its mtime tells of any
@@ -305,7 +317,11 @@ impl Resolver {
             Ok(Some(response)) => {
                 let directory = address.directory.as_ref();
                 let listed = directory.and_then(|it| self.documents.listings.find(it, name));
-                listed.inspect(|(it, position)| it.check_size(*position, response.object.size));
+                if let Some((listing, position)) = listed
+                    && let Some(details) = listing.page.links[position].details
+                {
+                    listing.sizes.check(details.size, response.object.size);
+                }
                 if is_slow_open {
                     self.look_ahead.after_open(address, &response);
                 }
@@ -333,16 +349,19 @@ impl Resolver {
         }
     }
 
-    /// What a trusted index says of the name: whether it is a directory, and until when. A bucket, or a
-    /// key with others below it, is a directory to `stat` and a file to an open.
+    /// What a trusted index says of the name: whether it is a directory, and until when. A bucket, a
+    /// key with others below it, and a page that is an index only by its shape, are directories to `stat`
+    /// and files to an open.
     fn listed_as(&self, address: &Address, name: &[u8], need: Need) -> Option<(bool, Instant)> {
         if address.role != Role::Name {
             return None;
         }
         // Its own page outranks its parent's, which may list a link to a folder as a file.
         let listings = &self.documents.listings;
-        let tells = |api: Option<Api>| need == Need::Size || !matches!(api, Some(Api::S3(_)));
-        let own = listings.get(&address.prefix()).filter(|own| tells(own.api));
+        let is_also_file =
+            |own: &Listing| own.page.is_also_file || matches!(own.api, Some(Api::S3(_)));
+        let own =
+            listings.get(&address.prefix()).filter(|own| need == Need::Size || !is_also_file(own));
         if let Some(until) = own.and_then(|own| own.trusted_until()) {
             return Some((true, until));
         }
@@ -350,6 +369,7 @@ impl Resolver {
         let is_directory = match listing.page.links[position].kind {
             LinkKind::Unmarked => return None,
             LinkKind::Both if need == Need::Bytes => return None,
+            LinkKind::Directory if need == Need::Bytes && listing.page.is_also_file => return None,
             LinkKind::File => false,
             LinkKind::Directory | LinkKind::Both => true,
         };
@@ -357,8 +377,17 @@ impl Resolver {
     }
 
     /// Whether a plain open by this caller means the folder, even if the name is a file as well.
-    pub fn is_opened_to_walk(&self, address: &Address, name: &[u8], caller: Caller) -> bool {
-        self.is_listed_directory(address, name) && is_walker(caller)
+    pub fn is_opened_to_walk(&self, address: &Address, node: &Node, caller: Caller) -> bool {
+        // Java opens each folder of a tree in this way, after it has found it in the parent's listing.
+        let is_from_listing = || {
+            self.readers.contains(&(node.parent, caller.thread))
+                && self
+                    .documents
+                    .listings
+                    .entry(&address.url)
+                    .is_some_and(|it| it.listing.page.is_also_file)
+        };
+        self.is_listed_directory(address, node.name()) && (is_from_listing() || is_walker(caller))
     }
 
     /// As `find`, for a plain open. A program that walks trees gets the folder even if nothing has listed it.
@@ -369,14 +398,20 @@ impl Resolver {
         caller: Caller,
         wait: Wait<'_>,
     ) -> Result<Found<Response>, LookupError> {
-        let found = self.find(address, name, Need::Bytes, wait)?;
-        let is_folder = match &found {
-            Found::File(it) => {
-                self.documents.is_also_folder(address, it, || is_walker(caller), wait)?
-            }
-            _ => false,
+        let found = self.find(address, name, Need::Bytes, wait);
+        let outcome = match &found {
+            Ok(Found::File(document)) => Ok(document),
+            Ok(Found::Unreadable(error)) | Err(LookupError::Failed(error)) => Err(error),
+            _ => return found,
         };
-        Ok(if is_folder { Found::Directory } else { found })
+        if !self.documents.may_hide_folder(address, outcome) || !is_walker(caller) {
+            return found;
+        }
+        match self.documents.document(address, name, Need::Size, wait) {
+            Ok(None) => Ok(Found::Directory),
+            Err(error) if found.is_ok() || matches!(error, LookupError::WouldWait) => Err(error),
+            _ => found,
+        }
     }
 
     pub fn is_listed_directory(&self, address: &Address, name: &[u8]) -> bool {

@@ -74,7 +74,10 @@ impl Snapshot {
             Place::Web(address) if address.has_query() => {}
             Place::Web(address) => {
                 snapshot.add_page(resolver, node, address, wait)?;
-                if !snapshot.listing.as_ref().is_some_and(|listing| listing.page.is_index) {
+                if let Some(error) = &snapshot.incomplete {
+                    resolver.documents.engine.errors.report(error);
+                }
+                if !snapshot.listing.as_ref().is_some_and(|listing| listing.page.is_index()) {
                     for (segment, has_more) in read_below(&address.prefix()) {
                         snapshot.add(place, &name_of(address, &segment), has_more);
                     }
@@ -95,7 +98,7 @@ impl Snapshot {
     }
 
     fn add(&mut self, parent: &Place, name: &[u8], is_directory: bool) {
-        let is_listed = self.listing.as_ref().is_some_and(|it| it.position(name).is_some());
+        let is_listed = self.listing.as_ref().is_some_and(|it| it.page.position(name).is_some());
         if !is_listed && let Ok(place) = parent.child(name) {
             let inode = place.inode_number();
             self.entries.push(Entry { name: name.into(), inode, is_directory });
@@ -125,6 +128,7 @@ impl Snapshot {
                 if may_wait {
                     look_ahead.after_listing(address);
                 }
+                self.incomplete = listing.page.gap(&address.url);
                 self.listing = Some(listing);
                 return Ok(());
             }
@@ -138,21 +142,20 @@ impl Snapshot {
         if !(has_below || (address.role == Role::Host && error.is_missing() && !is_bucket)) {
             return Err(error.into());
         }
-        // What has been read is no substitute for a listing that an expired login now withholds.
-        // S3 answers an expired token with 400.
         let is_refused = matches!(error.kind, Kind::Status(_)) && !error.is_outage();
-        let is_withheld = match documents.listings.was_listed(&prefix) {
-            true => error.is_forbidden() || (is_refused && !error.is_missing()),
-            false => error.is_forbidden() && history.lock().children(&prefix).is_empty(),
-        };
-        if is_withheld {
+        let has_no_page = || documents.listings.get(&prefix).is_some_and(|last| last.is_absent());
+        let has_no_names = || history.lock().children(&prefix).is_empty();
+        if documents.is_known_folder(address) {
+            // What has been read is no substitute for a listing that the server now withholds.
+            if is_refused {
+                return Err(error.into());
+            }
+            self.incomplete = Some(error);
+        } else if error.is_forbidden() && has_no_names() {
             return Err(error.into());
         } else if is_refused {
             documents.listings.put_absent(&prefix);
-        } else if error.kind != Kind::Offline
-            && !documents.listings.get(&prefix).is_some_and(|last| last.is_absent())
-        {
-            documents.engine.errors.report(&error);
+        } else if error.kind != Kind::Offline && !has_no_page() {
             self.incomplete = Some(error);
         }
         Ok(())

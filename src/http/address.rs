@@ -106,6 +106,21 @@ fn starts_with_escape(text: &[u8]) -> bool {
     matches!(text, [b'%', high, low, ..] if high.is_ascii_hexdigit() && low.is_ascii_hexdigit())
 }
 
+/// The URL to ask for a link on `page`, if it can be followed. As with a redirect, it loses its
+/// fragment and any login.
+pub(crate) fn followed(page: &Url, mut link: Url) -> Option<Url> {
+    if !matches!(link.scheme(), "http" | "https") || link.as_str().len() > MAX_URL {
+        return None;
+    }
+    // A server behind a TLS front often writes its own links with the other scheme.
+    if link.scheme() != page.scheme() && (link.host(), link.port()) == (page.host(), page.port()) {
+        link.set_scheme(page.scheme()).ok()?;
+    }
+    link.set_fragment(None);
+    link.set_username("").and(link.set_password(None)).ok()?;
+    Some(link)
+}
+
 /// The last segment of the path, still encoded. It is empty for a directory.
 pub(crate) fn file_name(url: &Url) -> &str {
     url.path().rsplit('/').next().unwrap_or_default()

@@ -5,8 +5,8 @@ use super::Headers;
 /// Extensions of data files that the table of `mime_guess` lacks or types differently.
 const DATA_EXTENSIONS: &str = "\
     apk arrow avro bam ckpt conda crate db db3 dsc duckdb fasta fastq feather gem gguf gpg gpkg \
-    h5 hdf5 ipynb jsonl lz4 mbtiles ndjson npy npz onnx orc parquet pbf pkl pmtiles pt \
-    safetensors sha256 sha512 sqlite sqlite3 tbz2 txz udeb whl zst";
+    h5 hdf5 ipynb jsonl lz4 mbtiles md5 ndjson npy npz onnx orc parquet pbf pkl pmtiles \
+    pom pt safetensors sha1 sha256 sha512 sqlite sqlite3 tbz2 txz udeb whl zst";
 
 /// Extensions of disk and container images, for which servers have no common type.
 const IMAGE_EXTENSIONS: &str = "\
@@ -60,6 +60,24 @@ pub(crate) fn agrees_with_name(name: &str, headers: &Headers) -> bool {
             actual == extension || predicted.iter_raw().any(|known| format_of(known) == actual)
         }
     }
+}
+
+/// Whether it has a known extension, or is one of the names that files have by convention.
+pub(crate) fn is_surely_a_file(name: &str) -> bool {
+    const USUAL: &str = "AUTHORS CHANGELOG COPYING Dockerfile LICENSE Makefile NOTICE README";
+    agrees_with_name(name, &Headers::default())
+        || name.ends_with("SUMS")
+        || USUAL.split(' ').any(|it| it == name)
+}
+
+/// Whether it is the name of a web page, or of a script that makes one.
+pub(crate) fn is_page_name(name: &str) -> bool {
+    const PAGES: &str = "action asp aspx cfm cgi do htm html jsp php pl shtml xhtml";
+    extension(name).is_some_and(|extension| PAGES.split(' ').any(|it| it == extension))
+}
+
+pub(crate) fn is_html(headers: &Headers) -> bool {
+    matches!(essence(headers).as_deref(), Some("text/html" | "application/xhtml+xml"))
 }
 
 /// Whether it is the type of a page, or of an API's answer.

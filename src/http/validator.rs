@@ -7,6 +7,11 @@ use reqwest::header::{HeaderName, HeaderValue, IF_MODIFIED_SINCE, IF_NONE_MATCH}
 use super::Headers;
 use super::headers::value_of;
 
+/// A file that somebody has stored comes with a validator. A page that is generated mostly has none.
+pub(crate) fn is_present(headers: &Headers) -> bool {
+    ["etag", "last-modified"].iter().any(|name| headers.get(name).is_some())
+}
+
 /// Last-Modified, unless the file could have changed again within that same second.
 pub(super) fn settled_date(headers: &Headers) -> Option<&str> {
     let modified = headers.date("last-modified")?;

@@ -35,6 +35,56 @@ pub(crate) struct Hop {
     pub(super) public_only: bool,
     /// Set if it is for a network client. Then it never carries the owner's credentials.
     pub client: Option<NetworkClient>,
+    /// The chain's first hop, if that is the target of a link and not `asked`.
+    start: Option<Arc<Hop>>,
+}
+
+/// What the guards need to know of a response that has pointed to another URL, by a redirect or a link.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Referrer {
+    pub is_https: bool,
+    /// Whether it came from an address on the public internet.
+    pub is_public: bool,
+    /// Whether it came from another origin than the one that the user has named.
+    pub has_left_origin: bool,
+    pub is_behind_login: bool,
+}
+
+impl Referrer {
+    /// For a response from `url`, at the end of the redirects from `asked`.
+    pub fn of(asked: &Url, url: &Url, head: &Head, is_behind_login: bool) -> Self {
+        Self {
+            is_https: url.scheme() == "https",
+            is_public: head.public,
+            has_left_origin: leaves_origin(asked, url),
+            is_behind_login: is_behind_login || redact::has_secret(url),
+        }
+    }
+
+    /// For a link that may be from either response. The stricter rule holds.
+    pub fn or(self, other: Self) -> Self {
+        Self {
+            is_https: self.is_https || other.is_https,
+            is_public: self.is_public || other.is_public,
+            has_left_origin: self.has_left_origin || other.has_left_origin,
+            is_behind_login: self.is_behind_login || other.is_behind_login,
+        }
+    }
+}
+
+/// A URL that a listing has linked to.
+#[derive(Clone, Debug)]
+pub(crate) struct LinkTarget {
+    pub url: Arc<Url>,
+    pub referrer: Referrer,
+}
+
+/// A change from http to https on the same host does not count.
+fn leaves_origin(from: &Url, to: &Url) -> bool {
+    let is_upgrade = to.scheme() == "https"
+        && to.host() == from.host()
+        && (to.port(), from.port()) == (None, None);
+    !is_upgrade && to.origin() != from.origin()
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -52,6 +102,13 @@ impl Hop {
         guard.check(url).map(|()| Self::at(url))
     }
 
+    /// The first hop for `asked`, where a listing has linked that name to another URL. It is the hop
+    /// that a redirect from the listing's page would lead to.
+    pub fn linked(asked: &Arc<Url>, link: &LinkTarget, guard: &Guard) -> Result<Self> {
+        let hop = Self::first(asked, guard)?.lead_to(&link.url, link.referrer, "linked", guard)?;
+        Ok(Self { start: Some(Arc::new(hop.clone())), ..hop })
+    }
+
     fn at(url: &Arc<Url>) -> Self {
         let (url, asked) = (Arc::clone(url), Arc::clone(url));
         let (is_behind_login, left_origin, cookies, lone_number, public_only, client) =
@@ -66,12 +123,14 @@ impl Hop {
             lone_number,
             public_only,
             client,
+            start: None,
         }
     }
 
     /// The first hop of this chain, on the same terms and with no cookies.
     pub fn restart(&self) -> Self {
-        Self { client: self.client, ..Self::at(&self.asked) }
+        let first = self.start.as_deref().map_or_else(|| Self::at(&self.asked), Self::clone);
+        Self { client: self.client, start: self.start.clone(), ..first }
     }
 
     /// `restart`, for a chain that takes no redirect from another and gives none.
@@ -137,34 +196,47 @@ impl Hop {
         if self.redirects == MAX_REDIRECTS {
             return refuse(Kind::TooManyRedirects, &format!("more than {MAX_REDIRECTS} redirects"));
         }
-        if self.url.scheme() == "https" && url.scheme() == "http" && !guard.allow_http_redirects {
-            let cause = "redirected from https to http; --allow-http-redirects permits that";
-            return refuse(Kind::NotAllowed, cause);
+        let cookies = if head.login.jar.is_empty() { &self.cookies } else { &head.login.jar };
+        let referrer = Referrer {
+            is_https: self.url.scheme() == "https",
+            is_public: head.public,
+            has_left_origin: self.left_origin,
+            is_behind_login: has_logged_in || head.login.has_login || cookies.has_any_for(&url),
+        };
+        let next = self.lead_to(&Arc::new(url), referrer, "redirected", guard)?;
+        Ok(Some(Self { cookies: cookies.clone(), ..next }))
+    }
+
+    /// The hop after this one, if the guards allow it. `how` is the word for the error.
+    fn lead_to(
+        &self,
+        url: &Arc<Url>,
+        referrer: Referrer,
+        how: &str,
+        guard: &Guard,
+    ) -> Result<Self> {
+        let refuse = |kind: Kind, cause: &str| Err(Error::new(kind, &self.asked, cause));
+        if referrer.is_https && url.scheme() == "http" && !guard.allow_http_redirects {
+            let cause = format!("{how} from https to http; --allow-http-redirects permits that");
+            return refuse(Kind::NotAllowed, &cause);
         }
-        let public_only = head.public && !guard.allow_private_redirects;
-        if public_only && guard::names_private_host(&url) {
+        let public_only = referrer.is_public && !guard.allow_private_redirects;
+        if public_only && guard::names_private_host(url) {
             return refuse(Kind::NotAllowed, &PrivateTarget::ByRedirect.to_string());
         }
-        if let Err(denied) = guard.check(&url) {
-            return refuse(denied.kind, &format!("redirected to {denied}"));
+        if let Err(denied) = guard.check(url) {
+            return refuse(denied.kind, &format!("{how} to {denied}"));
         }
-        let is_upgrade = url.scheme() == "https"
-            && url.host() == self.url.host()
-            && (url.port(), self.url.port()) == (None, None);
-        let cookies = if head.login.jar.is_empty() { &self.cookies } else { &head.login.jar };
-        let has_logged_in = has_logged_in || head.login.has_login || cookies.has_any_for(&url);
-        Ok(Some(Self {
-            cookies: cookies.clone(),
-            left_origin: self.left_origin || !(is_upgrade || url.origin() == self.url.origin()),
-            url: Arc::new(url),
-            asked: Arc::clone(&self.asked),
+        Ok(Self {
+            left_origin: referrer.has_left_origin || leaves_origin(&self.url, url),
+            url: Arc::clone(url),
             redirects: self.redirects + 1,
             is_behind_login: self.is_behind_login
-                || has_logged_in
+                || referrer.is_behind_login
                 || redact::has_secret(&self.asked),
             public_only,
-            ..*self
-        }))
+            ..self.clone()
+        })
     }
 }
 
@@ -209,6 +281,28 @@ mod tests {
         let hop = redirect("https://a/", true, "https://intranet/", &strict).unwrap();
         let cached = Head::new(200, Headers::default(), false, None);
         assert_eq!(hop.next(&cached, &strict, false).unwrap_err().kind, Kind::NotAllowed);
+    }
+
+    #[test]
+    fn a_link_passes_the_guards_of_a_redirect_and_takes_no_login_along() {
+        let url = |text: &str| Arc::new(Url::parse(text).unwrap());
+        let follow = |page: &str, link: &str| {
+            let head = Head::new(200, Headers::default(), true, None);
+            let referrer = Referrer::of(&url("https://a/d/"), &url(page), &head, false);
+            let link = LinkTarget { url: url(link), referrer };
+            Hop::linked(&url("https://a/d/x"), &link, &Guard::default())
+        };
+        for link in ["http://b/x", "https://169.254.169.254/x", "https://127.0.0.1/x"] {
+            assert_eq!(follow("https://a/d/", link).unwrap_err().kind, Kind::NotAllowed, "{link}");
+        }
+        for (page, link, left) in [
+            ("https://a/d/", "https://a/files/x", false),
+            ("https://a/d/", "https://b/x", true),
+            ("https://b/d/", "https://a/x", true),
+        ] {
+            let hop = follow(page, link).unwrap().restart().restart();
+            assert_eq!((hop.url.as_str(), hop.left_origin, hop.public_only), (link, left, true));
+        }
     }
 
     #[test]

@@ -23,7 +23,8 @@ use super::connect::resolver::Reach;
 use super::login::Attempt;
 use super::schedule::{Health, Permit, Quirk, Quirks};
 use super::{
-    Body, Call, Carried, Demand, Guard, Head, Hop, Hosts, Proxies, Reply, Settings, guard,
+    Body, Call, Carried, Demand, Guard, Head, Hop, Hosts, LinkTarget, Proxies, Reply, Settings,
+    guard,
 };
 use crate::error::{Error, Kind, Result};
 use crate::http::freshness::Exchange;
@@ -134,8 +135,9 @@ impl Transport {
     }
 
     /// The owner's, if the guard allows it.
-    pub fn first_hop(&self, url: &Arc<Url>) -> Result<Hop> {
-        Hop::first(url, &self.setup.read().settings.guard)
+    pub fn first_hop(&self, url: &Arc<Url>, link: Option<&LinkTarget>) -> Result<Hop> {
+        let guard = &self.setup.read().settings.guard;
+        link.map_or_else(|| Hop::first(url, guard), |link| Hop::linked(url, link, guard))
     }
 
     /// Where `head`, the answer to `hop`, leads. `None` if it is no redirect.

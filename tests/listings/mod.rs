@@ -1,10 +1,15 @@
 //! Listings of buckets, WebDAV shares and Hugging Face, and folders that behave like those of a disk.
 
+mod copies;
 mod detection;
 mod folders;
 mod huggingface;
+mod links;
+mod partial;
 mod real_servers;
 mod s3;
+mod shapes;
+mod sizes;
 pub mod webdav;
 
 use std::collections::BTreeMap;
@@ -67,6 +72,65 @@ fn encoded(text: &str) -> String {
 fn parts_of(request: &Request) -> (String, BTreeMap<String, String>) {
     let (path, query) = request.target.split_once('?').unwrap_or((&request.target, ""));
     (decoded(&path[1..]), url::form_urlencoded::parse(query.as_bytes()).into_owned().collect())
+}
+
+fn html(body: impl Into<Vec<u8>>) -> Response {
+    Response::typed("text/html", body)
+}
+
+/// What a bot filter sends, with the status 200.
+fn challenge() -> Response {
+    html("<html><title>Wait</title><script src=/guard.js></script><p>We are checking your browser")
+}
+
+/// A page with a table of these links and texts, each with a date and a size.
+fn table<L: AsRef<str>, T: AsRef<str>>(
+    title: &str,
+    rows: impl IntoIterator<Item = (L, T)>,
+) -> String {
+    let row = |(link, text): (L, T)| {
+        let [link, text] = [link.as_ref(), text.as_ref()].map(|it| it.replace('&', "&amp;"));
+        format!("<tr><td><a href=\"{link}\">{text}</a><td>2020-01-01 00:00<td>1.2K\n")
+    };
+    format!("<title>{title}</title><table>{}</table>", String::from_iter(rows.into_iter().map(row)))
+}
+
+fn gzip(content: &str) -> Vec<u8> {
+    let mut packer = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::best());
+    std::io::Write::write_all(&mut packer, content.as_bytes()).unwrap();
+    packer.finish().unwrap()
+}
+
+/// Each copies `$SITE` to a new folder `copy`.
+const COPIERS: [&str; 4] = [
+    r#"cp -r "$SITE" copy"#,
+    r#"mkdir copy && tar -C "$SITE/.." -c "${SITE##*/}" | tar -xC copy --strip-components=1"#,
+    r#"rsync -r "$SITE/" copy"#,
+    r#"/usr/bin/python3 -c 'import os, tarfile
+with tarfile.open("all.tar", "w") as out: out.add(os.environ["SITE"], "copy")' && tar -xf all.tar"#,
+];
+
+/// Prints each file in `copy` as `path=content`.
+const SHOW_COPY: &str = "cd copy; find . -type f -printf '%P\\n' | sort | while read -r f; do echo \"$f=$(cat \"./$f\")\"; done";
+
+/// Every copier, each on a cold mount, must get these lines of `SHOW_COPY`.
+#[track_caller]
+fn assert_copies(site: &str, expected: &str) {
+    for copier in COPIERS {
+        let copied = Mount::new(&[]).sh(site, &format!("{copier}\n{SHOW_COPY}"));
+        assert_eq!(copied, expected, "{copier}");
+    }
+}
+
+/// Every copier, each on a cold mount, must fail for this cause.
+#[track_caller]
+fn assert_copies_fail(site: &str, cause: &str) {
+    for copier in COPIERS {
+        let mount = Mount::new(&[]);
+        let outcome = mount.sh(site, &format!("if {copier}\nthen echo copied; fi"));
+        assert_eq!(outcome, "", "{copier}: {cause}");
+        mount.assert_explains(cause);
+    }
 }
 
 /// A mount with these lines as the origin's section of the settings.

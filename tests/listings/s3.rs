@@ -26,6 +26,10 @@ fn error(status: u16, code: &str) -> Response {
 }
 
 impl Store {
+    pub fn in_pages_of(self, page_size: usize) -> Self {
+        Self { page_size, ..self }
+    }
+
     pub fn respond(self, files: &Files, request: &Request) -> Response {
         let (path, query) = parts_of(request);
         if path.trim_end_matches('/') != self.root.trim_end_matches('/') {
@@ -75,23 +79,13 @@ impl Store {
 
 #[test]
 fn every_style_and_version_lists_the_same_tree() {
-    let keys = [
-        "a b+c&<é.txt",
-        "d e/1",
-        "d e/2",
-        "d e/3",
-        "d e/f/g",
-        "marked/",
-        "odd//x",
-        "odd/..",
-        "z.zarr/0",
-    ];
+    let keys = ["a b+c&<é.txt", "d e/1", "d e/2", "d e/3", "d e/f/g", "marked/", "z.zarr/0"];
     for (root, is_old) in [("b/", false), ("b/", true), ("", false), ("", true)] {
         let files = Files::of(keys.map(|key| format!("{root}{key}")));
         let origin = Store { root, page_size: 2, is_old }.serve(&files);
         let script =
             r#"find "$SITE" -mindepth 1 -printf '%P:%y,'; cp -r "$SITE" copy; cat copy/a*"#;
-        let tree = "a b+c&<é.txt:f,d e:d,d e/1:f,d e/2:f,d e/3:f,d e/f:d,d e/f/g:f,marked:d,odd:d,z.zarr:d,z.zarr/0:f,";
+        let tree = "a b+c&<é.txt:f,d e:d,d e/1:f,d e/2:f,d e/3:f,d e/f:d,d e/f/g:f,marked:d,z.zarr:d,z.zarr/0:f,";
         assert_eq!(
             Mount::new(&[]).sh(&origin.at(root), script),
             format!("{tree}{root}{}", keys[0])
@@ -99,6 +93,31 @@ fn every_style_and_version_lists_the_same_tree() {
         let kinds =
             r#"cd "$SITE"; stat -c %F 'd e/f' marked z.zarr; test ! -e none; test ! -e none.txt"#;
         assert_eq!(Mount::new(&[]).sh(&origin.at(root), kinds), "directory\n".repeat(3));
+    }
+}
+
+#[test]
+fn a_key_that_cannot_be_a_name_makes_its_folder_partial() {
+    for (key, shown) in [("d//b.txt", "d//"), ("d/..", "d/.."), ("d/./b.txt", "d/./")] {
+        let origin = PATH_STYLE.serve(&Files::of(["b/d/a.txt".into(), format!("b/{key}")]));
+        assert_copies_fail(&origin.at("b"), &format!("\"{shown}\" cannot be given a file name"));
+        let listed = Mount::new(&[]).sh(&origin.at("b/d"), r#"ls "$SITE" || echo failed"#);
+        assert_eq!(listed, "a.txt\nfailed\n");
+    }
+}
+
+#[test]
+fn the_folders_of_a_bucket_behind_a_cdn_that_drops_queries_are_errors() {
+    let files = Files::of(["a.txt", "d/", "d/b.txt", "e/c.txt"]);
+    let origin = Origin::new(move |request| {
+        let target = request.target.split('?').next().unwrap().to_owned();
+        Store { root: "", ..PATH_STYLE }.respond(&files, &Request { target, ..request.clone() })
+    });
+    let mount = Mount::new(&[]);
+    assert_eq!(mount.list(&origin.at("")).unwrap(), ["a.txt", "d", "e"]);
+    for folder in ["d", "e"] {
+        assert_eq!(errno(mount.list(&origin.at(folder))), libc::EIO);
+        mount.assert_explains(&format!("/{folder}/\tits parent lists this folder"));
     }
 }
 
@@ -119,7 +138,9 @@ fn a_bucket_and_a_key_with_keys_below_it_are_folders_that_can_be_read() {
         find "$SITE" -printf '%P:%y '; done; tar -C "$SITE/.." -c b | tar -t; grep -rc below "$SITE" | wc -l"#;
     let (read, found) = ("<ListBucketResult>b/bothb/both/below\n", ":d both:d both/below:f ");
     let expected = format!("{read}{found}{read}{found}b/\nb/both/\nb/both/below\n1\n");
-    assert_eq!(Mount::new(&[]).sh(&origin.at("b"), script), expected);
+    let mount = Mount::new(&[]);
+    assert_eq!(mount.sh(&origin.at("b"), script), expected);
+    mount.assert_explains("this key is also a folder");
 }
 
 #[test]

@@ -100,3 +100,82 @@ fn listings_are_stored_purged_and_replayed() {
     let files = small_tree("dav/");
     assert_is_stored(&serve(&files), "dav/", &files);
 }
+
+/// How servers answer the GET of a folder.
+pub const FOLDER_ANSWERS: [fn(&Request) -> Response; 7] = [
+    |_| html("This address is for WebDAV clients, and has nothing to show in a browser."),
+    |_| Response::typed("text/plain", "A collection."),
+    |_| Response::typed("httpd/unix-directory", ""),
+    |_| Response::status(501),
+    |_| Response::status(405),
+    |_| Response::status(403),
+    |request| match request.target.ends_with('/') {
+        true => Response::status(403),
+        false => Response::redirect(&format!("{}/", request.target)),
+    },
+];
+
+pub fn respond_with(
+    files: &Files,
+    request: &Request,
+    folder: fn(&Request) -> Response,
+) -> Response {
+    let path = format!("{}/", parts_of(request).0.trim_end_matches('/'));
+    match request.method == "PROPFIND" || files.below(&path).is_empty() {
+        true => respond(files, request),
+        false => folder(request),
+    }
+}
+
+#[test]
+fn every_tool_walks_a_cold_share_however_it_answers_the_get_of_a_folder() {
+    for answer in FOLDER_ANSWERS {
+        let files = Files::of(["files/d/a.txt", "files/d/old.zip/b.txt"]);
+        let origin = Origin::new(move |request| respond_with(&files, request, answer));
+        let site = origin.at("files/d");
+        assert_copies(&site, "a.txt=files/d/a.txt\nold.zip/b.txt=files/d/old.zip/b.txt\n");
+        for script in [r#"find "$SITE" -type f | wc -l"#, r#"grep -r files/ "$SITE" | wc -l"#] {
+            assert_eq!(Mount::new(&[]).sh(&site, script), "2\n", "{script}: {:?}", origin.log());
+        }
+    }
+}
+
+#[test]
+fn the_notice_of_a_folder_still_reads_and_does_not_hide_the_folder() {
+    let files = Files::of(["backup.zip/a.txt"]);
+    let origin = Origin::new(move |request| respond_with(&files, request, FOLDER_ANSWERS[0]));
+    let (mount, site) = (Mount::new(&[]), origin.at("backup.zip"));
+    assert!(mount.text(&site).starts_with("This address"));
+    assert!(mount.text(&format!("{site}/.index")).starts_with("This address"));
+    assert_eq!(origin.count(), 2);
+    assert!(mount.stat(&site).unwrap().is_dir());
+    assert_eq!(mount.list(&site).unwrap(), ["a.txt"]);
+}
+
+#[test]
+fn the_pages_of_a_propfind_are_followed_and_replayed_even_with_a_secret_in_their_link() {
+    let origin =
+        Origin::new(|request| match (request.method.as_str(), parts_of(request).1.len()) {
+            ("PROPFIND", 0) => respond(&Files::of(["d/1.txt"]), request)
+                .header("Link", "</d/?token=the-cursor>; rel=\"next\""),
+            _ => respond(&Files::of(["d/2.txt"]), request),
+        });
+    let cache = scratch();
+    for flags in [&[][..], &[], &["--offline"]] {
+        let mount = Mount::on_disk(&cache, flags);
+        assert_eq!(mount.list(&origin.at("d")).unwrap(), ["1.txt", "2.txt"], "{flags:?}");
+        mount.stop();
+    }
+    assert_eq!(sh_in(&cache, "grep -rl the-cursor . || true"), "");
+}
+
+#[test]
+fn the_files_of_a_share_that_was_redirected_open() {
+    let share = serve(&Files::of(["v2/a.txt", "v2/s/b.txt"]));
+    let target = share.url("v2/");
+    let front = Origin::new(move |request| match request.target.trim_end_matches('/') {
+        "/latest" => Response::status(301).header("Location", &target),
+        _ => Response::status(404),
+    });
+    assert_copies(&front.at("latest"), "a.txt=v2/a.txt\ns/b.txt=v2/s/b.txt\n");
+}

@@ -177,7 +177,7 @@ impl Object {
     }
 
     /// Whether the owner's credentials brought it, or a redirect that they brought led to it.
-    pub(in crate::engine) fn needed_login(&self) -> bool {
+    pub fn needed_login(&self) -> bool {
         self.logged_in || self.provenance.is_behind_owners_login()
     }
 

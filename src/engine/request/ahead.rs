@@ -17,7 +17,7 @@ use crate::engine::object::{MAX_WHOLE, Need, Object};
 use crate::engine::transfer::early::{Filling, GRACE, Slot};
 use crate::http::negotiation::Provenance;
 use crate::http::{Headers, status, validator};
-use crate::origin::{Call, Demand, Head, Hop, Quirk, Reply};
+use crate::origin::{Call, Demand, Head, Hop, LinkTarget, Quirk, Reply};
 use crate::redact::masked;
 
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
@@ -34,6 +34,7 @@ pub(crate) enum Occasion {
 
 pub(crate) struct Ahead<'a> {
     pub url: &'a Arc<Url>,
+    pub link: Option<LinkTarget>,
     pub need: Need,
     pub occasion: Occasion,
     pub demand: &'a dyn Fn() -> Demand,
@@ -54,7 +55,7 @@ pub(crate) enum Outcome {
 
 impl Ahead<'_> {
     pub(in crate::engine) fn fetch(&self, fetcher: &Fetcher) -> Outcome {
-        let request = Request::new(Arc::clone(self.url), self.need);
+        let request = Request::new(Arc::clone(self.url), self.need).via(self.link.clone());
         let transport = &fetcher.transfers.origin.transport;
         let mut next = fetcher.queries.first_hop(&request).ok();
         while let Some(hop) = next {

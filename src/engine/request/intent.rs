@@ -7,12 +7,14 @@ use url::Url;
 
 use crate::engine::object::Need;
 use crate::error::{Error, Kind};
-use crate::origin::Demand;
+use crate::origin::{Demand, LinkTarget};
 use crate::wait::Cancel;
 
 #[derive(Clone)]
 pub(crate) struct Request {
     pub url: Arc<Url>,
+    /// Where a listing says that `url` is found. The request starts there, as if it had been redirected.
+    pub link: Option<LinkTarget>,
     pub headers: HeaderMap,
     pub need: Need,
     pub audience: Audience,
@@ -23,6 +25,8 @@ pub(crate) struct Request {
     pub(in crate::engine) is_likely_missing: bool,
     /// Whether a body that may never end is of use to it. Other requests wait for the end.
     pub(in crate::engine) takes_live: bool,
+    /// Whether even a fresh copy must be confirmed by its origin.
+    pub(in crate::engine) must_revalidate: bool,
 }
 
 impl Request {
@@ -35,6 +39,7 @@ impl Request {
         let (is_early, is_likely_missing, takes_live) = (false, false, false);
         Self {
             url,
+            link: None,
             headers,
             need,
             audience,
@@ -42,7 +47,22 @@ impl Request {
             demand: Demand::Reader,
             is_likely_missing,
             takes_live,
+            must_revalidate: false,
         }
+    }
+
+    pub fn via(self, link: Option<LinkTarget>) -> Self {
+        Self { link, ..self }
+    }
+
+    /// The same, for a caller that knows the cached copy to be too old.
+    pub fn revalidated(self) -> Self {
+        Self { must_revalidate: true, ..self }
+    }
+
+    /// The URL that is asked first.
+    pub fn start(&self) -> &Arc<Url> {
+        self.link.as_ref().map_or(&self.url, |link| &link.url)
     }
 
     /// The same, for a reader that can take a body while it arrives.

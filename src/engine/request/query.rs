@@ -45,7 +45,7 @@ pub struct Queries {
 
 impl Queries {
     pub fn first_hop(&self, request: &Request) -> Result<Hop> {
-        let mut hop = self.origin.transport.first_hop(&request.url)?;
+        let mut hop = self.origin.transport.first_hop(&request.url, request.link.as_ref())?;
         hop.client = request.audience.client().map(|client| NetworkClient {
             is_remote: client == Client::Remote,
             is_relayed: request.audience.is_proxied(),
@@ -57,10 +57,12 @@ impl Queries {
     pub(super) fn of<'a>(&'a self, hop: &'a Hop, request: &'a Request) -> Query<'a> {
         let transport = &self.origin.transport;
         let owner_has_login = transport.has_login_for(&hop.url);
+        let mut wishes = Directives::of_request(&request.headers);
+        wishes.no_cache |= request.must_revalidate;
         Query {
             hop,
             request,
-            wishes: Directives::of_request(&request.headers),
+            wishes,
             lifetimes: self.lifetimes.read().of(hop),
             targets: transport.targets(),
             owner_has_login,

@@ -69,7 +69,7 @@ impl Responder {
                     self.forget_redirects(&hop.url);
                 }
                 // That answer takes the place of the first, so the way round has no say in its lifetime.
-                if hop.url == request.url {
+                if hop.url == *request.start() {
                     (time_left, took_temporary_redirect) = (Duration::MAX, false);
                 }
                 continue;
@@ -77,7 +77,7 @@ impl Responder {
             // What leads to a document that must always be asked for is asked for too.
             let is_never_fresh = matches!(head.status, 200..300) && time_left.is_zero();
             if took_temporary_redirect && is_new && is_never_fresh {
-                self.tiers.expire_redirects(&request.url);
+                self.tiers.expire_redirects(request.start());
             }
             // A step of a sign-on may work only once, and another reader of this URL may have been first.
             // A password that is refused is not tried again, since that could lock the account.
@@ -90,7 +90,7 @@ impl Responder {
             // A remembered redirect may lead to a signed URL that has expired since.
             let is_refusal = matches!(head.status, 400..500) && !hop.url.path().ends_with('/');
             if is_refusal && is_new && took_old_redirect && may_retry {
-                self.forget_redirects(&request.url);
+                self.forget_redirects(request.start());
                 return self.walk(hop.restart(), request, wait, false);
             }
             return Ok(Response { time_left, is_stale, ..response });

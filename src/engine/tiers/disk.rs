@@ -14,6 +14,7 @@ use super::tier::{StoredCopy, Tier, Wanted, Write};
 use crate::disk::{Body, Disk, FolderError, Holds, Id, Key, Matcher, Record, Settings, Terms};
 use crate::engine::object::{BLOCK, Buffer, Object, Ranged};
 use crate::engine::report::ErrorLog;
+use crate::http::index::propfind;
 use crate::http::validator;
 use crate::policy::Tuning;
 
@@ -100,7 +101,8 @@ impl DiskTier {
     }
 
     fn head_key(&self, key: &Url) -> Key {
-        let named = key.as_str().rsplit_once(TARGET_PARAMETER).and_then(|(_, id)| id.parse().ok());
+        let text = propfind::listed_folder(key.as_str()).unwrap_or(key.as_str());
+        let named = text.rsplit_once(TARGET_PARAMETER).and_then(|(_, id)| id.parse().ok());
         Key::head(named.filter(|_| self.offline.load(Relaxed)).unwrap_or_else(|| Id::of(key)))
     }
 }

@@ -1,12 +1,15 @@
 //! An object as the lower tiers store it, with nothing in it that might be a secret.
 
+use url::{Position, Url};
+
 use crate::disk::{Holds, Id, Mark, Record};
 use crate::engine::object::{Content, Object};
-use crate::http::index;
+use crate::http::index::{self, Format, propfind};
+use crate::http::media;
 use crate::http::negotiation::Provenance;
 use crate::redact;
 
-/// A redirect to a signed URL is stored with the secrets masked, and this parameter in their place.
+/// A redirect or a link to a signed URL is stored with the secrets masked, and this parameter in their place.
 /// It names the target's entry, which is enough to follow it offline.
 pub(super) const TARGET_PARAMETER: &str = "&webcachefs-entry=";
 
@@ -40,17 +43,29 @@ pub fn record_of(object: &Object, holds: Holds) -> Record {
     let fields = all().filter(|(name, _)| is_verbatim || is_known(name));
     let mut headers: Vec<(String, String)> =
         fields.map(|(name, value)| (name.into(), value.into())).collect();
-    let link = index::link_to_store(&object.url, &object.head.headers).filter(|_| !is_verbatim);
-    headers.extend(link.map(|link| ("link".into(), link)));
     let mut offline_only = object.freshness.is_forbidden || !object.freshness.storable;
-    let target = object.head.location(&object.url);
-    if let Some(target) = target.as_ref().filter(|_| !is_verbatim) {
-        let mut location = redact::url(target.as_str());
-        if location != target.as_str() {
-            location += &format!("{TARGET_PARAMETER}{}", Id::of(target));
+    let mut masked = |target: &Url| {
+        let mut text = redact::url(&target[..Position::AfterQuery]);
+        if text != target[..Position::AfterQuery] {
+            text += &format!("{TARGET_PARAMETER}{}", Id::of(target));
             offline_only = true;
         }
-        headers.push(("location".into(), location));
+        text
+    };
+    if !is_verbatim {
+        // Without its link to the next, a page of a listing would pass for the last.
+        let (url, fields) = (&object.url, &object.head.headers);
+        let may_be_listing = propfind::is_meant_by(url)
+            || Format::of(url, fields).is_some()
+            || media::is_html(fields);
+        let next = || index::next_page(url, fields).filter(|_| may_be_listing);
+        let link = index::link_to_store(url, fields)
+            .or_else(|| Some(format!("<{}>; rel=\"next\"", masked(&next()?))));
+        headers.extend(link.map(|link| ("link".into(), link)));
+    }
+    let target = object.head.location(&object.url);
+    if let Some(target) = target.as_ref().filter(|_| !is_verbatim) {
+        headers.push(("location".into(), masked(target)));
     }
     Record {
         id: Id::of(&object.key),

@@ -120,6 +120,12 @@ impl Filesystem for Adapter {
     ) {
         let Some(handle) = self.0.handles.get(handle) else { return reply.error(Errno::EBADF) };
         let call = Call { caller: self.caller(request), node: handle.node.clone(), reply };
+        if let (Content::File(reader), Some(watch)) = (&handle.content, &handle.size_watch)
+            && owner.is_some()
+            && let Err(error) = watch.note_read(&reader.object, offset, size.into())
+        {
+            return self.0.waiters.fail(call.reply, &error);
+        }
         match &handle.content {
             // A read with no owner is for pages, which cannot be filled in part. After this error, those
             // who tried `sendfile` or `splice` go on with `read`.
@@ -173,8 +179,13 @@ impl Filesystem for Adapter {
         _: LockOwner,
         reply: ReplyEmpty,
     ) {
-        match self.0.handles.get(handle).as_ref().map(|handle| &handle.content) {
-            Some(Content::Control(open)) => open.flush(self.caller(request), false, reply),
+        match self.0.handles.get(handle).as_ref().map(|it| (&it.content, &it.size_watch)) {
+            Some((Content::Control(open), _)) => open.flush(self.caller(request), false, reply),
+            Some((Content::File(reader), Some(watch)))
+                if let Err(error) = watch.check(&reader.object) =>
+            {
+                self.0.waiters.fail(reply, &error);
+            }
             _ => reply.ok(),
         }
     }

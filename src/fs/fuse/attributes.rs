@@ -166,7 +166,8 @@ impl Mount {
     /// Only a pinned name's attributes may be cached. Otherwise one thread's answer could spare
     /// another its GETATTR, and leave that thread's walk pending.
     fn stat_file(&self, call: Call<ReplyAttr>, info: &FileInfo, time_left: Duration) {
-        let Call { node, reply, .. } = call;
+        let Call { caller, node, reply } = call;
+        self.told_sizes.note(&node, caller, info.size);
         let pin = node.place.address().and_then(|it| self.resolver.pinned_for(it, node.name()));
         let lifetime = kernel_lifetime(time_left.min(pin.unwrap_or_default()));
         reply.attr(&lifetime, &self.attributes(&node, Some(info)));
@@ -241,7 +242,7 @@ impl Mount {
         let listings = &self.resolver.documents.listings;
         let is_directory = address.role == Role::Host
             || self.resolver.is_listed_directory(&address, node.name())
-            || listings.get(&address.prefix()).is_some_and(|it| it.page.is_index);
+            || listings.get(&address.prefix()).is_some_and(|it| it.page.is_index());
         self.waiters.local_pool.run(move || {
             let mut text = self.control.explain(&address.url, &|kind| address.second_try(kind));
             if is_directory {

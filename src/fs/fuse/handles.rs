@@ -9,6 +9,7 @@ use slab::Slab;
 
 use super::call::Call;
 use super::control_files::OpenControl;
+use super::stale_size::SizeWatch;
 use crate::engine::Reader;
 use crate::fs::nodes::Node;
 use crate::fs::snapshot::Snapshot;
@@ -23,6 +24,7 @@ pub(super) enum Content {
 pub(super) struct Handle {
     pub node: Arc<Node>,
     pub content: Content,
+    pub size_watch: Option<SizeWatch>,
 }
 
 /// A number is used again after its RELEASE, which the kernel sends last.
@@ -31,8 +33,19 @@ pub(super) struct Handles(Mutex<Slab<Arc<Handle>>>);
 
 impl Handles {
     /// Answers the call with a new handle.
-    pub fn open(&self, Call { node, reply, .. }: Call<ReplyOpen>, content: Content) {
+    pub fn open(&self, call: Call<ReplyOpen>, content: Content) {
+        self.open_watched(call, content, None);
+    }
+
+    pub fn open_watched(
+        &self,
+        call: Call<ReplyOpen>,
+        content: Content,
+        size_watch: Option<SizeWatch>,
+    ) {
+        let Call { node, reply, .. } = call;
         let flags = match &content {
+            _ if size_watch.is_some() => FopenFlags::FOPEN_DIRECT_IO,
             // The kernel would read no further than the size, which a stream does not have.
             Content::File(reader) if reader.live().is_some() => {
                 FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_NOFLUSH
@@ -44,7 +57,7 @@ impl Handles {
             Content::Control(_) => FopenFlags::FOPEN_DIRECT_IO,
         };
         node.opens.fetch_add(1, Relaxed);
-        let number = self.0.lock().insert(Arc::new(Handle { node, content }));
+        let number = self.0.lock().insert(Arc::new(Handle { node, content, size_watch }));
         reply.opened(FileHandle(number as u64), flags);
     }
 
@@ -61,7 +74,7 @@ impl Handles {
         let other = shared.filter(|it| it.object.version != reader.object.version);
         let content = Content::File(other.map_or(reader, Reader::reopen));
         node.opens.fetch_add(1, Relaxed);
-        let number = handles.insert(Arc::new(Handle { node, content }));
+        let number = handles.insert(Arc::new(Handle { node, content, size_watch: None }));
         drop(handles);
         reply.opened(FileHandle(number as u64), flags | FopenFlags::FOPEN_NOFLUSH);
     }

@@ -14,6 +14,7 @@ mod open;
 mod programs;
 mod read;
 mod sizes;
+mod stale_size;
 mod url_files;
 mod waiting;
 

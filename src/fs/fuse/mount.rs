@@ -13,6 +13,7 @@ use url::Url;
 
 use super::busy_poll::BusyPoll;
 use super::handles::Handles;
+use super::stale_size::ToldSizes;
 use super::waiting::Waiters;
 use crate::control::Control;
 use crate::digest::digest;
@@ -37,6 +38,7 @@ pub(super) struct Mount {
     pub walks: Mutex<PendingWalks>,
     pub handles: Handles,
     pub recent: Recent,
+    pub told_sizes: ToldSizes,
     /// With `--exec`: when each name last turned out to be no program.
     probed: Mutex<LruCache<u64, Instant>>,
     pub waiters: Waiters,
@@ -64,6 +66,7 @@ impl Mount {
             walks: Mutex::default(),
             handles: Handles::default(),
             recent: Recent::default(),
+            told_sizes: ToldSizes::default(),
             probed: Mutex::new(LruCache::sparse(MAX_PROBED)),
             waiters,
             kernel: OnceLock::new(),

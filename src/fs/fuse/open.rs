@@ -55,7 +55,7 @@ impl Mount {
             return self.open_file(call, reader);
         }
 
-        if node.is_directory() && self.resolver.is_opened_to_walk(&address, node.name(), caller) {
+        if node.is_directory() && self.resolver.is_opened_to_walk(&address, node, caller) {
             return self.open_directory(call);
         }
 
@@ -97,7 +97,11 @@ impl Mount {
         }
         match call.node.place.whole_url() {
             Some(_) => self.handles.open_sharing_version(call, reader),
-            None => self.handles.open(call, Content::File(reader)),
+            None => {
+                let size = if reader.live().is_some() { 0 } else { reader.object.size };
+                let watch = self.told_sizes.watch(&call.node, call.caller, size);
+                self.handles.open_watched(call, Content::File(reader), watch);
+            }
         }
     }
 

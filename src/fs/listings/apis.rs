@@ -6,15 +6,15 @@ use tracing::debug;
 use url::Url;
 
 use super::detection::{Detection, is_same};
-use super::paging::{Fetched, Gathered, PageBody, gather};
+use super::listing::{Listing, Responses};
+use super::paging::Gathered;
 use super::signs::{Sign, Strength};
-use super::source::Result;
-use super::table::{Listing, Listings, Validity};
+use super::source::{Result, Source};
 use crate::disk::Selects;
-use crate::engine::{Engine, LookupError, Need, Request, Wait};
+use crate::engine::{Engine, LookupError, Wait};
 use crate::error::{Error, Kind};
-use crate::http::index::{Api, ListingChoice, S3};
-use crate::redact::masked;
+use crate::http::index::{Api, LinkKind, ListingChoice, Page, S3};
+use crate::redact::{self, masked};
 
 /// Offline every API is tried, since that costs no request and an earlier process may have used any.
 const ALL: [Api; 3] = [Api::HuggingFace, Api::S3(None), Api::WebDav];
@@ -27,11 +27,19 @@ pub(super) enum Extent {
     Whole,
 }
 
+impl Extent {
+    pub fn pages(self) -> usize {
+        if self == Self::Start { 1 } else { usize::MAX }
+    }
+}
+
 pub(super) enum Answer {
     Listed(Arc<Listing>),
     /// Only for `Extent::Start`.
     Exists,
     NoSuchFolder,
+    /// A bucket has no key below it. That is how it says that there is no such folder.
+    NoKeys,
     /// The API that the host has does not list this folder.
     Refused(Error),
     /// No API has answered.
@@ -40,14 +48,12 @@ pub(super) enum Answer {
 
 pub(in crate::fs) struct Apis {
     engine: Arc<Engine>,
-    listings: Arc<Listings>,
     pub(super) detection: Detection,
 }
 
 impl Apis {
-    pub fn new(engine: &Arc<Engine>, listings: &Arc<Listings>) -> Arc<Self> {
-        let (engine, listings) = (Arc::clone(engine), Arc::clone(listings));
-        Arc::new(Self { engine, listings, detection: Detection::default() })
+    pub fn new(engine: &Arc<Engine>) -> Arc<Self> {
+        Arc::new(Self { engine: Arc::clone(engine), detection: Detection::default() })
     }
 
     pub fn forget(&self, selection: &dyn Selects) {
@@ -83,10 +89,10 @@ impl Apis {
     /// Asks the known API if `with_known`, and then those of `signs` that have not been refused too often.
     pub(super) fn ask(
         &self,
-        directory: &Url,
+        source: Source<'_>,
+        directory: &Arc<Url>,
         (with_known, signs): (bool, &[Sign]),
         extent: Extent,
-        wait: Wait<'_>,
     ) -> Result<Answer> {
         let (known, is_offline) = (self.known(directory), self.engine.origin.is_offline());
         let mut others = match self.choice(directory) {
@@ -105,7 +111,7 @@ impl Apis {
             if api.lister().first_url(directory).is_none() {
                 continue;
             }
-            match self.ask_one(api, strength, directory, extent, wait)? {
+            match self.ask_one(source, api, strength, directory, extent)? {
                 Answer::None => {}
                 refused @ Answer::Refused(_) => last = refused,
                 answer => return Ok(answer),
@@ -117,27 +123,24 @@ impl Apis {
     /// `strength` is that of the sign, and `None` for the API that the host is known to have.
     fn ask_one(
         &self,
+        source: Source<'_>,
         api: Api,
         strength: Option<Strength>,
-        directory: &Url,
+        directory: &Arc<Url>,
         extent: Extent,
-        wait: Wait<'_>,
     ) -> Result<Answer> {
-        let Wait::Until(_) = wait else { return Err(LookupError::WouldWait) };
-        let wanted_pages = if extent == Extent::Start { 1 } else { usize::MAX };
+        let Wait::Until(_) = source.wait else { return Err(LookupError::WouldWait) };
         let mut failure = None;
         for style in styles(api, directory) {
-            let (mut validity, mut last) = (None, None);
-            let gathered = gather(style.lister(), directory, wanted_pages, &mut |url| {
-                last = Some(Arc::clone(url));
-                self.fetch(url, &mut validity, wait)
-            });
-            let answer = match (gathered, validity) {
-                (Ok(Gathered::Whole(page)), Some(validity)) => {
-                    let listing = Listing::new(directory.to_string(), page.into(), validity);
-                    Answer::Listed(self.listings.put(listing.through(style)))
+            let answer = match source.gather(style.lister(), directory, None, extent.pages()) {
+                (Ok(Gathered::Whole(page) | Gathered::BrokenOff(page, _)), Some(from)) => {
+                    self.report_hidden_key(style, directory, &page);
+                    let listing =
+                        Listing::new(directory.to_string(), page.into(), Some(style), from);
+                    Answer::Listed(source.keep(listing))
                 }
-                (Ok(Gathered::Begun), _) => Answer::Exists,
+                (Ok(Gathered::Begun(_)), _) => Answer::Exists,
+                (Ok(Gathered::NoSuchFolder), _) if matches!(api, Api::S3(_)) => Answer::NoKeys,
                 // Any JSON API may answer with an empty list.
                 (Ok(Gathered::NoSuchFolder), _)
                     if strength.is_none() || api != Api::HuggingFace =>
@@ -151,15 +154,12 @@ impl Apis {
                 (Ok(Gathered::Failed(error)), _) => return Err(error.into()),
                 (Ok(_), _) => continue,
                 // On a weak sign, this may be any API's complaint about a query that it does not know.
-                (Err(error), Some(Validity { responses: 1, .. }))
+                (Err(error), Some(Responses { count: 1, .. }))
                     if strength == Some(Strength::Weak) && error.kind == Kind::Other =>
                 {
                     continue;
                 }
-                (Err(error), _) => {
-                    self.discard_if_unusable(&error, last.as_ref());
-                    return Err(error.into());
-                }
+                (Err(error), _) => return Err(error.into()),
             };
             self.detection.note_answer(directory, style);
             return Ok(answer);
@@ -191,27 +191,15 @@ impl Apis {
         if is_known { Answer::Refused(error) } else { Answer::None }
     }
 
-    /// An error with the status 200 would otherwise stay in the cache, and fail each try until it expires.
-    fn discard_if_unusable(&self, error: &Error, page: Option<&Arc<Url>>) {
-        let is_bad_answer = error.kind == Kind::Other && !self.engine.origin.is_offline();
-        page.filter(|_| is_bad_answer).inspect(|page| self.engine.invalidate(page));
-    }
-
-    /// One page. `validity` becomes that of all pages so far.
-    fn fetch(
-        &self,
-        url: &Arc<Url>,
-        validity: &mut Option<Validity>,
-        wait: Wait<'_>,
-    ) -> Result<Fetched, Error> {
-        let response = self.engine.get(&Request::new(Arc::clone(url), Need::Bytes), wait);
-        let response = response.map_err(|it| it.into_error(url))?.successful(url)?;
-        let own = Validity::of(&response);
-        *validity = Some(validity.map_or(own, |earlier| earlier.and(own)));
-        let object = Arc::clone(&response.object);
-        let body = PageBody::Cached(self.engine.inspect(response));
-        let (url, headers) = (Arc::clone(&object.url), object.head.headers.clone());
-        Ok(Fetched { url, headers, size: object.size, body })
+    /// No disk can hold both a file and a folder of one name, so a copy has only the folder.
+    fn report_hidden_key(&self, api: Api, directory: &Url, page: &Page) {
+        let is_of_buckets = api == Api::S3(Some(S3::PathStyle)) && directory.path() == "/";
+        if let Some(link) = page.links.iter().find(|it| it.kind == LinkKind::Both && !is_of_buckets)
+        {
+            let cause =
+                "this key is also a folder; a copy of the tree has the folder and not the key";
+            self.engine.errors.record(&redact::url(&format!("{directory}{}", link.target)), cause);
+        }
     }
 }
 

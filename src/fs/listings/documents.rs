@@ -1,5 +1,5 @@
-//! Whether a name is a document or a folder, and what a folder lists. All documents are fetched here,
-//! because any of them may turn out to be an index, or the sign of an API.
+//! Whether a name is a document or a folder. All documents are fetched here, because any of them may
+//! turn out to be an index, or the sign of an API.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -7,15 +7,18 @@ use std::time::Instant;
 use url::Url;
 
 use super::apis::{Answer, Apis, Extent};
+use super::listing::Entry;
 use super::names::{can_be_folder, may_be_folder, telltale_files};
-use super::signs;
+use super::pages::{self, Read};
+use super::signs::Strength;
 use super::source::{Result, Source};
-use super::table::{Listing, Listings, Validity};
+use super::table::{Listings, split};
+use super::{signs, stand_in};
 use crate::engine::{Engine, LookupError, Need, Request, Response, Wait};
 use crate::error::{Error, Kind};
-use crate::fs::place::{Address, Role};
-use crate::http::address;
-use crate::http::index::{Format, ListingChoice, Page};
+use crate::fs::place::Address;
+use crate::http::index::{Api, Coverage, Format, LinkKind, ListingChoice, Page};
+use crate::http::{address, media, validator};
 
 /// No server has this name, so one that redirects it to a folder does so with every name.
 const ABSENT_NAME: &str = "webcachefs-absent-folder";
@@ -26,13 +29,14 @@ pub(in crate::fs) struct Documents {
     pub apis: Arc<Apis>,
 }
 
-fn is_success(response: &Response) -> bool {
+pub(super) fn is_success(response: &Response) -> bool {
     response.object.head.status < 300
 }
 
 impl Documents {
-    fn source<'a>(&'a self, wait: Wait<'a>) -> Source<'a> {
-        Source { engine: &self.engine, listings: &self.listings, wait }
+    pub(super) fn source<'a>(&'a self, wait: Wait<'a>) -> Source<'a> {
+        let Self { engine, listings, .. } = self;
+        Source { engine, listings, folders: self, wait, started: Instant::now() }
     }
 
     /// A successful response, or why there is none.
@@ -49,15 +53,119 @@ impl Documents {
         wait: Wait<'_>,
     ) -> Result<Option<Response>> {
         let source = self.source(wait);
+        if !self.may_list(address) {
+            return self.ask_for_document(source, address, name, need, Extent::Start);
+        }
+        let linked = source.linked_entry(&address.url)?;
+        if linked.as_ref().is_some_and(|it| it.is_inline()) {
+            return Ok(None);
+        }
+        let found = self.ask_for_document(source, address, name, need, Extent::Start);
+        let is_folder = match &found {
+            Ok(None) => true,
+            Ok(Some(document)) if need == Need::Bytes => {
+                stand_in::refuse(source, address, document)?;
+                false
+            }
+            Ok(Some(document)) => self.is_still_folder(source, address, Some(document))?,
+            Err(LookupError::Failed(error)) if need == Need::Size && error.is_missing() => {
+                self.is_still_folder(source, address, None)?
+            }
+            Err(_) => false,
+        };
+        match found {
+            _ if is_folder => {
+                self.note_folder(address);
+                Ok(None)
+            }
+            // To rsync, ENOENT says that the file has gone, and it would delete its own copy.
+            Err(LookupError::Failed(error))
+                if error.is_missing() && linked.is_some_and(|it| it.has_own_url()) =>
+            {
+                let cause =
+                    format!("its folder lists this name, but the link gives {}", error.cause);
+                Err(Error::new(Kind::Other, &address.url, cause).into())
+            }
+            found => found,
+        }
+    }
+
+    fn may_list(&self, address: &Address) -> bool {
+        can_be_folder(address) && self.apis.choice(&address.url) != Some(ListingChoice::None)
+    }
+
+    /// Whether a name that has given a document, or is missing, is a folder by what was listed before.
+    /// A bot filter's page or a folder's own `index.html` must not turn it into a file.
+    fn is_still_folder(
+        &self,
+        source: Source<'_>,
+        address: &Address,
+        document: Option<&Response>,
+    ) -> Result<bool> {
+        let object = document.map(|it| &it.object);
+        let has_gained_slash =
+            object.is_some_and(|it| signs::has_gained_slash(&address.url, &it.url));
+        let is_page = object.map(|it| &it.head.headers).is_some_and(|headers| {
+            has_gained_slash || (media::is_html(headers) && !validator::is_present(headers))
+        });
+        if is_page && self.listings.was_listed(&address.prefix()) {
+            return Ok(true);
+        }
+        let is_folder = |entry: &Entry| entry.link().is_directory() || has_gained_slash;
+        // An ordinary file must not cost its folder's requests.
+        let is_worth_asking = match self.listings.entry(&address.url) {
+            Some(entry) => is_folder(&entry),
+            None => object.is_none_or(|it| is_page || media::is_html(&it.head.headers)),
+        };
+        Ok(is_worth_asking
+            && self.entry_in_parent(source, &address.url)?.is_some_and(|it| is_folder(&it)))
+    }
+
+    /// What its parent lists for the URL now, if the parent has listed it before, or may have.
+    pub(super) fn entry_in_parent(&self, source: Source<'_>, url: &Url) -> Result<Option<Entry>> {
+        let is_evicted =
+            |(parent, _)| self.listings.get(parent).is_none() && self.listings.was_listed(parent);
+        if self.listings.entry(url).is_none() && !split(url.as_str()).is_some_and(is_evicted) {
+            return Ok(None);
+        }
+        match source.current_entry(url) {
+            Err(LookupError::Failed(error)) if error.is_missing() => Ok(None),
+            entry => entry,
+        }
+    }
+
+    /// Servers list a symbolic link to a folder as a file. A listing of its own would outrank that, but
+    /// one that cannot be listed must still stop being pinned as a file.
+    fn note_folder(&self, address: &Address) {
+        let has_listing =
+            || self.listings.get(&address.prefix()).is_some_and(|it| it.trusted_until().is_some());
+        if let Some(Entry { listing, position }) = self.listings.entry(&address.url)
+            && listing.page.links[position].kind == LinkKind::File
+            && !has_listing()
+        {
+            let mut page = Page::clone(&listing.page);
+            page.links[position].kind = LinkKind::Directory;
+            self.listings.refine(&listing, page);
+        }
+    }
+
+    /// `document`, by what the origin says of the name itself. If it is an index, `extent` of that is read.
+    pub(super) fn ask_for_document(
+        &self,
+        source: Source<'_>,
+        address: &Address,
+        name: &[u8],
+        need: Need,
+        extent: Extent,
+    ) -> Result<Option<Response>> {
         if address.is_in_bucket {
             self.apis.note_bucket(&address.url);
         }
-        let may_list =
-            can_be_folder(address) && self.apis.choice(&address.url) != Some(ListingChoice::None);
+        let may_list = self.may_list(address);
         // Listings leave names out, and a name may be new. So it gets one request, but no more.
         let is_unlisted = self.is_unlisted(address, name);
         let is_stat = may_list && need == Need::Size;
-        if is_stat && !is_unlisted && self.is_still_listed_by_api(address, wait)? {
+        if is_stat && !is_unlisted && self.is_still_listed_by_api(source, address)? {
             return Ok(None);
         }
         let is_likely_prefix =
@@ -75,9 +183,9 @@ impl Documents {
         let mut is_settled =
             is_unlisted && first.as_ref().is_ok_and(|it| is_refused(it) && !is_hidden(it));
         if may_list && !is_settled {
-            match self.ask_apis(address, &first, need, wait)? {
+            match self.ask_apis(source, address, &first, need)? {
                 Answer::Listed(_) | Answer::Exists => return Ok(None),
-                Answer::NoSuchFolder => is_settled = true,
+                Answer::NoSuchFolder | Answer::NoKeys => is_settled = true,
                 Answer::Refused(_) | Answer::None => {}
             }
         }
@@ -97,80 +205,120 @@ impl Documents {
         if let (Err(LookupError::Failed(_)), Some(refusal)) = (&result, refusal)
             && is_stat
             && !is_settled
-            && self.is_folder_without_index(address, &refusal, wait)?
+            && self.is_folder_without_index(source, address, &refusal)?
         {
             return Ok(None);
         }
         let response = result?;
-        if !may_list || Format::of(&response.object.url, &response.object.head.headers).is_none() {
-            return Ok(Some(response));
+        match address.directory_url().filter(|_| may_list) {
+            Some(directory) => {
+                self.unless_folder(source, address, (&url, &directory), response, (need, extent))
+            }
+            None => Ok(Some(response)),
         }
-        let response =
-            if need == Need::Bytes { response } else { source.fetch(&url, Need::Bytes)? };
-        let listing = self.learn_listing(address, &response, wait)?;
-        Ok((!listing.page.is_index).then_some(response))
     }
 
-    /// Whether a name whose document has been read is a folder as well, as a bucket is. `is_wanted` is
-    /// asked only where the document points to that, so that an ordinary open pays nothing.
-    pub fn is_also_folder(
+    /// The successful response from `url`, unless it is the page of a folder. A page that is an index only
+    /// by its shape is a folder to `stat`, and a file to an open.
+    fn unless_folder(
         &self,
+        source: Source<'_>,
         address: &Address,
-        document: &Response,
-        is_wanted: impl Fn() -> bool,
-        wait: Wait<'_>,
-    ) -> Result<bool> {
-        if !(can_be_folder(address)
-            && signs::is_bucket_page(address, &document.object, Need::Size)
-            && is_wanted())
+        (url, directory): (&Arc<Url>, &Arc<Url>),
+        mut response: Response,
+        (need, extent): (Need, Extent),
+    ) -> Result<Option<Response>> {
+        let (object, is_stat) = (Arc::clone(&response.object), need == Need::Size);
+        let headers = &object.head.headers;
+        let has_slash = Format::of(&object.url, headers).is_some();
+        let is_linked_page = || {
+            let may_be_folder = |it: Entry| it.has_own_url() && it.link().kind != LinkKind::File;
+            media::is_html(headers) && self.listings.entry(&address.url).is_some_and(may_be_folder)
+        };
+        let mut hints_at_webdav = false;
+        if has_slash
+            || (is_stat
+                && response.live().is_none()
+                && (signs::may_be_folders_page(address, &object) || is_linked_page()))
         {
-            return Ok(false);
+            if is_stat {
+                response = source.fetch(url, Need::Bytes)?;
+            }
+            let page = self.learn_listing(source, directory, &response, extent)?;
+            if page.is_index() && (is_stat || !page.is_also_file) {
+                return Ok(None);
+            }
+            hints_at_webdav = page.hints_at_webdav;
         }
-        let answer = self.ask_apis(address, &Ok(document.clone()), Need::Size, wait)?;
-        Ok(matches!(answer, Answer::Listed(_) | Answer::Exists))
+        let sign = is_stat.then(|| signs::of_document(address, &response.object, hints_at_webdav));
+        let Some(sign) = sign.flatten().filter(|_| response.live().is_none()) else {
+            return Ok(Some(response));
+        };
+        let is_share = self.apis.known(directory) == Some(Api::WebDav);
+        match self.apis.ask(source, directory, (is_share, &[sign]), extent) {
+            Ok(Answer::Listed(_) | Answer::Exists) => Ok(None),
+            // If a share does not answer, this may well be a folder, whose notice must not pass for a file.
+            Err(LookupError::Failed(_)) if !is_share && sign.1 == Strength::Weak => {
+                Ok(Some(response))
+            }
+            Err(error) => Err(error),
+            Ok(_) => Ok(Some(response)),
+        }
     }
 
-    /// Whether a trusted listing of its directory lacks the name.
-    fn is_unlisted(&self, address: &Address, name: &[u8]) -> bool {
+    /// Whether a name that an open has found to be a document, or has been refused, may be a folder to
+    /// `stat`. It does no I/O, so that an ordinary open pays nothing.
+    pub fn may_hide_folder(&self, address: &Address, found: Result<&Response, &Error>) -> bool {
+        can_be_folder(address)
+            && match found {
+                Ok(document) => signs::may_hide_folder(address, &document.object),
+                Err(error) => matches!(error.kind, Kind::Status(403 | 404)),
+            }
+    }
+
+    /// Whether a trusted and complete listing of its directory lacks the name.
+    pub(super) fn is_unlisted(&self, address: &Address, name: &[u8]) -> bool {
         let directory = address.directory.as_ref().filter(|_| can_be_folder(address));
         directory.and_then(|it| self.listings.get(it)).is_some_and(|listing| {
             let decoded = || address::decoded(address::file_name(&address.url));
+            let page = &listing.page;
             listing.trusted_until().is_some()
-                && listing.position(name).or_else(|| listing.position(&decoded())).is_none()
+                && page.coverage == Coverage::Complete
+                && page.position(name).or_else(|| page.position(&decoded())).is_none()
         })
     }
 
     /// A folder that an API has listed before is asked for there at once. That spares a request, and a
     /// stale copy of its listing answers while the origin is down.
-    fn is_still_listed_by_api(&self, address: &Address, wait: Wait<'_>) -> Result<bool> {
+    fn is_still_listed_by_api(&self, source: Source<'_>, address: &Address) -> Result<bool> {
         let was_listed = self.listings.get(&address.prefix()).is_some_and(|it| it.api.is_some());
         let Some(directory) = address.directory_url().filter(|_| was_listed) else {
             return Ok(false);
         };
-        let answer = self.apis.ask(&directory, (true, &[]), Extent::Start, wait)?;
+        let answer = self.apis.ask(source, &directory, (true, &[]), Extent::Start)?;
         Ok(matches!(answer, Answer::Listed(_) | Answer::Exists))
     }
 
     /// Asks whether the name is a folder, if the answer to its own URL leaves that open.
     fn ask_apis(
         &self,
+        source: Source<'_>,
         address: &Address,
         first: &Result<Response>,
         need: Need,
-        wait: Wait<'_>,
     ) -> Result<Answer> {
         let signs = match first {
             // This spares an ordinary read all the rest.
             Ok(it) if is_success(it) && need == Need::Bytes => None,
             Ok(it) => signs::of_name(address, &it.object, need, self.apis.known(&address.url)),
-            Err(LookupError::Failed(error)) if error.kind == Kind::Offline => Some(Vec::new()),
-            Err(_) => None,
+            Err(LookupError::Failed(error)) => signs::of_failure(error),
+            Err(LookupError::WouldWait) => None,
         };
         let Some((signs, directory)) = signs.and_then(|it| Some((it, address.directory_url()?)))
         else {
             return Ok(Answer::None);
         };
-        match self.apis.ask(&directory, (true, &signs), Extent::Start, wait) {
+        match self.apis.ask(source, &directory, (true, &signs), Extent::Start) {
             // It was readable before its API was asked, and stays so.
             Err(LookupError::Failed(_)) if first.as_ref().is_ok_and(is_success) => Ok(Answer::None),
             answer => answer,
@@ -180,15 +328,15 @@ impl Documents {
     /// For a name that is refused or not found, and that nothing lists.
     fn is_folder_without_index(
         &self,
+        source: Source<'_>,
         address: &Address,
         refusal: &Response,
-        wait: Wait<'_>,
     ) -> Result<bool> {
         let shows = |relative: &str, is_it: &dyn Fn(&Url, &Response) -> bool| {
             let Some(url) = address.directory_url().and_then(|it| it.join(relative).ok()) else {
                 return Ok(false);
             };
-            match self.source(wait).probe(url.clone()) {
+            match source.probe(url.clone()) {
                 Err(LookupError::WouldWait) => Err(LookupError::WouldWait),
                 result => Ok(result.is_ok_and(|response| is_it(&url, &response))),
             }
@@ -208,139 +356,29 @@ impl Documents {
         Ok(false)
     }
 
-    /// What a name lists that is opened as a directory. That may be the links of an ordinary page, or nothing.
-    pub fn listing(&self, address: &Address, name: &[u8], wait: Wait<'_>) -> Result<Arc<Listing>> {
-        let prefix = address.prefix();
-        if let Some(known) = self.listings.get(&prefix).filter(|known| known.is_fresh()) {
-            return Ok(known);
-        }
-        if address.is_in_bucket {
-            self.apis.note_bucket(&address.url);
-        }
-        let choice = self.apis.choice(&address.url);
-        let Some(url) = address.directory_url().filter(|_| choice != Some(ListingChoice::None))
-        else {
-            return Ok(self.listings.put_absent(&prefix));
-        };
-        let refusal = match self.apis.ask(&url, (true, &[]), Extent::Whole, wait)? {
-            Answer::Listed(listing) => return Ok(listing),
-            Answer::NoSuchFolder => return self.without_listing(address, name, &url, wait),
-            Answer::Refused(error) if choice.is_some() || error.kind == Kind::Status(401) => {
-                return Err(error.into());
-            }
-            Answer::Refused(error) => Some(error).filter(Error::is_forbidden),
-            Answer::Exists | Answer::None => None,
-        };
-        let request = Request::new(Arc::clone(&url), Need::Bytes);
-        let is_unlisted = self.is_unlisted(address, name);
-        let response = match is_unlisted {
-            true => self.source(wait).get_unlisted(request)?,
-            false => self.source(wait).get(request)?,
-        };
-        let page =
-            is_success(&response).then(|| self.page_of(address, &response, wait)).transpose()?;
-        let is_absent = !is_success(&response) && is_unlisted;
-        if !is_absent && !page.as_ref().is_some_and(|it| it.is_index) {
-            let signs = signs::of_folder(&response.object);
-            if let Answer::Listed(it) = self.apis.ask(&url, (false, &signs), Extent::Whole, wait)? {
-                return Ok(it);
-            }
-        }
-        // In a bucket that may be read and not listed, the page is at best the marker of a folder.
-        match (page, refusal) {
-            (Some(page), None) => self.keep(address, page, &response, wait),
-            (Some(page), _) if !page.links.is_empty() => self.keep(address, page, &response, wait),
-            (_, Some(refusal)) => Err(refusal.into()),
-            _ if matches!(response.object.head.status, 404 | 410) => {
-                self.without_listing(address, name, &url, wait)
-            }
-            _ => Err(Error::status(&url, response.object.head.status).into()),
-        }
-    }
-
-    /// For a folder whose listing is not found.
-    fn without_listing(
-        &self,
-        address: &Address,
-        name: &[u8],
-        url: &Url,
-        wait: Wait<'_>,
-    ) -> Result<Arc<Listing>> {
-        if address.role != Role::Name || self.is_unlisted(address, name) {
-            return Err(Error::status(url, 404).into());
-        }
-        let (prefix, parent) = (address.prefix(), address.directory.as_deref());
-        // A gateway to a file system lists an empty folder in its parent, and has no key for it.
-        let in_parent = parent.and_then(|it| self.listings.find(it, name));
-        if in_parent.is_some_and(|(it, position)| {
-            it.api.is_some()
-                && it.trusted_until().is_some()
-                && it.page.links[position].is_directory()
-        }) {
-            return Ok(self.listings.put_absent(&prefix));
-        }
-        // The name may still be a document, or redirect to an index elsewhere.
-        let started = Instant::now();
-        match (self.document(address, name, Need::Size, wait)?, self.listings.get(&prefix)) {
-            (None, Some(index)) if index.is_fresh() || index.is_newer_than(started) => Ok(index),
-            _ => Ok(self.listings.put_absent(&prefix)),
-        }
-    }
-
-    /// Makes `response` the listing of `address`.
+    /// Makes `response` the listing of `directory`, unless it has more pages than `extent`.
     fn learn_listing(
         &self,
-        address: &Address,
+        source: Source<'_>,
+        directory: &Arc<Url>,
         response: &Response,
-        wait: Wait<'_>,
-    ) -> Result<Arc<Listing>> {
-        let is_same = |it: &Arc<Listing>| it.version == Some(response.object.version);
-        match self.listings.get(&address.prefix()).filter(|it| is_same(it) && it.is_fresh()) {
-            Some(known) => Ok(known),
-            None => self.keep(address, self.page_of(address, response, wait)?, response, wait),
+        extent: Extent,
+    ) -> Result<Arc<Page>> {
+        let known = self.listings.get(directory.as_str());
+        if let Some(known) = known.filter(|it| it.is_from(response) && it.is_fresh()) {
+            return Ok(Arc::clone(&known.page));
         }
-    }
-
-    /// It is parsed only if it is a new version.
-    fn page_of(&self, address: &Address, response: &Response, wait: Wait<'_>) -> Result<Arc<Page>> {
-        let (object, known) = (&response.object, self.listings.get(&address.prefix()));
-        let known = known.filter(|known| known.version == Some(object.version));
-        match (known, Format::of(&object.url, &object.head.headers)) {
-            (Some(known), _) => Ok(Arc::clone(&known.page)),
-            (None, None) => Ok(Arc::default()),
-            (None, Some(format)) => {
-                let mut page = self.source(wait).parse(format, response)?;
-                let is_chosen = self.apis.choice(&address.url) == Some(ListingChoice::Html);
-                page.is_index |= is_chosen && format == Format::Html;
-                Ok(Arc::new(page))
-            }
+        let (mut listing, object) =
+            match pages::read(source, &self.apis, directory, response, extent)? {
+                Read::Whole(listing) => (listing, &response.object),
+                Read::Begun(page) => return Ok(Arc::new(page)),
+            };
+        let page = Arc::clone(&listing.page);
+        if page.is_index() || object.url.path().ends_with('/') {
+            listing.is_provisional = !pages::is_conclusive(&page, directory);
+            pages::keep(source, &self.apis, directory, listing, &object.head.headers)?;
         }
-    }
-
-    /// Keeps the page as the folder's listing, unless an API has a better one.
-    fn keep(
-        &self,
-        address: &Address,
-        page: Arc<Page>,
-        response: &Response,
-        wait: Wait<'_>,
-    ) -> Result<Arc<Listing>> {
-        let prefix = address.prefix();
-        if let Some(url) = address.directory_url().filter(|_| page.is_index) {
-            let signs = signs::of_index(&response.object.head.headers, page.hints_at_webdav);
-            match self.apis.ask(&url, (true, &signs), Extent::Whole, wait) {
-                Ok(Answer::Listed(listing)) => return Ok(listing),
-                Err(LookupError::WouldWait) => return Err(LookupError::WouldWait),
-                _ => {}
-            }
-        }
-        let listing = Listing::new(prefix, page, Validity::of(response)).at(&response.object.url);
-        // To read the ordinary page of a folder does not undo what its API has listed.
-        let through_api = self.listings.get(listing.base()).filter(|it| it.api.is_some());
-        match through_api.filter(|it| it.trusted_until().is_some() && !listing.page.is_index) {
-            Some(_) => Ok(Arc::new(listing)),
-            None => Ok(self.listings.put(listing)),
-        }
+        Ok(page)
     }
 }
 

@@ -1,7 +1,7 @@
 //! Noticing a symbolic link on the server that leads back up the tree, and so makes it endless.
 
 use super::documents::Documents;
-use super::table::Listing;
+use super::listing::Listing;
 use crate::engine::{LookupError, Wait};
 use crate::error::{Error, Kind};
 use crate::fs::place::{Address, Role};
@@ -22,7 +22,7 @@ pub(in crate::fs) fn refuse_loop(
 ) -> Result<(), LookupError> {
     let (prefix, page) = (address.prefix(), &listing.page);
     // Buckets and repositories have no links to folders.
-    if !page.is_index || listing.api.is_some_and(|api| api != Api::WebDav) {
+    if !page.is_index() || listing.api.is_some_and(|api| api != Api::WebDav) {
         return Ok(());
     }
     let above = prefix.rmatch_indices('/').skip(1).map(|(slash, _)| &prefix[..=slash]);

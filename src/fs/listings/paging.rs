@@ -12,11 +12,15 @@ use crate::engine::Reader;
 use crate::error::{Error, Kind};
 use crate::http::Headers;
 use crate::http::index::{self, BadPart, Children, Lister, Page, Part, Progress};
+use crate::units::KIB;
 
 const MAX_PAGES: usize = 10_000;
 
 /// S3 sends pages without keys where many have been deleted.
 const MAX_EMPTY_PAGES: usize = 1_000;
+
+/// Of a page past the limit, this much is read to see whether it is an index.
+const SAMPLE_BYTES: u64 = 64 * KIB;
 
 /// A successful response.
 pub(in crate::fs) struct Fetched {
@@ -45,50 +49,82 @@ impl PageBody {
 pub(in crate::fs) enum Gathered {
     /// The first request has failed.
     Failed(Error),
-    NotAListing,
+    /// With the links that an ordinary page has.
+    NotAListing(Page),
     NoSuchFolder,
-    /// The folder exists, and has more pages than were wanted.
-    Begun,
+    /// The folder exists, and has more pages than were wanted. The page has the names so far.
+    Begun(Page),
+    /// All pages have been read. They may still lack names, which the page then says.
     Whole(Page),
+    /// The names so far, and why there are no more.
+    BrokenOff(Page, Error),
 }
 
+/// Gets a URL, and is told whether that is a link in the page before.
+pub(in crate::fs) type Fetch<'a> = &'a mut dyn FnMut(&Arc<Url>, bool) -> Result<Fetched, Error>;
+
 /// Lists `directory`, or stops after `wanted_pages` once the folder is known to exist. An error means
-/// that the server speaks this API, and that the listing has broken off.
+/// that the server speaks this API, and that the listing has broken off with no name to show.
 pub(in crate::fs) fn gather(
     lister: &dyn Lister,
     directory: &Url,
     wanted_pages: usize,
-    fetch: &mut dyn FnMut(&Arc<Url>) -> Result<Fetched, Error>,
+    fetch: Fetch<'_>,
+) -> Result<Gathered, Error> {
+    let mut children = Children::default();
+    match read_pages(lister, directory, wanted_pages, fetch, &mut children) {
+        Err(error)
+            if children.is_index
+                && children.count() > 0
+                && !matches!(error.kind, Kind::TooLarge | Kind::Abandoned) =>
+        {
+            Ok(Gathered::BrokenOff(children.into_partial_page(error.clone().into()), error))
+        }
+        result => result,
+    }
+}
+
+fn read_pages(
+    lister: &dyn Lister,
+    directory: &Url,
+    wanted_pages: usize,
+    fetch: Fetch<'_>,
+    children: &mut Children,
 ) -> Result<Gathered, Error> {
     let Some(mut url) = lister.first_url(directory).map(Arc::new) else {
-        return Ok(Gathered::NotAListing);
+        return Ok(Gathered::NotAListing(Page::default()));
     };
-    let mut first = fetch(&url);
+    let mut first = fetch(&url, false);
     if first.as_ref().is_err_and(|it| matches!(it.kind, Kind::Status(400 | 501) | Kind::Offline))
         && let Some(older) = lister.older_first_url(directory)
     {
         url = Arc::new(older);
-        first = fetch(&url);
+        first = fetch(&url, false);
     }
     let mut fetched = match first {
         Ok(fetched) => fetched,
         Err(error) => return Ok(Gathered::Failed(error)),
     };
-    let (mut children, mut asked) = (Children::default(), HashSet::from([digest(url.as_str())]));
-    let (mut bytes, mut empty_pages) = (0, 0);
+    let mut asked = HashSet::from([digest(url.as_str())]);
+    let (mut bytes, mut empty_pages) = (0_u64, 0);
     let fail = |kind: Kind, cause: &str| Err(Error::new(kind, directory, cause));
     loop {
         let (count, Fetched { headers, body, .. }) = (children.count(), &fetched);
-        let mut body = body.reader().take(index::MAX_BYTES - bytes);
-        let part = Part { directory, asked: &url, url: &fetched.url, headers, body: &mut body };
-        let progress = lister.read(part, &mut children);
-        drop(body);
         bytes = bytes.saturating_add(fetched.size);
+        let mut body =
+            body.reader().take(if bytes > index::MAX_BYTES { SAMPLE_BYTES } else { u64::MAX });
+        let part = Part { directory, asked: &url, url: &fetched.url, headers, body: &mut body };
+        let progress = lister.read(part, children);
+        drop(body);
+        children.earlier_parts += 1;
+        let is_too_large = children.overflowed || bytes > index::MAX_BYTES;
+        let is_link = matches!(progress, Ok(Progress::Link(_)));
         url = match progress {
-            Ok(Progress::NotAListing) if asked.len() == 1 => return Ok(Gathered::NotAListing),
-            _ if children.overflowed || bytes > index::MAX_BYTES => {
-                return Err(index::too_large(directory));
+            Ok(Progress::NotAListing) if asked.len() == 1 => {
+                let page = (!is_too_large).then(|| std::mem::take(children).into_page());
+                return Ok(Gathered::NotAListing(page.unwrap_or_default()));
             }
+            _ if is_too_large => return Err(index::too_large(directory)),
             Ok(Progress::NotAListing) => {
                 return fail(
                     Kind::Other,
@@ -96,10 +132,10 @@ pub(in crate::fs) fn gather(
                 );
             }
             Ok(Progress::Last) if children.is_index => {
-                return Ok(Gathered::Whole(children.into_page()));
+                return Ok(Gathered::Whole(std::mem::take(children).into_page()));
             }
             Ok(Progress::Last) => return Ok(Gathered::NoSuchFolder),
-            Ok(Progress::Next(next)) => Arc::new(next),
+            Ok(Progress::Next(next) | Progress::Link(next)) => Arc::new(next),
             Err(BadPart::Io(error)) => {
                 return Err(broken_off(Error::from_io(error, &url), directory));
             }
@@ -107,7 +143,7 @@ pub(in crate::fs) fn gather(
         };
         empty_pages = if children.count() == count { empty_pages + 1 } else { 0 };
         if asked.len() >= wanted_pages && children.is_index {
-            return Ok(Gathered::Begun);
+            return Ok(Gathered::Begun(std::mem::take(children).into_page()));
         } else if asked.len() == MAX_PAGES || empty_pages > MAX_EMPTY_PAGES {
             let cause = "the listing is past the limit of 10,000 pages, or 1,000 with no new name";
             return fail(Kind::TooLarge, cause);
@@ -116,7 +152,7 @@ pub(in crate::fs) fn gather(
         }
         // A response holds a slot of its host until it is dropped.
         drop(fetched);
-        fetched = fetch(&url).map_err(|error| broken_off(error, directory))?;
+        fetched = fetch(&url, is_link).map_err(|error| broken_off(error, directory))?;
     }
 }
 

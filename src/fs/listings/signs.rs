@@ -4,9 +4,13 @@ use url::Url;
 
 use super::names::may_be_folder;
 use crate::engine::{Need, Object};
+use crate::error::{Error, Kind};
 use crate::fs::place::Address;
 use crate::http::index::{Api, S3};
-use crate::http::{Headers, address, media};
+use crate::http::{Headers, address, media, validator};
+
+/// A share that has no pages answers a folder's GET with a sentence or nothing.
+const MAX_NOTICE: u64 = 512;
 
 /// A host is asked fewer times in vain on a weak sign than on a strong one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,10 +35,6 @@ fn is_xml(headers: &Headers) -> bool {
     matches!(media::essence(headers).as_deref(), Some("text/xml" | "application/xml"))
 }
 
-fn is_html(headers: &Headers) -> bool {
-    media::essence(headers).as_deref() == Some("text/html")
-}
-
 fn is_from_object_store(headers: &Headers) -> bool {
     let names = ["x-amz-request-id", "x-amz-bucket-region", "x-guploader-uploadid"];
     names.iter().any(|name| headers.get(name).is_some())
@@ -52,17 +52,73 @@ pub(super) fn has_gained_slash(asked: &Url, answered: &Url) -> bool {
     name.map(address::decoded) == Some(address::decoded(address::file_name(asked)))
 }
 
-/// A file that somebody has stored comes with a validator.
 fn is_generated(headers: &Headers) -> bool {
-    ["etag", "last-modified"].iter().all(|it| headers.get(it).is_none())
+    !validator::is_present(headers)
+}
+
+/// Such as `/remote.php/dav/` or `/seafdav/`.
+fn has_webdav_path(url: &Url) -> bool {
+    url.path().split('/').any(|it| it.to_ascii_lowercase().ends_with("dav"))
 }
 
 /// Whether a successful response looks like that to `HOST/BUCKET`.
-pub(super) fn is_bucket_page(address: &Address, object: &Object, need: Need) -> bool {
+fn is_bucket_page(address: &Address, object: &Object, need: Need) -> bool {
     let headers = &object.head.headers;
     object.url.path().trim_matches('/') == address::file_name(&address.url)
         && is_generated(headers)
         && (is_from_object_store(headers) || (is_xml(headers) && may_be_folder(address, need)))
+}
+
+/// Whether a successful response to a name may be the page of a folder, though its URL has no final slash.
+pub(super) fn may_be_folders_page(address: &Address, object: &Object) -> bool {
+    let headers = &object.head.headers;
+    media::is_html(headers)
+        && !media::is_page_name(address::file_name(&address.url))
+        && (is_generated(headers) || object.url.as_str().starts_with(&address.prefix()))
+}
+
+/// Whether a `stat` of the name that has given this document could find a folder.
+pub(super) fn may_hide_folder(address: &Address, object: &Object) -> bool {
+    object.url.path().ends_with('/')
+        || may_be_folders_page(address, object)
+        || is_bucket_page(address, object, Need::Size)
+        || of_document(address, object, false).is_some()
+}
+
+/// For a name that is described, and whose document is no index. Nextcloud answers a folder with 200 and
+/// a sentence about WebDAV, and has no other sign than that and its path.
+pub(super) fn of_document(
+    address: &Address,
+    object: &Object,
+    hints_at_webdav: bool,
+) -> Option<Sign> {
+    let (headers, essence) = (&object.head.headers, media::essence(&object.head.headers));
+    let is_folder_type = essence.as_deref() == Some("httpd/unix-directory");
+    let is_notice = object.size <= MAX_NOTICE
+        && (media::is_html(headers)
+            || essence.as_deref() == Some("text/plain")
+            || object.size == 0);
+    let has_sign = hints_at_webdav || is_from_webdav(headers) || has_webdav_path(&object.url);
+    let is_suspect = is_generated(headers) || has_gained_slash(&address.url, &object.url);
+    match is_suspect && is_notice {
+        _ if is_folder_type => Some((Api::WebDav, Strength::Strong)),
+        true if has_sign => Some((Api::WebDav, Strength::Strong)),
+        true if may_be_folder(address, Need::Size) => Some((Api::WebDav, Strength::Weak)),
+        _ if is_suspect && has_sign && media::is_html(headers) => {
+            Some((Api::WebDav, Strength::Weak))
+        }
+        _ => None,
+    }
+}
+
+/// For a GET that has failed with no response to show. `None` if no API is worth asking after that.
+pub(super) fn of_failure(error: &Error) -> Option<Vec<Sign>> {
+    match error.kind {
+        Kind::Offline => Some(Vec::new()),
+        // This is how sabre/dav answers a folder.
+        Kind::Status(501) => Some(vec![(Api::WebDav, Strength::Strong)]),
+        _ => None,
+    }
 }
 
 /// For an index page, which an API would better with sizes and dates.
@@ -72,16 +128,22 @@ pub(super) fn of_index(headers: &Headers, hints_at_webdav: bool) -> Vec<Sign> {
 }
 
 /// For a folder that is being listed, and whose own URL has not given an index.
-pub(super) fn of_folder(object: &Object) -> Vec<Sign> {
+pub(super) fn of_folder(object: &Object, hints_at_webdav: bool) -> Vec<Sign> {
     let (status, headers) = (object.head.status, &object.head.headers);
     // A password that has been refused is not tried again, since that could lock the account.
     let (may_ask, is_store) = (status != 401, is_from_object_store(headers));
+    let is_webdav =
+        status == 405 || hints_at_webdav || is_from_webdav(headers) || has_webdav_path(&object.url);
     those_of([
         // Its lister knows by the path whether it applies.
         (Api::HuggingFace, may_ask, true),
         // A store that answers with pages serves a website.
-        (Api::S3(None), may_ask && (is_xml(headers) || (is_store && !is_html(headers))), is_store),
-        (Api::WebDav, may_ask && !is_store, status == 405 || is_from_webdav(headers)),
+        (
+            Api::S3(None),
+            may_ask && (is_xml(headers) || (is_store && !media::is_html(headers))),
+            is_store,
+        ),
+        (Api::WebDav, may_ask && !is_store, is_webdav),
     ])
 }
 
@@ -99,7 +161,7 @@ pub(super) fn of_name(
     let is_redirected = has_gained_slash(&address.url, &object.url);
     if status < 300 {
         let is_bucket = is_bucket_page(address, object, need);
-        let is_collection = (is_redirected || (is_generated(headers) && is_html(headers)))
+        let is_collection = (is_redirected || (is_generated(headers) && media::is_html(headers)))
             && (known == Some(Api::WebDav) || is_from_webdav(headers));
         let signs = those_of([
             (Api::HuggingFace, false, false),
@@ -112,12 +174,16 @@ pub(super) fn of_name(
     let is_worth_asking = match status {
         // In a bucket, `a.parquet` is as often a folder as a file.
         404 | 410 => is_likely || (is_stat && !media::is_journal(address::file_name(&address.url))),
-        400 | 403 => is_likely,
+        400 | 403 => is_likely || is_redirected,
         _ => status == 405,
     };
     // Apache without mod_dir has no answer but 404 to the GET of a collection.
     let is_apache = headers.get("server").is_some_and(|it| it.starts_with("Apache"));
     let is_webdav = status == 405 || is_from_webdav(headers);
+    let is_on_share = has_webdav_path(&object.url);
+    let is_forbidden = status == 403 && !is_store;
+    let may_be_share = (is_forbidden && is_redirected)
+        || (is_likely && (is_redirected || is_apache || is_forbidden || is_on_share));
     is_worth_asking.then(|| {
         those_of([
             (Api::HuggingFace, true, is_likely),
@@ -126,11 +192,7 @@ pub(super) fn of_name(
                 is_xml(headers) && (is_store || is_stat),
                 is_store && is_stat && is_likely,
             ),
-            (
-                Api::WebDav,
-                is_webdav || (is_stat && is_likely && (is_redirected || is_apache)),
-                is_webdav,
-            ),
+            (Api::WebDav, is_webdav || (is_stat && may_be_share), is_webdav || is_on_share),
         ])
     })
 }

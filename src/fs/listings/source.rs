@@ -1,26 +1,40 @@
-//! Asking the engine for the documents of the mount, wherever an index says that they have moved.
+//! Asking the engine for the documents of the mount, wherever a listing says that they are.
+//!
+//! A path always stands for the same URL, by which the nodes, the history and a purge know it. Where a
+//! listing links that name to another URL, the request starts there, as if it had been redirected.
 
-use std::io::Read;
 use std::sync::Arc;
+use std::time::Instant;
 
 use url::Url;
 
-use super::table::Listings;
+use super::listing::{Entry, Listing, Responses};
+use super::paging::{Fetched, Gathered, PageBody, gather};
+use super::table::{Listings, entry_in, split, text_of};
 use crate::engine::{Engine, LookupError, Need, Request, Response, Wait};
-use crate::error::Error;
-use crate::http::index::{self, Format, Page};
-use crate::units::KIB;
+use crate::error::{Error, Kind};
+use crate::http::index::Lister;
+use crate::origin::LinkTarget;
 
 pub(super) type Result<T, E = LookupError> = std::result::Result<T, E>;
 
-/// Of a page past the limit, this much is read to see whether it is an index.
-const SAMPLE_BYTES: u64 = 64 * KIB;
+/// Lists the folder at a URL. A link is only as good as its listing, so an expired one is read again.
+pub(super) trait ListFolder {
+    fn list_folder(&self, prefix: &str, wait: Wait<'_>) -> Result<Arc<Listing>>;
+}
 
 #[derive(Clone, Copy)]
 pub(super) struct Source<'a> {
     pub engine: &'a Engine,
     pub listings: &'a Listings,
+    pub folders: &'a dyn ListFolder,
     pub wait: Wait<'a>,
+    /// Before any of its requests.
+    pub started: Instant,
+}
+
+fn is_missing(response: &Response) -> bool {
+    matches!(response.object.head.status, 404 | 410)
 }
 
 impl Source<'_> {
@@ -31,13 +45,39 @@ impl Source<'_> {
 
     /// A response of any status.
     pub fn get(self, request: Request) -> Result<Response> {
+        let entry = self.linked_entry(&request.url)?;
+        if let Some((link, entry)) = entry.and_then(|it| Some((it.target_for(&request.url)?, it))) {
+            return match self.follow(request.clone(), link) {
+                // A recording may have a moved folder's file under the URL of its path.
+                Err(LookupError::Failed(it))
+                    if it.kind == Kind::Offline && !entry.has_own_url() =>
+                {
+                    self.engine.get(&request, self.wait)
+                }
+                result => result,
+            };
+        }
         let response = self.engine.get(&request, self.wait)?;
-        if matches!(response.object.head.status, 404 | 410)
-            && let Some(moved) = self.relocated(&request.url)?
+        // A server may redirect `latest/` to `v2/`, and have a name there that its index does not show.
+        if is_missing(&response)
+            && let Some((directory, rest)) = split(request.url.as_str())
+            && self.listings.get(directory).is_some_and(|it| it.moved_to().is_some())
+            && let Some(link) = self.trusted_listing(directory)?.moved_link(rest)
         {
-            return self.engine.get(&Request::new(moved, request.need), self.wait);
+            return self.follow(request, link);
         }
         Ok(response)
+    }
+
+    /// A purge of the path does not reach the link's own URL, so a copy from before it is revalidated.
+    fn follow(self, request: Request, link: LinkTarget) -> Result<Response> {
+        let request = request.via(Some(link));
+        let (response, url) = (self.engine.get(&request, self.wait)?, &*request.url);
+        if !self.engine.tiers.purges.read().overtook_remote([url, url], response.freshness.sent) {
+            return Ok(response);
+        }
+        drop(response);
+        self.engine.get(&request.revalidated(), self.wait)
     }
 
     /// As `get`, for a name that the listing of its directory lacks. If the name is missing, that takes one
@@ -47,14 +87,13 @@ impl Source<'_> {
         let Some(moved) = self.beside_index(&request.url) else {
             return self.engine.get(&request, self.wait);
         };
-        let is_missing = |it: &Response| matches!(it.object.head.status, 404 | 410);
         if let Some(cached) =
             self.engine.get(&request, Wait::Never).ok().filter(|it| !is_missing(it))
         {
             return Ok(cached);
         }
-        let there = Request::new(Arc::new(moved), Need::Size).likely_missing(true);
-        match self.engine.get(&there, self.wait) {
+        let there = Request::new(Arc::clone(&request.url), Need::Size).likely_missing(true);
+        match self.follow(there, moved) {
             Ok(response) if is_missing(&response) => Ok(response),
             Err(LookupError::WouldWait) => Err(LookupError::WouldWait),
             _ => self.get(request),
@@ -63,11 +102,11 @@ impl Source<'_> {
 
     /// The same name beside the redirected index of its directory, if that stands for the whole directory.
     /// One further down does not: a host whose root leads to `/pub/` still has its own `/robots.txt`.
-    fn beside_index(self, url: &Url) -> Option<Url> {
-        let (directory, rest) = split(url)?;
+    fn beside_index(self, url: &Url) -> Option<LinkTarget> {
+        let (directory, rest) = split(url.as_str())?;
         let listing = self.listings.get(directory).filter(|it| !it.page.links.is_empty())?;
-        let index = listing.moved_to.as_ref().filter(|it| !it.as_str().starts_with(directory))?;
-        index.join(&format!("./{rest}")).ok().filter(|it| it.origin() == url.origin())
+        listing.moved_to().filter(|it| !it.as_str().starts_with(directory))?;
+        listing.moved_link(rest).filter(|it| it.url.origin() == url.origin())
     }
 
     /// The head of a URL that is probably not there, in one request if it is not.
@@ -75,45 +114,97 @@ impl Source<'_> {
         self.get(Request::new(Arc::new(url), Need::Size).likely_missing(true))
     }
 
-    /// A server may redirect `latest/` to `v2/`, and not know `latest/a`. This gives `v2/a` then.
-    fn relocated(self, url: &Url) -> Result<Option<Arc<Url>>> {
-        let Some((directory, rest)) = split(url) else { return Ok(None) };
-        let listing = self.listings.get(directory);
-        let has_moved = listing.is_some_and(|it| it.page.is_index && it.moved_to.is_some());
-        let urls = [directory, directory.trim_end_matches('/')].map(Url::parse);
-        let (true, [Ok(slashed), Ok(bare)]) = (has_moved, urls) else { return Ok(None) };
-        // Where it leads now, which need not be where it led when it was listed. Another origin is
-        // reached only through redirects, since they keep the rules on credentials in force.
-        let mut page = self.fetch(&Arc::new(slashed), Need::Size);
-        if matches!(&page, Err(LookupError::Failed(error)) if error.is_missing()) {
-            page = self.fetch(&Arc::new(bare), Need::Size);
-        }
-        let moved = page?.object.url.join(&format!("./{rest}")).ok();
-        Ok(moved.filter(|it| it.origin() == url.origin()).map(Arc::new))
-    }
-
-    /// The links of a response to `Need::Bytes`.
-    pub fn parse(self, format: Format, response: &Response) -> Result<Page> {
-        let (object, Wait::Until(_)) = (&response.object, self.wait) else {
-            return Err(LookupError::WouldWait);
-        };
-        let is_oversized = object.size > index::MAX_BYTES;
-        let reader = self.engine.inspect(response.clone());
-        let body = reader.blocking().take(if is_oversized { SAMPLE_BYTES } else { u64::MAX });
-        match format.read(&object.url, &object.head.headers, body) {
-            Ok(page) if !is_oversized && !page.overflowed => Ok(page),
-            Ok(page) if !page.is_index => Ok(Page::default()),
-            // The sample of an index ends too early by its nature.
-            Err(error) if !is_oversized || error.kind() != std::io::ErrorKind::InvalidData => {
-                Err(Error::from_io(error, &object.url).into())
-            }
-            _ => Err(index::too_large(&object.url).into()),
+    fn trusted_listing(self, directory: &str) -> Result<Arc<Listing>> {
+        match self.listings.get(directory).filter(|it| it.trusted_until().is_some()) {
+            Some(listing) => Ok(listing),
+            None => self.folders.list_folder(directory, self.wait),
         }
     }
-}
 
-/// The URL of the directory, and what follows it.
-fn split(url: &Url) -> Option<(&str, &str)> {
-    let path = url[..url::Position::AfterPath].trim_end_matches('/');
-    Some(url.as_str().split_at(path.rfind('/')? + 1))
+    /// What its directory lists for this URL now. That may take the directory's requests.
+    pub fn current_entry(self, url: &Url) -> Result<Option<Entry>> {
+        let Some((directory, rest)) = split(text_of(url)) else { return Ok(None) };
+        let listing = self.trusted_listing(directory)?;
+        match (listing.page.gap(url), entry_in(listing, rest)) {
+            (Some(gap), None) if gap.is_outage() => Err(gap.into()),
+            (_, entry) => Ok(entry),
+        }
+    }
+
+    /// `current_entry`, but only where the listings so far say that the URL may lead elsewhere.
+    pub fn linked_entry(self, url: &Url) -> Result<Option<Entry>> {
+        if self.listings.may_lead_elsewhere(url) { self.current_entry(url) } else { Ok(None) }
+    }
+
+    /// Reads the pages of one listing, of which the caller may have the `first` already.
+    pub fn gather(
+        self,
+        lister: &dyn Lister,
+        directory: &Arc<Url>,
+        mut first: Option<Response>,
+        wanted_pages: usize,
+    ) -> (Result<Gathered, Error>, Option<Responses>) {
+        let (mut responses, mut last) = (None::<Responses>, None);
+        let gathered = gather(lister, directory, wanted_pages, &mut |url, is_link| {
+            let request = Request::new(Arc::clone(url), Need::Bytes);
+            let response = match (first.take(), &responses) {
+                (Some(first), _) => Ok(first),
+                (_, Some(earlier)) if is_link => self.next_page(directory, url, earlier),
+                _ if text_of(url) == directory.as_str() => self.get(request),
+                _ => self.engine.get(&request, self.wait),
+            };
+            last = Some(Arc::clone(url));
+            let response = response.map_err(|it| it.into_error(url))?.successful(url)?;
+            let own = Responses::of(directory, &response);
+            responses = Some(responses.take().map_or(own.clone(), |earlier| earlier.and(own)));
+            let object = Arc::clone(&response.object);
+            let body = PageBody::Cached(self.engine.inspect(response));
+            let (url, headers) = (Arc::clone(&object.url), object.head.headers.clone());
+            Ok(Fetched { url, headers, size: object.size, body })
+        });
+        if let Err(error) | Ok(Gathered::BrokenOff(_, error)) = &gathered
+            && let Some(last) = last.filter(|_| error.kind == Kind::Other)
+        {
+            self.discard(&last);
+        }
+        let is_cut_short = matches!(gathered, Ok(Gathered::BrokenOff(..)));
+        (gathered, responses.map(|it| if is_cut_short { it.cut_short() } else { it }))
+    }
+
+    /// Names move from one numbered page to the next as the folder changes. So a page that is older than
+    /// the first could repeat some names, and lack others.
+    fn next_page(
+        self,
+        directory: &Arc<Url>,
+        url: &Arc<Url>,
+        earlier: &Responses,
+    ) -> Result<Response> {
+        let link = LinkTarget { url: Arc::clone(url), referrer: earlier.referrer };
+        let request = Request::new(Arc::clone(directory), Need::Bytes).via(Some(link));
+        let response = self.engine.get(&request, self.wait)?;
+        if response.freshness.sent >= earlier.sent {
+            return Ok(response);
+        }
+        drop(response);
+        self.engine.get(&request.revalidated(), self.wait)
+    }
+
+    /// An error with the status 200 would otherwise stay in the cache, and fail each try until it expires.
+    pub fn discard(self, url: &Arc<Url>) {
+        if !self.engine.origin.is_offline() {
+            self.engine.invalidate(url);
+        }
+    }
+
+    /// Makes it the listing of its directory. If a purge has come since the first request, only the
+    /// caller, who was there before the purge, may use it.
+    pub fn keep(self, listing: Listing) -> Arc<Listing> {
+        let listing = self.listings.put(listing);
+        // In this order, a purge either finds the listing in the table or is seen here.
+        let is_purged = |url: &Url| self.engine.tiers.purges.read().overtook(url, self.started);
+        if listing.urls().any(|url| is_purged(&url)) {
+            self.listings.replace(&listing, listing.expired());
+        }
+        listing
+    }
 }

@@ -17,6 +17,8 @@ const SECOND: Duration = Duration::from_secs(1);
 pub(in crate::fs) struct Stamp {
     pub fingerprint: u64,
     pub is_index: bool,
+    /// Whether some of its entries are found through links, so that it must be listed to open them.
+    pub leads_elsewhere: bool,
     /// `None` while it is the first listing that was seen. `tar` would take a folder whose time changes
     /// with its first listing for one that changed while it was being read.
     pub changed: Option<SystemTime>,
@@ -38,12 +40,12 @@ impl Stamps {
     /// The time stays, so that it still advances if the folder comes back.
     pub fn note_gone(&mut self, prefix: &str) {
         if let Some(stamp) = self.0.get_mut(&digest(prefix)) {
-            stamp.is_index = false;
+            (stamp.is_index, stamp.leads_elsewhere) = (false, false);
         }
     }
 
-    pub fn note(&mut self, prefix: &str, page: &Page, now: SystemTime) {
-        let Page { fingerprint, is_index, .. } = *page;
+    pub fn note(&mut self, prefix: &str, page: &Page, leads_elsewhere: bool, now: SystemTime) {
+        let (fingerprint, is_index) = (page.fingerprint, page.is_index());
         let changed = match self.get(prefix) {
             None if !is_index && page.links.is_empty() => return,
             None => None,
@@ -51,6 +53,6 @@ impl Stamps {
             // Some programs compare whole seconds.
             Some(old) => Some(old.changed.map_or(now, |it| now.max(it + SECOND))),
         };
-        self.0.put(digest(prefix), Stamp { fingerprint, is_index, changed });
+        self.0.put(digest(prefix), Stamp { fingerprint, is_index, leads_elsewhere, changed });
     }
 }

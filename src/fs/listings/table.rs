@@ -1,148 +1,29 @@
-//! The pages of directories, parsed, and what they say about the names in them.
+//! The listings that have been read, and what they say about the names in them.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::SystemTime;
 
 use parking_lot::Mutex;
-use url::Url;
+use url::{Position, Url};
 
+use super::listing::{Entry, Listing};
 use super::stamps::{Stamp, Stamps};
 use crate::cache::Cache;
-use crate::digest::digest;
 use crate::disk::Selects;
-use crate::engine::Response;
-use crate::http::index::{Api, Details, Page};
+use crate::http::index::Page;
 
-const LISTING_BYTES: usize = 500;
-const LINK_BYTES: usize = 104;
-
-/// `ls -l` goes on asking about a page's names after it has read the page, even a `no-store` one.
-const SHORTEST_TRUST: Duration = Duration::from_secs(5);
-
-/// Which responses a listing was read from, and how long they all hold.
-#[derive(Clone, Copy)]
-pub(super) struct Validity {
-    pub responses: usize,
-    version: u64,
-    fresh_until: Instant,
-    /// When the oldest was asked for.
-    sent: SystemTime,
-}
-
-impl Validity {
-    pub fn of(response: &Response) -> Self {
-        let (version, fresh_until) = (response.object.version, Instant::now() + response.time_left);
-        Self { responses: 1, version, fresh_until, sent: response.freshness.sent }
-    }
-
-    pub fn and(self, next: Self) -> Self {
-        Self {
-            responses: self.responses + next.responses,
-            version: digest((self.version, next.version)),
-            fresh_until: self.fresh_until.min(next.fresh_until),
-            sent: self.sent.min(next.sent),
-        }
-    }
-}
-
-/// By default it has expired.
-#[derive(Clone, Default)]
-pub(in crate::fs) struct Listing {
-    pub page: Arc<Page>,
-    /// The directory's URL.
-    base: String,
-    /// Where the page really came from, if that was elsewhere.
-    pub moved_to: Option<Arc<Url>>,
-    /// `None` if it is from the directory's own page.
-    pub api: Option<Api>,
-    /// Of the responses that it was read from. `None` if the origin has no page here.
-    pub version: Option<u64>,
-    sent: Option<SystemTime>,
-    made: Option<Instant>,
-    fresh_until: Option<Instant>,
-    /// Until then, an index's word on what is a file and what a directory is taken.
-    trusted_until: Option<Instant>,
-    /// Set once a file has had another size than the listed one.
-    has_wrong_size: Arc<AtomicBool>,
-}
-
-impl Listing {
-    pub(super) fn new(base: String, page: Arc<Page>, validity: Validity) -> Self {
-        let (Validity { version, fresh_until, sent, .. }, now) = (validity, Instant::now());
-        Self {
-            page,
-            base,
-            version: Some(version),
-            sent: Some(sent),
-            made: Some(now),
-            fresh_until: Some(fresh_until),
-            trusted_until: Some(fresh_until.max(now + SHORTEST_TRUST)),
-            ..Self::default()
-        }
-    }
-
-    /// The same, as the page at `url` gave it.
-    pub(super) fn at(self, url: &Arc<Url>) -> Self {
-        Self { moved_to: Some(Arc::clone(url)).filter(|url| url.as_str() != self.base), ..self }
-    }
-
-    pub(super) fn through(self, api: Api) -> Self {
-        Self { api: Some(api), ..self }
-    }
-
-    pub(super) fn base(&self) -> &str {
-        &self.base
-    }
-
-    pub fn is_newer_than(&self, moment: Instant) -> bool {
-        self.made >= Some(moment)
-    }
-
-    /// What it says of a file while that is trusted, with the time at which it was asked for.
-    pub fn details(&self, position: usize) -> Option<(Details, SystemTime)> {
-        self.trusted_until().filter(|_| !self.has_wrong_size.load(Relaxed))?;
-        self.page.links[position].details.zip(self.sent)
-    }
-
-    /// Hears of a file's true size. If that is not the listed one, the other files may have changed too.
-    pub fn check_size(&self, position: usize, size: u64) {
-        if self.page.links[position].details.is_some_and(|it| it.size != size) {
-            self.has_wrong_size.store(true, Relaxed);
-        }
-    }
-
-    pub fn is_fresh(&self) -> bool {
-        self.fresh_until.is_some_and(|until| Instant::now() < until)
-    }
-
-    pub fn is_absent(&self) -> bool {
-        self.version.is_none()
-    }
-
-    pub fn trusted_until(&self) -> Option<Instant> {
-        self.trusted_until.filter(|&until| self.page.is_index && Instant::now() < until)
-    }
-
-    pub fn position(&self, name: &[u8]) -> Option<usize> {
-        self.page.links.binary_search_by(|link| (*link.name).cmp(name)).ok()
-    }
-
-    pub fn url_at(&self, position: usize) -> String {
-        format!("{}{}", self.base, self.page.links[position].target)
-    }
-
-    fn size(&self) -> u64 {
-        let links =
-            self.page.links.iter().map(|link| LINK_BYTES + link.name.len() + link.target.len());
-        (LISTING_BYTES + 2 * self.base.len() + links.sum::<usize>()) as u64
-    }
-}
+/// Nothing deeper is listed, so no link is looked for there.
+const MAX_DEPTH: usize = 128;
 
 /// By the directory's URL. A listing outlives its freshness, because it also says how its names
 /// are spelled: `why?.txt` in a listing is a file, and not a query.
-pub(in crate::fs) struct Listings(Mutex<Table>);
+pub(in crate::fs) struct Listings {
+    table: Mutex<Table>,
+    /// Whether any listing has led elsewhere. Most mounts never see one, and skip the search for links.
+    has_links: AtomicBool,
+}
 
 struct Table {
     pages: Cache<Arc<str>, Arc<Listing>>,
@@ -151,84 +32,152 @@ struct Table {
     stamps: Stamps,
 }
 
+impl Table {
+    fn get(&mut self, prefix: &str) -> Option<Arc<Listing>> {
+        let largest = self.largest.as_ref().filter(|it| it.base == prefix);
+        largest.or_else(|| self.pages.get(prefix)).cloned()
+    }
+
+    fn put(&mut self, listing: &Arc<Listing>, size: u64) {
+        let prefix = listing.base.as_str();
+        self.largest.take_if(|it| it.base == prefix);
+        if size > self.pages.capacity() / 2 {
+            self.pages.remove(prefix);
+            self.largest = Some(Arc::clone(listing));
+        } else {
+            self.pages.insert(prefix.into(), Arc::clone(listing), size);
+        }
+    }
+}
+
+/// The URL of the directory that a file or a folder is in, and its own segment with any final slash.
+pub(super) fn split(url: &str) -> Option<(&str, &str)> {
+    let (directory, rest) = url.split_at(url.strip_suffix('/').unwrap_or(url).rfind('/')? + 1);
+    (!directory.ends_with("://") && !url.contains('?')).then_some((directory, rest))
+}
+
+/// `url` without the fragment that marks a PROPFIND.
+pub(super) fn text_of(url: &Url) -> &str {
+    &url[..Position::AfterQuery]
+}
+
 impl Listings {
     pub fn new(bytes: u64) -> Self {
-        Self(Mutex::new(Table {
-            pages: Cache::lru(bytes),
-            largest: None,
-            stamps: Stamps::default(),
-        }))
+        let table = Table { pages: Cache::lru(bytes), largest: None, stamps: Stamps::default() };
+        Self { table: Mutex::new(table), has_links: AtomicBool::new(false) }
     }
 
     pub fn set_bound(&self, bytes: u64) {
-        self.0.lock().pages.set_capacity(bytes, |_, _| ());
+        self.table.lock().pages.set_capacity(bytes, |_, _| ());
     }
 
     pub fn get(&self, prefix: &str) -> Option<Arc<Listing>> {
-        let Table { pages, largest, .. } = &mut *self.0.lock();
-        largest.as_ref().filter(|it| it.base == prefix).or_else(|| pages.get(prefix)).cloned()
+        self.table.lock().get(prefix)
     }
 
     /// The listing that `name` is in, and its position there.
     pub fn find(&self, directory: &str, name: &[u8]) -> Option<(Arc<Listing>, usize)> {
         let listing = self.get(directory)?;
-        let position = listing.position(name)?;
+        let position = listing.page.position(name)?;
         Some((listing, position))
     }
 
-    pub fn put(&self, listing: Listing) -> Arc<Listing> {
-        let (size, listing) = (listing.size(), Arc::new(listing));
-        let Table { pages, largest, stamps } = &mut *self.0.lock();
-        let prefix = listing.base.as_str();
-        stamps.note(prefix, &listing.page, SystemTime::now());
-        largest.take_if(|it| it.base == prefix);
-        if size > pages.capacity() / 2 {
-            pages.remove(prefix);
-            *largest = Some(Arc::clone(&listing));
-        } else {
-            pages.insert(prefix.into(), Arc::clone(&listing), size);
+    /// What the last index of its directory has for this URL, however old that is.
+    pub fn entry(&self, url: &Url) -> Option<Entry> {
+        let (directory, rest) = split(text_of(url))?;
+        entry_in(self.get(directory)?, rest)
+    }
+
+    /// Whether a listing has said that this URL, or a folder above it, is found elsewhere. If a listing
+    /// has been evicted, its stamp answers for all of its names.
+    pub fn may_lead_elsewhere(&self, url: &Url) -> bool {
+        let mut url = text_of(url);
+        if !self.has_links.load(Relaxed) || url.matches('/').count() > MAX_DEPTH {
+            return false;
         }
+        let mut table = self.table.lock();
+        while let Some((directory, rest)) = split(url) {
+            if let Some(listing) = table.get(directory).filter(|it| it.page.is_index()) {
+                return entry_in(listing, rest).is_some_and(|it| it.leads_elsewhere());
+            } else if table.stamps.get(directory).is_some_and(|it| it.leads_elsewhere) {
+                return true;
+            }
+            url = directory;
+        }
+        false
+    }
+
+    /// An ordinary page never takes the place of an index: it may be a bot filter's, or an error.
+    pub(super) fn put(&self, mut listing: Listing) -> Arc<Listing> {
+        let (size, leads_elsewhere) = (listing.size(), listing.leads_elsewhere());
+        self.has_links.fetch_or(leads_elsewhere, Relaxed);
+        let mut table = self.table.lock();
+        if !listing.page.is_index() && table.stamps.get(&listing.base).is_some_and(|it| it.is_index)
+        {
+            return Arc::new(listing);
+        }
+        // The same sizes are no better for having been listed again.
+        let old = table.get(&listing.base);
+        if let Some(old) = old.filter(|it| it.page.fingerprint == listing.page.fingerprint) {
+            listing.sizes = Arc::clone(&old.sizes);
+        }
+        let listing = Arc::new(listing);
+        table.stamps.note(&listing.base, &listing.page, leads_elsewhere, SystemTime::now());
+        table.put(&listing, size);
         listing
     }
 
-    /// `old` with a page that knows more. It takes its place, unless that has been purged or replaced since.
+    /// `new` takes the place of `old`, unless that has been purged or replaced since.
+    pub(super) fn replace(&self, old: &Arc<Listing>, new: Listing) -> Arc<Listing> {
+        let (size, new) = (new.size(), Arc::new(new));
+        let mut table = self.table.lock();
+        if table.get(&old.base).is_some_and(|it| Arc::ptr_eq(&it, old)) {
+            table.put(&new, size);
+        }
+        new
+    }
+
+    /// `old` with a page that knows more about the same names.
     pub(super) fn refine(&self, old: &Arc<Listing>, page: Page) -> Arc<Listing> {
-        let refined = Listing { page: Arc::new(page), ..Listing::clone(old) };
-        let is_current = self.get(&old.base).is_some_and(|it| Arc::ptr_eq(&it, old));
-        if is_current { self.put(refined) } else { Arc::new(refined) }
+        self.replace(old, old.with_page(page))
     }
 
     pub fn stamp(&self, prefix: &str) -> Option<Stamp> {
-        self.0.lock().stamps.get(prefix)
+        self.table.lock().stamps.get(prefix)
     }
 
-    /// Whether the folder had an index when it was last seen.
+    /// Whether the folder has had an index, and has not been found gone since.
     pub fn was_listed(&self, prefix: &str) -> bool {
         self.stamp(prefix).is_some_and(|it| it.is_index)
     }
 
     /// Records that a name which was listed as a folder is one no more.
     pub fn note_gone(&self, prefix: &str) {
-        self.0.lock().stamps.note_gone(prefix);
+        self.table.lock().stamps.note_gone(prefix);
+        self.put_absent(prefix);
     }
 
     /// Records that the origin has no page for this directory.
     pub fn put_absent(&self, prefix: &str) -> Arc<Listing> {
-        self.put(Listing { base: prefix.to_owned(), ..Listing::default() })
+        self.put(Listing::absent(prefix.to_owned()))
     }
 
-    pub fn expire(&self, selection: &dyn Selects) {
-        let is_selected = |listing: &&Arc<Listing>| {
-            Url::parse(&listing.base).is_ok_and(|url| selection.matches(&url))
-                || listing.moved_to.as_ref().is_some_and(|url| selection.matches(url))
-        };
-        let table = self.0.lock();
+    /// Returns the pages of other folders that would bring the same names back.
+    pub fn expire(&self, selection: &dyn Selects) -> Vec<Arc<Url>> {
+        let mut table = self.table.lock();
         let all = table.pages.iter().map(|(_, listing, _)| listing).chain(&table.largest);
-        let selected: Vec<Arc<Listing>> = all.filter(is_selected).cloned().collect();
-        drop(table);
-        for old in selected {
-            let (made, fresh_until, trusted_until) = (None, None, None);
-            self.put(Listing { made, fresh_until, trusted_until, ..Listing::clone(&old) });
-        }
+        let selected = all.filter(|listing| listing.urls().any(|it| selection.matches(&it)));
+        let selected = Vec::from_iter(selected.map(|it| Arc::new(it.expired())));
+        selected.iter().for_each(|listing| table.put(listing, listing.size()));
+        let outer_pages = selected.iter().filter_map(|listing| listing.outer_page());
+        let mut pages = Vec::from_iter(outer_pages.filter(|it| !selection.matches(it)).cloned());
+        pages.sort_unstable();
+        pages.dedup();
+        pages
     }
+}
+
+pub(super) fn entry_in(listing: Arc<Listing>, rest: &str) -> Option<Entry> {
+    let position = listing.page.position_of_segment(rest.trim_end_matches('/'))?;
+    listing.page.is_index().then_some(Entry { listing, position })
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use parking_lot::Mutex;
 
 use super::documents::Documents;
-use super::table::Listing;
+use super::listing::Listing;
 use crate::engine::{LookupError, Need, Wait};
 use crate::error::{Error, Kind};
 use crate::fs::place::{Address, Role};
@@ -25,7 +25,7 @@ pub(in crate::fs) fn find_unmarked_folders(
     wait: Wait<'_>,
 ) -> Result<Arc<Listing>, LookupError> {
     let (detection, links) = (&documents.apis.detection, &listing.page.links);
-    if !listing.page.is_index || detection.unmarked_to_ask(&address.url) == 0 {
+    if !listing.page.is_index() || detection.unmarked_to_ask(&address.url) == 0 {
         return Ok(listing);
     }
     let unmarked = (0..links.len()).filter(|&it| links[it].kind == LinkKind::Unmarked);

@@ -168,11 +168,23 @@ impl Host {
     /// `Some` for a page that was fetched ahead, and `None` once the reader has opened the folder itself.
     pub fn set_page(&mut self, prefix: &str, page: Option<Page>, listed: Pages<'_>) {
         let held = || self.pages.values().map(|page| page.links.len() + 1).sum::<usize>();
-        match page.filter(|page| page.is_index && held() + page.links.len() <= MAX_LINKS_AHEAD) {
+        match page.filter(|page| page.is_index() && held() + page.links.len() <= MAX_LINKS_AHEAD) {
             Some(page) => self.pages.insert(prefix.to_owned(), Arc::new(page)),
             None => self.pages.remove(prefix),
         };
         [Use::List, Use::Open, Use::Stat].into_iter().for_each(|kind| self.plan(kind, listed));
+    }
+
+    /// Whether a page that was fetched ahead has this URL's entry elsewhere. Its link cannot be followed
+    /// before the reader has listed the folder.
+    pub fn has_linked(&self, url: &str) -> bool {
+        let own = url.split('#').next().unwrap_or(url).trim_end_matches('/');
+        let (folder, target) = own.split_at(own.rfind('/').map_or(0, |slash| slash + 1));
+        self.pages.get(folder).is_some_and(|page| {
+            let is_linked = |position: usize| page.links[position].location.is_some();
+            page.base.as_ref().is_some_and(|it| it.as_str() != folder)
+                || page.position_of_segment(target).is_some_and(is_linked)
+        })
     }
 
     pub fn take_bytes(&mut self, bytes: u64) -> bool {

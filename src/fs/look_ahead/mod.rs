@@ -23,9 +23,9 @@ use super::listings::{Apis, Fetched, Gathered, Listings, PageBody, gather};
 use super::place::Address;
 use crate::engine::{Ahead, Engine, Need, Occasion, Outcome, Response};
 use crate::error::Error;
-use crate::http::index::{Api, Format, Page};
+use crate::http::index::{Api, Lister, OwnPage, Page};
 use crate::http::{address, media};
-use crate::origin::{Demand, server_id};
+use crate::origin::{Demand, LinkTarget, server_id};
 use crate::policy::ServerId;
 use crate::pool::Pool;
 use crate::units::MIB;
@@ -95,13 +95,10 @@ impl LookAhead {
             self.before_open(address, name);
             let demand = &|| if cancel.is_cancelled() { Demand::Nobody } else { Demand::Reader };
             let occasion = if is_copier { Occasion::StatOfCopier } else { Occasion::Stat };
-            self.engine.fetch_ahead(&Ahead {
-                url,
-                need: Need::Bytes,
-                occasion,
-                demand,
-                may_take: &|_| true,
-            });
+            if let Some(link) = self.link_for(url) {
+                let (need, may_take) = (Need::Bytes, &|_| true);
+                self.engine.fetch_ahead(&Ahead { url, link, need, occasion, demand, may_take });
+            }
         } else if let Some((prefix, page, position)) = listed {
             self.update(url, |host| {
                 host.note_listed(Use::Stat, prefix, &page, position, &|it| self.page(it))
@@ -161,14 +158,24 @@ impl LookAhead {
         self.listings
             .get(prefix)
             .map(|listing| Arc::clone(&listing.page))
-            .filter(|page| page.is_index)
+            .filter(|page| page.is_index())
+    }
+
+    /// The link that a reader's request for `url` would take, if any. `None` if the reader would first
+    /// list its folder, or would make no request.
+    fn link_for(&self, url: &Url) -> Option<Option<LinkTarget>> {
+        if !self.listings.may_lead_elsewhere(url) {
+            return Some(None);
+        }
+        let entry = self.listings.entry(url).filter(|it| it.listing.trusted_until().is_some())?;
+        entry.target_for(url).map(Some)
     }
 
     /// The folder whose index has this name, with the name's position.
     fn find<'a>(&self, address: &'a Address, name: &[u8]) -> Option<(&'a str, Arc<Page>, usize)> {
         let prefix = address.directory.as_deref()?;
         let (listing, position) = self.listings.find(prefix, name)?;
-        listing.page.is_index.then(|| (prefix, Arc::clone(&listing.page), position))
+        listing.page.is_index().then(|| (prefix, Arc::clone(&listing.page), position))
     }
 
     /// Tells a host what its reader does, unless look-ahead is off.
@@ -206,9 +213,13 @@ impl LookAhead {
             _ => host.lock().take_bytes(bytes),
         };
         let need = if job.kind == Use::Stat { Need::Size } else { Need::Bytes };
+        let is_linked = |url: &Url| host.lock().has_linked(url.as_str());
         let fetch = |url: &Arc<Url>| {
+            let Some(link) = self.link_for(url).filter(|it| it.is_some() || !is_linked(url)) else {
+                return Outcome::Other;
+            };
             let occasion = Occasion::Guess;
-            self.engine.fetch_ahead(&Ahead { url, need, occasion, demand, may_take })
+            self.engine.fetch_ahead(&Ahead { url, link, need, occasion, demand, may_take })
         };
         let (outcome, page) = match Url::parse(&job.url).map(Arc::new) {
             Ok(url) if job.kind == Use::List => fetch_listing(self.apis.known(&url), &url, &fetch),
@@ -237,22 +248,23 @@ fn fetch_listing(
     directory: &Arc<Url>,
     fetch: &dyn Fn(&Arc<Url>) -> Outcome,
 ) -> (Outcome, Option<Page>) {
-    let Some(lister) = api.map(Api::lister).filter(|it| it.first_url(directory).is_some()) else {
-        let outcome = fetch(directory);
-        let Outcome::Body(url, headers, body) = &outcome else { return (outcome, None) };
-        let page = Format::of(url, headers).and_then(|it| it.read(url, headers, &body[..]).ok());
-        return (outcome, page);
+    let lister: &dyn Lister = match api.map(Api::lister) {
+        Some(lister) if lister.first_url(directory).is_some() => lister,
+        _ => &OwnPage { is_index: false },
     };
+    // A link needs the guards of the response that it is from, which only the reader's own fetch has.
+    let get = |url: &Arc<Url>, is_link: bool| if is_link { Outcome::Other } else { fetch(url) };
     let mut last = Outcome::Other;
-    let gathered = gather(lister, directory, MAX_PAGES, &mut |url| match fetch(url) {
-        Outcome::Body(url, headers, body) => {
-            let size = body.len() as u64;
-            Ok(Fetched { url, headers, size, body: PageBody::Early(body) })
-        }
-        outcome => {
-            last = outcome;
-            Err(Error::abandoned(url))
-        }
-    });
+    let gathered =
+        gather(lister, directory, MAX_PAGES, &mut |url, is_link| match get(url, is_link) {
+            Outcome::Body(url, headers, body) => {
+                let size = body.len() as u64;
+                Ok(Fetched { url, headers, size, body: PageBody::Early(body) })
+            }
+            outcome => {
+                last = outcome;
+                Err(Error::abandoned(url))
+            }
+        });
     (last, if let Ok(Gathered::Whole(page)) = gathered { Some(page) } else { None })
 }

@@ -9,7 +9,6 @@ use super::credit::Credit;
 use super::folder::{Folder, ORDERS, Order, Use};
 use super::selection::Selection;
 use crate::cache::Cache;
-use crate::http::address;
 use crate::http::index::{Link, Page};
 use crate::units::MIB;
 
@@ -37,8 +36,8 @@ pub(super) fn parent_of<'a>(
 ) -> Option<(&'a str, Arc<Page>, usize)> {
     let own = prefix.strip_suffix('/')?;
     let (parent, target) = own.split_at(own.rfind('/')? + 1);
-    let (page, name) = (pages(parent)?, address::decoded(target));
-    let position = page.links.binary_search_by(|link| (*link.name).cmp(&name)).ok()?;
+    let page = pages(parent)?;
+    let position = page.position_of_segment(target)?;
     Some((parent, page, position))
 }
 
@@ -232,7 +231,7 @@ mod tests {
 
     use super::*;
     use crate::fs::place::inode_number;
-    use crate::http::index::LinkKind;
+    use crate::http::index::{Coverage, LinkKind};
 
     type Tree = HashMap<String, Arc<Page>>;
 
@@ -242,7 +241,7 @@ mod tests {
             name: name.as_bytes().into(),
             target: name.into(),
             kind: if is_directory { LinkKind::Directory } else { LinkKind::File },
-            details: None,
+            ..Link::default()
         };
         let mut links = Vec::from_iter(
             (0..files).map(|it| link(format!("f{it:05}.{}", ["a", "b"][it % 2]), false)),
@@ -254,7 +253,10 @@ mod tests {
             links.push(link(name, true));
         }
         links.sort_by(|a, b| a.name.cmp(&b.name));
-        tree.insert(prefix.into(), Arc::new(Page { is_index: true, links, ..Page::default() }));
+        tree.insert(
+            prefix.into(),
+            Arc::new(Page { coverage: Coverage::Complete, links, ..Page::default() }),
+        );
     }
 
     fn visit(tree: &Tree, prefix: &str, style: u8, files: &mut Vec<(String, usize)>) {

@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use url::Url;
 
 use crate::fuzz::{Bytewise, Target, split_first_line};
-use crate::http::index::{Api, Children, Format, Link, Part, Progress};
+use crate::http::index::{Api, Children, Format, Link, Location, Page, Part, Progress, read_page};
 use crate::http::{Headers, address, coding};
 
 /// The engine has a limit of its own, so a body that goes on is no finding.
@@ -47,6 +47,8 @@ pub(crate) const INDEX: Target = Target {
           <a href=\x83\x5c&amp;&#47;><script><a href=b></script><!-- <a href=c> -->",
         b"\n<meta charset=\"windows-1252\"><table summary=\"Directory Listing\" id=indexlist>\
           <h2>h - /pub/</h2><a href=%E9><a href=%C3%A9/><a href=%2Eindex><a href=%252Eindex>",
+        b"text/html\n<ul><li><a href=..>..</a><li><a href=?dir=s>s/</a> 2024-01-31<li><a href=s/t/c?>s/t/c?</a>\
+          <li><a href=//u:p@o/a.jar#x>a.j..&gt;</a> 1 KB</ul><a rel=next href=?p=2>2</a><script>ajax</script>",
         b"text/html; charset=utf-16le\n\xff\xfe<\0a\0 \0h\0r\0e\0f\0=\0a\0>\0",
         br#"text/xml
 <list><file mtime="2020-01-01T00:00:00Z" size="1">a&amp;&#47;</file></list>"#,
@@ -58,13 +60,10 @@ pub(crate) const INDEX: Target = Target {
         let (content_type, body) = split_first_line(input);
         let url = Url::parse("https://h/pub/").unwrap();
         let headers = Headers::new([("content-type", content_type)]);
-        let Some(format) = Format::of(&url, &headers) else { return };
-        let page = match format.read(&url, &headers, body) {
-            Ok(page) => page,
-            Err(error) => return assert_ne!(format, Format::Html, "{error}"),
-        };
-        assert!(page.links.is_sorted_by(|a, b| a.name < b.name));
-        page.links.iter().for_each(|link| check_link(link, &url));
+        match read_page(&url, &headers, body) {
+            Ok((_, page)) => check_page(&page, &url),
+            Err(error) => assert_ne!(Format::of(&url, &headers), Some(Format::Html), "{error}"),
+        }
     },
 };
 
@@ -91,12 +90,31 @@ pub(crate) const LISTING: Target = Target {
             if let Ok(Progress::Next(next)) = api.lister().read(part, &mut children) {
                 assert_eq!(next.origin(), url.origin());
             }
-            children.into_page().links.iter().for_each(|link| check_link(link, url));
+            check_page(&children.into_page(), url);
         }
     },
 };
 
-/// Its name is one that a directory can hold, and it leads to a direct child of the page.
+fn check_page(page: &Page, url: &Url) {
+    assert!(page.links.is_sorted_by(|a, b| a.name < b.name));
+    for link in &page.links {
+        check_link(link, url);
+        match link.location.as_deref() {
+            Some(Location::Url(text)) => {
+                let target = Url::parse(text).unwrap();
+                assert!(matches!(target.scheme(), "http" | "https"), "{target}");
+                assert_eq!(
+                    (target.username(), target.password(), target.fragment()),
+                    ("", None, None)
+                );
+            }
+            Some(Location::Inline { page, .. }) => check_page(page, url),
+            None => {}
+        }
+    }
+}
+
+/// Its name is one that a directory can hold, and its target is a direct child of the page.
 fn check_link(link: &Link, page: &Url) {
     assert!(!matches!(&link.name[..], b"" | b"." | b".."), "{link:?}");
     assert!(link.name.len() <= 1024 && !link.name.iter().any(|it| b"/\0".contains(it)), "{link:?}");

@@ -106,14 +106,14 @@ fn keys_become_files_and_folders() {
     let keys = objects.map(|(key, size)| object(key, size)).concat() + &prefixes.concat();
     let encoded = bucket("d/", &format!("{keys}<EncodingType>url</EncodingType>"));
     let (progress, page) = read(VIRTUAL, "/d/", "", &encoded).unwrap();
-    assert_eq!((progress, page.is_index), (Progress::Last, true));
+    assert_eq!((progress, page.is_index()), (Progress::Last, true));
     assert_eq!(listed(&page), ["a%20b%2B:3", "both/+", "mark/", "x/"]);
     assert_eq!(
         listed(&read(VIRTUAL, "/d/", "", &bucket("d/", &keys)).unwrap().1)[0],
         "a%2Bb%252B:3"
     );
 
-    let exists = |path, body: Vec<u8>| read(VIRTUAL, path, "", &body).unwrap().1.is_index;
+    let exists = |path, body: Vec<u8>| read(VIRTUAL, path, "", &body).unwrap().1.is_index();
     assert!(exists("/", bucket("", "")) && exists("/d/", bucket("d/", &object("d/", 0))));
     assert!(!exists("/d/", bucket("d/", "")));
 }
@@ -192,7 +192,7 @@ fn members_are_found_however_their_hrefs_and_namespaces_are_written() {
     assert_eq!(listed(&list(&members)), ["a:5", "b/", "c%20d%23%3F%C3%A9&:5", "e"]);
     assert_eq!(listed(&list(&members[1..3])), ["a:5", "b/"]);
     assert_eq!(listed(&list(&[("/inner/x/", folder), ("/inner/x/a", file)])), ["a:5"]);
-    assert!(list(&[("/d~", folder)]).is_index && !list(&[("/d~", file)]).is_index);
+    assert!(list(&[("/d~", folder)]).is_index() && !list(&[("/d~", file)]).is_index());
 
     let other = read(Api::WebDav, "/d/", "", b"<multistatus xmlns='x'/>");
     assert_eq!(other.unwrap().0, Progress::NotAListing);

@@ -8,8 +8,10 @@ use serde::Deserialize;
 use serde::de::{Deserializer, SeqAccess, Visitor};
 use url::Url;
 
+use super::children::Children;
+use super::link_header::next_target;
 use super::lister::{BadPart, Lister, Part, Progress};
-use super::page::{Children, Details, LinkKind, timestamp};
+use super::page::{Details, LinkKind, timestamp};
 use crate::http::{Headers, address};
 use crate::redact;
 
@@ -72,22 +74,10 @@ pub(super) fn listed_folder(url: &str) -> Option<String> {
     Some(format!("{base}{kind}/{repository}/resolve/{rest}/"))
 }
 
-/// The target of `Link: <...>; rel="next"` (RFC 8288).
-fn next_link(headers: &Headers) -> Option<&str> {
-    let is_next = |parameter: &str| {
-        let (name, value) = parameter.split_once('=').unwrap_or_default();
-        name.trim().eq_ignore_ascii_case("rel")
-            && value.split(['"', ',', ' ']).any(|it| it.eq_ignore_ascii_case("next"))
-    };
-    let links = headers.all("link").flat_map(|line| line.split('<').skip(1));
-    let mut links = links.filter_map(|link| link.split_once('>'));
-    links.find(|(_, parameters)| parameters.split(';').any(is_next)).map(|(target, _)| target)
-}
-
 /// The `Link` to store with a page of the tree API, without which the page would pass for the last.
 /// A cursor looks like a secret and is none, so parameters are masked only by their names.
 pub(crate) fn link_to_store(url: &Url, headers: &Headers) -> Option<String> {
-    let target = listed_folder(url.as_str()).and_then(|_| next_link(headers))?;
+    let target = listed_folder(url.as_str()).and_then(|_| next_target(headers))?;
     let (path, query) = target.split_once('?').unwrap_or((target, ""));
     let masked = |parameter: &str| {
         let name = parameter.split('=').next().unwrap_or_default();
@@ -136,7 +126,10 @@ impl<'de> Visitor<'de> for &mut Entries<'_> {
     fn visit_seq<A: SeqAccess<'de>>(self, mut entries: A) -> Result<(), A::Error> {
         while let Some(entry) = entries.next_element::<Entry>()? {
             self.count += 1;
-            let Some(rest) = entry.path.as_bytes().strip_prefix(&self.prefix[..]) else { continue };
+            let Some(rest) = entry.path.as_bytes().strip_prefix(&self.prefix[..]) else {
+                self.children.note_outside(entry.path.as_bytes(), &self.prefix);
+                continue;
+            };
             let name = rest.split(|&it| it == b'/').next().unwrap_or_default();
             let target = percent_encode(name, address::IN_SEGMENT).to_string();
             if entry.r#type == "directory" || name.len() < rest.len() {
@@ -175,7 +168,7 @@ impl Lister for HuggingFace {
                 return Err(BadPart::Malformed("it is not a complete JSON answer of the tree API"));
             }
         }
-        let Some(link) = next_link(part.headers) else { return Ok(Progress::Last) };
+        let Some(link) = next_target(part.headers) else { return Ok(Progress::Last) };
         let link = part.url.join(link).map_err(|_| BadPart::Malformed("its Link is no URL"))?;
         // A mirror passes on the Hub's own link. Only the query of that is taken, so that no link can
         // start a request to another host, which would carry the owner's login for that host.

@@ -7,8 +7,10 @@ use percent_encoding::percent_encode;
 use serde::Deserialize;
 use serde::de::{self, Deserializer, SeqAccess, Visitor};
 
+use super::children::Children;
+use super::link_header;
 use super::lister::{BadPart, Lister, Part, Progress};
-use super::page::{Children, Details, LinkKind};
+use super::page::{Details, LinkKind};
 use crate::http::address;
 
 pub(super) struct NginxJson;
@@ -75,15 +77,19 @@ impl<'de> Visitor<'de> for &mut Children {
 
 impl Lister for NginxJson {
     fn read(&self, part: Part<'_>, children: &mut Children) -> Result<Progress, BadPart> {
-        let mut json = serde_json::Deserializer::from_reader(BufReader::new(part.body));
+        let mut json = serde_json::Deserializer::from_reader(BufReader::new(&mut *part.body));
         match json.deserialize_seq(&mut *children).and_then(|()| json.end()) {
             Ok(()) => {}
             Err(error) if error.is_io() => return Err(BadPart::Io(error.into())),
             Err(error) if error.is_eof() && children.is_index => {
                 return Err(BadPart::Malformed("it ends before its last bracket"));
             }
-            Err(_) => *children = Children::default(),
+            Err(_) => {
+                children.reject_part();
+                return Ok(Progress::NotAListing);
+            }
         }
-        Ok(if children.is_index { Progress::Last } else { Progress::NotAListing })
+        children.note_base(part.url);
+        if children.is_index { link_header::progress(&part) } else { Ok(Progress::NotAListing) }
     }
 }

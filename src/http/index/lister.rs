@@ -5,7 +5,7 @@ use std::io::{self, Read};
 
 use url::Url;
 
-use super::page::Children;
+use super::children::Children;
 use crate::http::Headers;
 
 /// One successful response of a listing.
@@ -25,7 +25,10 @@ pub(crate) enum Progress {
     NotAListing,
     /// The listing has ended. If the folder exists, `Children::is_index` is set by now.
     Last,
+    /// The lister has made the URL of the next page itself.
     Next(Url),
+    /// The response links to the next page. That may be anywhere, so it is followed as a redirect is.
+    Link(Url),
 }
 
 /// Why a response that is a listing, or stands in place of one, cannot be used.

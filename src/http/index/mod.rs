@@ -4,9 +4,11 @@
 
 #[cfg(test)]
 mod api_tests;
+mod children;
 mod html;
 mod huggingface;
 mod json;
+mod link_header;
 mod lister;
 mod nginx_xml;
 mod page;
@@ -17,20 +19,17 @@ mod tests;
 mod webdav;
 mod xml;
 
-use std::io::{self, Read};
-
 use url::Url;
 
+pub(crate) use children::{Children, MAX_BYTES};
 pub(crate) use huggingface::link_to_store;
+pub(crate) use link_header::next_page;
 pub(crate) use lister::{BadPart, Lister, Part, Progress};
-pub(crate) use page::{Children, Details, Link, LinkKind, Page};
+pub(crate) use page::{Coverage, Details, Link, LinkKind, Location, Page};
 pub(crate) use s3::S3;
 
 use super::{Headers, media};
 use crate::error::{Error, Kind};
-
-/// For all responses of one listing together.
-pub(crate) const MAX_BYTES: u64 = 256 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Format {
@@ -40,7 +39,7 @@ pub(crate) enum Format {
 }
 
 impl Format {
-    /// The format to read this response in, unless it cannot be an index page.
+    /// The format to read this response in, if it is the page of a folder's URL.
     pub fn of(url: &Url, headers: &Headers) -> Option<Self> {
         if !url.path().ends_with('/') {
             return None;
@@ -52,22 +51,39 @@ impl Format {
             Some(_) => None,
         }
     }
+}
 
-    /// Reads the page in one pass. It fails only where reading `body` does, or an index breaks off.
-    pub fn read(self, url: &Url, headers: &Headers, mut body: impl Read) -> io::Result<Page> {
-        let lister: &dyn Lister = match self {
-            Self::Html => &html::Html,
-            Self::Json => &json::NginxJson,
-            Self::Xml => &nginx_xml::NginxXml,
+/// Lists a folder from its own page, in whichever `Format` that comes.
+pub(crate) struct OwnPage {
+    /// Whether the user has said that this page is an index, whatever it looks like.
+    pub is_index: bool,
+}
+
+impl Lister for OwnPage {
+    fn read(&self, part: Part<'_>, children: &mut Children) -> Result<Progress, BadPart> {
+        let html = html::Html { is_index: self.is_index };
+        let lister: &dyn Lister = match Format::of(part.url, part.headers) {
+            Some(Format::Json) => &json::NginxJson,
+            Some(Format::Xml) => &nginx_xml::NginxXml,
+            Some(Format::Html) => &html,
+            // A folder's link may lead to a page such as `catalog.html`.
+            None if media::is_html(part.headers) => &html,
+            None => return Ok(Progress::NotAListing),
         };
-        let mut children = Children::default();
-        let part = Part { directory: url, asked: url, url, headers, body: &mut body };
-        match lister.read(part, &mut children) {
-            Ok(_) => Ok(children.into_page()),
-            Err(BadPart::Io(error)) => Err(error),
-            Err(error) => Err(io::Error::new(io::ErrorKind::InvalidData, error)),
-        }
+        lister.read(part, children)
     }
+}
+
+/// One response of a folder's own page, by itself.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn read_page(
+    url: &Url,
+    headers: &Headers,
+    mut body: &[u8],
+) -> Result<(Progress, Page), BadPart> {
+    let mut children = Children::default();
+    let part = Part { directory: url, asked: url, url, headers, body: &mut body };
+    Ok((OwnPage { is_index: false }.read(part, &mut children)?, children.into_page()))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

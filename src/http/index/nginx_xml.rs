@@ -2,8 +2,10 @@
 
 use percent_encoding::percent_encode;
 
+use super::children::Children;
+use super::link_header;
 use super::lister::{BadPart, Lister, Part, Progress};
-use super::page::{Children, Details, LinkKind, timestamp};
+use super::page::{Details, LinkKind, timestamp};
 use super::xml;
 use crate::http::address;
 
@@ -12,7 +14,7 @@ pub(super) struct NginxXml;
 impl Lister for NginxXml {
     fn read(&self, part: Part<'_>, children: &mut Children) -> Result<Progress, BadPart> {
         let mut has_other_shape = false;
-        let read = xml::read(part.body, None, &["list"], |element| {
+        let read = xml::read(&mut *part.body, None, &["list"], |element| {
             let modified = element.attribute("mtime").and_then(|it| timestamp(&it));
             let size = element.attribute("size").and_then(|it| it.parse().ok());
             let kind = match (element.path, modified, size) {
@@ -37,8 +39,12 @@ impl Lister for NginxXml {
             }
             Err(error @ BadPart::Io(_)) => return Err(error),
             Err(error) if children.is_index && !has_other_shape => return Err(error),
-            _ => *children = Children::default(),
+            _ => {
+                children.reject_part();
+                return Ok(Progress::NotAListing);
+            }
         }
-        Ok(if children.is_index { Progress::Last } else { Progress::NotAListing })
+        children.note_base(part.url);
+        if children.is_index { link_header::progress(&part) } else { Ok(Progress::NotAListing) }
     }
 }

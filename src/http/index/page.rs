@@ -1,17 +1,13 @@
-//! The names that a listing has, whatever its format.
+//! What a listing comes to, whatever its format: its names, and whether they are all that the folder has.
 
-use std::collections::HashMap;
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use encoding_rs::{Encoding, UTF_8};
+use url::Url;
 
-use crate::digest::digest;
+use crate::error::{Error, Kind};
 use crate::http::address;
-
-const MAX_ENTRIES: usize = 1_000_000;
-
-/// Longer names do not pass through every kernel.
-const MAX_NAME: usize = 1024;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum LinkKind {
@@ -49,15 +45,35 @@ pub(super) fn timestamp(text: &str) -> Option<SystemTime> {
     text.is_ascii().then(|| humantime::parse_rfc3339(text.trim()).ok())?
 }
 
-/// A direct child of the page's directory.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+/// Where an entry is found, if that is not simply at its name in the folder's URL.
+#[derive(Clone, Debug)]
+pub(crate) enum Location {
+    /// The file, or the folder's page, is at this URL.
+    Url(Box<str>),
+    /// A folder whose names stand on the same page, which lists a whole tree. If the page also links
+    /// to the folder itself, the folder may have a page of its own, which would know better.
+    Inline { page: Arc<Page>, is_linked: bool },
+}
+
+/// A signed link is new in each response, and that is no change of the folder.
+impl Hash for Location {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        if let Self::Inline { page, .. } = self {
+            page.fingerprint.hash(state);
+        }
+    }
+}
+
+/// One entry of a folder.
+#[derive(Clone, Debug, Default, Hash)]
 pub(crate) struct Link {
     /// A legal file name, unique within the page.
     pub name: Box<[u8]>,
-    /// The child's URL relative to the directory, exactly as the page spells it, with no slash.
+    /// The name as a segment of a URL, exactly as the page spells it, with no slash.
     pub target: Box<str>,
     pub kind: LinkKind,
     pub details: Option<Details>,
+    pub location: Option<Box<Location>>,
 }
 
 impl Link {
@@ -66,84 +82,82 @@ impl Link {
     }
 }
 
+/// Whether a page's links are all that a folder holds.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) enum Coverage {
+    /// It is an ordinary document, which may have links but says nothing of a folder.
+    #[default]
+    NotAFolder,
+    Complete,
+    /// The folder has, or may have, more names.
+    Partial(Gap),
+}
+
+/// Why a listing lacks names.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Gap {
+    pub kind: Kind,
+    pub cause: Arc<str>,
+}
+
+impl From<Error> for Gap {
+    fn from(error: Error) -> Self {
+        Self { kind: error.kind, cause: error.cause }
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Page {
-    /// Whether the origin says that this is what a folder holds.
-    pub is_index: bool,
+    pub coverage: Coverage,
     /// In order of name.
     pub links: Vec<Link>,
-    /// Whether it has more than `MAX_ENTRIES` links, so that some are missing.
-    pub overflowed: bool,
+    /// The folder that the server has the links' targets in. After a redirect it is not the one that
+    /// was asked for.
+    pub base: Option<Arc<Url>>,
+    /// Whether it is an index only by its shape. A program that opens it as a file gets the page.
+    pub is_also_file: bool,
     /// Whether it looks like the page of a server that also speaks WebDAV.
     pub hints_at_webdav: bool,
     /// The same for two pages that list the same.
     pub fingerprint: u64,
 }
 
-/// Gathers links from one response or several, each target once.
-#[derive(Default)]
-pub(crate) struct Children {
-    /// The links have no names yet.
-    by_decoded_target: HashMap<Box<[u8]>, Link>,
-    pub overflowed: bool,
-    pub is_index: bool,
-    pub(super) hints_at_webdav: bool,
-    pub(super) charset: Option<&'static Encoding>,
-}
-
-impl Children {
-    pub fn count(&self) -> usize {
-        self.by_decoded_target.len()
+impl Page {
+    pub fn is_index(&self) -> bool {
+        self.coverage != Coverage::NotAFolder
     }
 
-    pub(super) fn add(&mut self, target: &str, kind: LinkKind, details: Option<Details>) {
-        let name: Box<[u8]> = address::decoded(target).into();
-        let is_legal = !matches!(&name[..], b"" | b"." | b"..")
-            && !name.contains(&b'/')
-            && !name.contains(&0)
-            && name.len() <= MAX_NAME;
-        let known = &mut self.by_decoded_target;
-        if is_legal && (known.len() < MAX_ENTRIES || known.contains_key(&name)) {
-            let new = || Link { target: target.into(), kind, ..Link::default() };
-            let link = known.entry(name).or_insert_with(new);
-            (link.kind, link.details) = (link.kind.max(kind), link.details.or(details));
-            // An empty object beside a prefix of the same name only stands for that folder.
-            if link.is_directory() && link.details.take().is_some_and(|it| it.size > 0) {
-                link.kind = LinkKind::Both;
-            }
-        } else if is_legal {
-            self.overflowed = true;
-        }
+    /// The error that follows the last name, if the listing of `directory` is partial.
+    pub fn gap(&self, directory: &Url) -> Option<Error> {
+        let Coverage::Partial(gap) = &self.coverage else { return None };
+        Some(Error::new(gap.kind, directory, &gap.cause))
     }
 
-    pub fn into_page(self) -> Page {
-        let Self { by_decoded_target, overflowed, is_index, hints_at_webdav, charset } = self;
-        let shown = |name: &[u8]| {
-            // `.index` is taken, so a file that is really called so gets another spelling.
-            let shown = if name == address::OWN_DOCUMENT.as_bytes() {
-                Some(b"%2Eindex".to_vec())
-            } else {
-                transcoded(name, charset?)
+    pub fn position(&self, name: &[u8]) -> Option<usize> {
+        self.links.binary_search_by(|link| (*link.name).cmp(name)).ok()
+    }
+
+    /// The position of the entry whose URL ends in `segment`.
+    pub fn position_of_segment(&self, segment: &str) -> Option<usize> {
+        let name = address::decoded(segment);
+        // Only these are ever shown under another name.
+        let may_be_renamed =
+            str::from_utf8(&name).is_err() || name == address::OWN_DOCUMENT.as_bytes();
+        let by_target = || self.links.iter().position(|link| *link.target == *segment);
+        self.position(&name).or_else(|| if may_be_renamed { by_target() } else { None })
+    }
+
+    /// Roughly what it takes in memory.
+    pub fn size(&self) -> usize {
+        const LINK_BYTES: usize = 112;
+        let size_of = |link: &Link| {
+            let location = match link.location.as_deref() {
+                Some(Location::Url(url)) => LINK_BYTES + url.len(),
+                Some(Location::Inline { page, .. }) => 2 * LINK_BYTES + page.size(),
+                None => 0,
             };
-            shown.filter(|shown| !by_decoded_target.contains_key(&shown[..]))
+            LINK_BYTES + link.name.len() + link.target.len() + location
         };
-        let renamed = by_decoded_target.keys().filter_map(|it| Some((it.clone(), shown(it)?)));
-        let mut renamed: HashMap<Box<[u8]>, Vec<u8>> = renamed.collect();
-        let link =
-            |(name, link)| Link { name: renamed.remove(&name).map_or(name, Box::from), ..link };
-        let mut links: Vec<Link> = by_decoded_target.into_iter().map(link).collect();
-        links.sort_unstable_by(|a, b| (&a.name, &a.target).cmp(&(&b.name, &b.target)));
-        links.dedup_by(|a, b| a.name == b.name);
-        Page { is_index, fingerprint: digest(&links), links, overflowed, hints_at_webdav }
+        self.links.iter().map(size_of).sum()
     }
-}
-
-/// A name in the page's legacy character set, as UTF-8. Servers often mislabel UTF-8, so a name
-/// that is valid as such stays.
-fn transcoded(name: &[u8], charset: &'static Encoding) -> Option<Vec<u8>> {
-    if charset.output_encoding() == UTF_8 || str::from_utf8(name).is_ok() {
-        return None;
-    }
-    let text = charset.decode_without_bom_handling_and_without_replacement(name)?;
-    (text.len() <= MAX_NAME && !text.contains(['/', '\0'])).then(|| text.as_bytes().to_vec())
 }

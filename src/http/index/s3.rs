@@ -3,8 +3,9 @@
 use percent_encoding::{percent_decode, percent_encode};
 use url::Url;
 
+use super::children::{Children, is_legal_name};
 use super::lister::{BadPart, Lister, Part, Progress};
-use super::page::{Children, Details, LinkKind, timestamp};
+use super::page::{Details, LinkKind, timestamp};
 use super::xml::{self, Element};
 use crate::http::address;
 use crate::http::bucket::IN_KEY;
@@ -156,7 +157,12 @@ impl Lister for S3 {
                 Some(slash) => (&rest[..slash], LinkKind::Directory, None),
                 None => (rest, LinkKind::File, *details),
             };
-            children.add(&percent_encode(name, IN_KEY).to_string(), kind, details);
+            match name {
+                // An object with the folder's own key only marks the folder.
+                [] if rest.is_empty() => {}
+                _ if !is_legal_name(name) => children.note_nameless(&key),
+                _ => children.add(&percent_encode(name, IN_KEY).to_string(), kind, details),
+            }
             children.is_index = true;
             last = last.max(key);
         }

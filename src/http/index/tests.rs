@@ -7,7 +7,7 @@ use super::*;
 fn read(content_type: &str, body: &[u8]) -> Page {
     let url = Url::parse("https://h/pub/").unwrap();
     let headers = Headers::of(&format!("content-type: {content_type}"));
-    Format::of(&url, &headers).unwrap().read(&url, &headers, body).unwrap()
+    read_page(&url, &headers, body).unwrap().1
 }
 
 /// As `name=target`, with a slash after a directory.
@@ -40,7 +40,7 @@ fn an_index_says_that_it_is_one() {
         ("<title>About</title><p>Index of /pub</p><a href=a>a</a>", false),
         ("<script>'<h1>Index of /</h1>'</script>", false),
     ] {
-        assert_eq!(read("text/html", page.as_bytes()).is_index, is_index, "{page}");
+        assert_eq!(read("text/html", page.as_bytes()).is_index(), is_index, "{page}");
     }
 }
 
@@ -62,7 +62,7 @@ fn a_page_of_nothing_but_its_childrens_names_is_an_index() {
         ("<a href=a>a</a><a href=//other/a>a</a>", false),
         ("<a href=a>a</a><script src=app.js></script>", false),
     ] {
-        assert_eq!(read("text/html", page.as_bytes()).is_index, is_index, "{page}");
+        assert_eq!(read("text/html", page.as_bytes()).is_index(), is_index, "{page}");
     }
 }
 
@@ -86,17 +86,17 @@ fn xml_is_an_index_only_in_the_shape_of_nginx() {
     let xml = |text: &str| text.replace('@', r#"mtime="1970-01-01T00:01:00Z""#).into_bytes();
     let page = xml(r#"<list><directory @>d</directory><file @ size="7"> a&amp;b?</file></list>"#);
     let page = read("text/xml", &page);
-    assert!(page.is_index);
+    assert!(page.is_index());
     assert_eq!(listed(&page), [" a&b?=%20a&b%3F", "d=d/"]);
     assert_eq!(page.links[0].details.unwrap().size, 7);
-    assert!(read("text/xml\nserver: nginx", b"<list></list>").is_index);
+    assert!(read("text/xml\nserver: nginx", b"<list></list>").is_index());
     for other in
         ["<list/>", "<rss/>", "<list><file>a</file></list>", "<list><other @>a</other><b/></list>"]
     {
-        assert!(!read("text/xml", &xml(other)).is_index, "{other}");
+        assert!(!read("text/xml", &xml(other)).is_index(), "{other}");
     }
     let (url, cut) = (Url::parse("https://h/").unwrap(), xml("<list><other @>a</other>"));
-    assert!(Format::Xml.read(&url, &Headers::default(), &cut[..]).is_err());
+    assert!(read_page(&url, &Headers::of("content-type: text/xml"), &cut).is_err());
 }
 
 #[test]
@@ -171,7 +171,7 @@ fn json_is_an_index_only_in_the_exact_shape_of_nginx() {
     };
     let page =
         read(r#"[{"name":"d","type":"directory",@},{"name":"a%41?","type":"file",@,"size":1}]"#);
-    assert!(page.is_index);
+    assert!(page.is_index());
     assert_eq!(listed(&page), ["a%41?=a%2541%3F", "d=d/"]);
     for other in [
         "[]",
@@ -182,7 +182,7 @@ fn json_is_an_index_only_in_the_exact_shape_of_nginx() {
         r#"[{"name":"a","type":"file",@,"size":1,"sha":"0"}]"#,
         r#"[{"name":"d","type":"directory",@}] trailing"#,
     ] {
-        assert!(!read(other).is_index, "{other}");
+        assert!(!read(other).is_index(), "{other}");
     }
 }
 

@@ -5,8 +5,10 @@ use std::time::SystemTime;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use url::Url;
 
+use super::children::Children;
+use super::link_header;
 use super::lister::{BadPart, Lister, Part, Progress};
-use super::page::{Children, Details, LinkKind};
+use super::page::{Details, LinkKind};
 use super::propfind;
 use super::xml::{self, Element};
 use crate::http::address;
@@ -63,13 +65,7 @@ impl Member {
     }
 }
 
-/// Adds a member. `folder` is the decoded path under which the server knows the collection.
-fn add(
-    member: Member,
-    url: &Url,
-    folder: &mut Option<Vec<u8>>,
-    children: &mut Children,
-) -> Result<(), BadPart> {
+fn add(member: Member, url: &Url, children: &mut Children) -> Result<(), BadPart> {
     let href = member.href.ok_or(BadPart::Malformed("a member has no href"))?;
     // Only its path is used, since a server behind a proxy names its own host.
     let link = url.join(&href).or_else(|_| url.join(&format!("./{href}")));
@@ -80,24 +76,25 @@ fn add(
     let Properties { is_collection, size, modified } = member.found;
     let is_collection = is_collection || (link.path().ends_with('/') && size.is_none());
     // Behind a proxy its path may be another too. The collection itself comes first, and shows which.
-    let folder = folder.get_or_insert_with(|| {
-        let asked = address::decoded(url.path().trim_end_matches('/'));
-        if parent == asked { asked } else { own.clone() }
-    });
+    let asked = address::decoded(url.path().trim_end_matches('/'));
+    let first = || if parent == asked { asked.clone() } else { own.clone() };
+    let folder = children.collection.get_or_insert_with(first).clone();
     match member.status {
         // RFC 5323 and RFC 6578 use this status for a result that was cut short.
         Some(507) => return Err(BadPart::Reported("507 Insufficient Storage".to_owned())),
         Some(404 | 410) => {}
-        _ if own == *folder => children.is_index |= is_collection,
-        _ if parent == *folder && is_collection => {
+        _ if own == folder => children.is_index |= is_collection,
+        _ if parent == folder && is_collection => {
             children.add(target, LinkKind::Directory, None);
             children.is_index = true;
         }
-        _ if parent == *folder => {
+        _ if parent == folder => {
             children.add(target, LinkKind::File, size.and_then(|it| Details::new(it, modified)));
             children.is_index = true;
         }
-        _ => {}
+        // A server that ignores the depth lists what lies further down too.
+        _ if parent.starts_with(&[&folder[..], b"/"].concat()) => {}
+        _ => children.note_outside(&own, &folder),
     }
     Ok(())
 }
@@ -108,10 +105,10 @@ impl Lister for WebDav {
     }
 
     fn read(&self, part: Part<'_>, children: &mut Children) -> Result<Progress, BadPart> {
-        let (mut member, mut folder) = (Member::default(), None);
-        let is_listing = xml::read(part.body, Some("DAV:"), &["multistatus"], |element| {
+        let mut member = Member::default();
+        let is_listing = xml::read(&mut *part.body, Some("DAV:"), &["multistatus"], |element| {
             match element.path.strip_prefix("multistatus/response") {
-                Some("") => add(std::mem::take(&mut member), part.url, &mut folder, children)?,
+                Some("") => add(std::mem::take(&mut member), part.url, children)?,
                 Some(rest) if let Some(path) = rest.strip_prefix('/') => {
                     member.take(path, &element)
                 }
@@ -119,6 +116,7 @@ impl Lister for WebDav {
             }
             Ok(())
         })?;
-        Ok(if is_listing { Progress::Last } else { Progress::NotAListing })
+        children.note_base(part.url);
+        if is_listing { link_header::progress(&part) } else { Ok(Progress::NotAListing) }
     }
 }

@@ -1,0 +1,99 @@
+//! Catching a program that copies too little because `stat` has told it a size that was too small.
+//!
+//! `stat` may answer from a listing or an earlier HEAD, and the open that follows may find a larger file.
+//! Most programs then read to the end, or ask the open file for its size. Others, such as Python's
+//! `tarfile`, read as many bytes as `stat` said. Such an open is watched, and fails if it stops there.
+
+use std::num::NonZeroUsize;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use crate::engine::Object;
+use crate::error::{Error, Kind};
+use crate::fs::caller::Caller;
+use crate::fs::nodes::Node;
+
+const MAX_FILES: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
+
+/// A read of a multiple of this many bytes may simply fill a buffer, wherever it ends.
+const BUFFER_UNIT: u64 = 512;
+
+/// A thread, and the size that it was told.
+type Answer = Option<(Caller, u64)>;
+
+/// The two latest answers to `stat` for each file, by its inode number.
+pub(super) struct ToldSizes(Mutex<LruCache<u64, [Answer; 2]>>);
+
+impl Default for ToldSizes {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::sparse(MAX_FILES)))
+    }
+}
+
+impl ToldSizes {
+    pub fn note(&self, node: &Node, caller: Caller, size: u64) {
+        let mut files = self.0.lock();
+        let answers = files.get_or_insert_mut(node.place.inode_number(), Default::default);
+        if answers[0].is_some_and(|(earlier, _)| earlier.thread != caller.thread) {
+            answers[1] = answers[0];
+        }
+        answers[0] = Some((caller, size));
+    }
+
+    /// A watch for this open, if its process was last told less than `size`.
+    pub fn watch(&self, node: &Node, caller: Caller, size: u64) -> Option<SizeWatch> {
+        let files = self.0.lock();
+        let key = (!files.is_empty()).then(|| node.place.inode_number())?;
+        let answers = files.peek(&key).copied()?;
+        drop(files);
+        if answers.iter().flatten().all(|(_, told)| *told >= size) {
+            return None;
+        }
+        let (_, told) = answers.into_iter().flatten().find(|(it, _)| it.shares_process(caller))?;
+        // The process may ask again, and the kernel would answer that without us.
+        self.note(node, caller, size);
+        let (has_reached_told, knows_size) = Default::default();
+        (told < size).then_some(SizeWatch { told, size, has_reached_told, knows_size })
+    }
+}
+
+/// It hears each read as the program makes it, so its handle must bypass the kernel's page cache.
+pub(super) struct SizeWatch {
+    told: u64,
+    size: u64,
+    has_reached_told: AtomicBool,
+    knows_size: AtomicBool,
+}
+
+impl SizeWatch {
+    /// Fails for a read that is aimed exactly at the wrong end.
+    pub fn note_read(&self, object: &Object, offset: u64, length: u64) -> Result<(), Error> {
+        let end = offset.saturating_add(length);
+        // A program that knows the size asks for just that much, or for one byte more to see the end.
+        if offset >= self.size || end == self.size || end == self.size + 1 {
+            self.knows_size.store(true, Relaxed);
+        }
+        self.has_reached_told.fetch_or(end >= self.told, Relaxed);
+        match end == self.told && !length.is_multiple_of(BUFFER_UNIT) {
+            true => self.check(object),
+            false => Ok(()),
+        }
+    }
+
+    /// For the close. A program with a buffer reads more than it uses, so only this can tell it.
+    pub fn check(&self, object: &Object) -> Result<(), Error> {
+        let has_used_size = self.has_reached_told.load(Relaxed) || self.told == 0;
+        if !has_used_size || self.knows_size.load(Relaxed) {
+            return Ok(());
+        }
+        let Self { told, size, .. } = self;
+        let cause = format!(
+            "the file has {size} bytes, but the program was told {told} and has not read to the end; \
+             stat gives the true size now, so run it again"
+        );
+        Err(Error::new(Kind::Other, &object.url, cause))
+    }
+}
