@@ -11,6 +11,7 @@ mod cluster;
 mod commands;
 mod configuration;
 mod control;
+mod dates;
 mod diagnosis;
 mod disk;
 mod disk_faults;

@@ -34,7 +34,7 @@ impl FileInfo {
         Self {
             version: object.version,
             size: object.size,
-            modified: headers.date("last-modified").unwrap_or(object.freshness.received),
+            modified: headers.modified().unwrap_or(object.freshness.received),
             final_url: Arc::clone(&object.url),
             media_type: media::essence(headers),
             etag: headers.get("etag").map(str::to_owned),

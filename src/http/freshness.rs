@@ -183,13 +183,13 @@ pub(super) fn stated_lifetime(
     headers: &Headers,
     date: SystemTime,
 ) -> Option<Duration> {
-    // An Expires that cannot be read means "already expired".
-    let expires = || headers.get("expires").map(|_| headers.date("expires").unwrap_or(date));
+    // An Expires that is not in a standard form means "already expired" (RFC 9111, section 5.3).
+    let expires = || headers.get("expires").map(|it| httpdate::parse_http_date(it).unwrap_or(date));
     directives.max_age.or_else(|| expires().map(|expires| between(date, expires)))
 }
 
 pub(super) fn guessed_lifetime(headers: &Headers, date: SystemTime) -> Duration {
-    let changed = headers.date("last-modified").unwrap_or(date);
+    let changed = headers.modified().unwrap_or(date);
     (between(changed, date) / 10).min(MAX_HEURISTIC)
 }
 

@@ -7,6 +7,8 @@ use std::time::SystemTime;
 use percent_encoding::{CONTROLS, percent_encode};
 use reqwest::header::{CONNECTION, HeaderMap, HeaderName, HeaderValue};
 
+use super::date;
+
 /// These are about one connection (RFC 9110, section 7.6.1).
 const HOP_BY_HOP: [&str; 10] = [
     "connection",
@@ -102,8 +104,14 @@ impl Headers {
         members.map(str::trim).filter(|member| !member.is_empty())
     }
 
+    /// A header's date, if that is exact to the second.
     pub fn date(&self, name: &str) -> Option<SystemTime> {
-        httpdate::parse_http_date(self.get(name)?).ok()
+        date::parse_exact(self.get(name)?)
+    }
+
+    /// When the file was changed, however roughly the server says that.
+    pub fn modified(&self) -> Option<SystemTime> {
+        date::parse(self.get("last-modified")?)
     }
 
     /// These headers, brought up to date by a 304 (RFC 9111, section 3.2).

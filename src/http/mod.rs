@@ -4,6 +4,7 @@ pub(crate) mod address;
 pub(crate) mod bucket;
 pub(crate) mod coding;
 mod colons;
+pub(crate) mod date;
 mod directives;
 pub(crate) mod freshness;
 #[cfg(any(test, fuzzing))]

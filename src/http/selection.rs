@@ -5,7 +5,7 @@ use std::ops::Range;
 use reqwest::header::{HeaderMap, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
 
 use super::headers::{lines_of, number};
-use super::{Headers, validator};
+use super::{Headers, date, validator};
 
 /// A request for more ranges than this gets the whole, as does one whose ranges overlap.
 const MAX_RANGES: usize = 256;
@@ -53,7 +53,7 @@ fn is_not_modified(request: &HeaderMap, response: &Headers) -> bool {
         return theirs.any(|tag| tag == "*" || Some(tag.trim_start_matches("W/")) == ours);
     }
     let since = lines_of(request, &IF_MODIFIED_SINCE).next();
-    let Some(since) = since.and_then(|date| httpdate::parse_http_date(date).ok()) else {
+    let Some(since) = since.and_then(date::parse_exact) else {
         return false;
     };
     response.date("last-modified").or_else(|| response.date("date")).is_some_and(|it| it <= since)

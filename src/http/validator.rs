@@ -30,7 +30,7 @@ pub(crate) fn is_strong(headers: &Headers) -> bool {
 
 /// Whether the file had been changed within a day of the response, and so may well change again.
 pub(crate) fn is_recent(headers: &Headers) -> bool {
-    let dates = headers.date("last-modified").zip(headers.date("date"));
+    let dates = headers.modified().zip(headers.date("date"));
     dates.is_some_and(|(modified, date)| modified + Duration::from_secs(24 * 3600) > date)
 }
 

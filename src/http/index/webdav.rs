@@ -49,7 +49,7 @@ impl Member {
             "propstat/prop/resourcetype/collection" => pending.is_collection = true,
             "propstat/prop/getcontentlength" => pending.size = text.parse().ok(),
             "propstat/prop/getlastmodified" => {
-                pending.modified = httpdate::parse_http_date(text).ok();
+                pending.modified = crate::http::date::parse(text);
             }
             "propstat/status" => self.has_pending_failed = status().is_some_and(|it| it >= 300),
             "propstat" => {
