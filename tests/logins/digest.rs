@@ -12,6 +12,22 @@ fn refusals(apache: Scripted) -> usize {
     apache.finish().iter().filter(|line| line.ends_with(" 401")).count()
 }
 
+/// lighttpd, after `setup` has filled `site/` and written `users` for that back end.
+fn lighttpd(setup: &str, backend: &str, terms: &str) -> Scripted {
+    Scripted::new(&format!(
+        r#"mkdir site; {setup}; cat >conf <<END
+server.bind = "127.0.0.1"
+server.port = $PORT
+server.document-root = "$PWD/site"
+server.modules = ("mod_auth", "mod_authn_file")
+auth.backend = "{backend}"
+auth.backend.{backend}.userfile = "$PWD/users"
+auth.require = ("/" => ("method" => "digest", {terms}, "require" => "valid-user"))
+END
+        exec lighttpd -D -f conf"#
+    ))
+}
+
 #[test]
 fn apache_challenges_once_for_all_files_and_ranges() {
     let (apache, it) =
@@ -50,18 +66,8 @@ fn a_wrong_password_is_tried_once_and_the_right_one_is_taken_up() {
 #[test]
 fn lighttpd_takes_each_algorithm() {
     for algorithm in ["MD5", "SHA-256", "SHA-256|MD5"] {
-        let lighttpd = Scripted::new(&format!(
-            r#"mkdir site; echo a >site/a; echo me:hunter2 >users; cat >conf <<END
-server.bind = "127.0.0.1"
-server.port = $PORT
-server.document-root = "$PWD/site"
-server.modules = ("mod_auth", "mod_authn_file")
-auth.backend = "plain"
-auth.backend.plain.userfile = "$PWD/users"
-auth.require = ("/" => ("method" => "digest", "algorithm" => "{algorithm}", "realm" => "r", "require" => "valid-user"))
-END
-            exec lighttpd -D -f conf"#
-        ));
+        let terms = format!(r#""algorithm" => "{algorithm}", "realm" => "r""#);
+        let lighttpd = lighttpd("echo a >site/a; echo me:hunter2 >users", "plain", &terms);
         assert_eq!(Configured::new(NETRC, "").mount.text(&format!("{}/a", lighttpd.host())), "a\n");
     }
 }
@@ -94,4 +100,63 @@ fn a_guest_gets_no_answer_to_the_owners_challenge() {
     assert_eq!(it.mount.daemon.get(&url, &[]).status, 401);
     let mut guest = crate::rpc::wire::Wire::new(&it.mount.daemon, crate::rpc::wire::Style::Onc);
     assert_eq!(guest.get(&url).status, 401);
+}
+
+/// Shows that curl gets the file with this netrc, and that a mount does.
+#[track_caller]
+fn assert_logs_in_like_curl(netrc: &[u8], host: &str, path: &str) {
+    let it = Configured::new(NETRC, "");
+    write_file(it.home.path().join(".netrc"), netrc);
+    let curl = format!("curl -sS --digest --netrc-file .netrc http://{host}/{path}");
+    assert_eq!(sh_in(&it.home, &curl), "a\n", "{path}");
+    assert_eq!(it.mount.text(&format!("{host}/{path}")), "a\n");
+}
+
+#[test]
+fn a_realm_a_name_and_a_password_may_be_in_any_encoding() {
+    for letter in ["é".as_bytes(), b"\xe9"] {
+        let escaped = String::from_iter(letter.iter().map(|byte| format!("\\x{byte:x}")));
+        let setup = format!(
+            r#"E=$'{escaped}'; echo a >site/a
+            echo "ren$E:caf$E:$(printf "ren$E:caf$E:cl$E" | md5sum | cut -c -32)" >users"#
+        );
+        let apache = Scripted::apache(
+            &setup,
+            "authn_core authn_file authz_user auth_digest",
+            "<Location />\nAuthType Digest\nAuthName caf$E\nAuthUserFile users\nRequire valid-user\n</Location>",
+        );
+        let lighttpd = lighttpd(&setup, "htdigest", r#""realm" => "caf$E""#);
+        let netrc =
+            [b"machine 127.0.0.1 login ren", letter, b" password cl", letter, b"\n"].concat();
+        for server in [apache, lighttpd] {
+            assert_logs_in_like_curl(&netrc, &server.host(), "a");
+        }
+    }
+}
+
+/// No packaged server makes these challenges, so `digest.py` does, and curl shows that it judges rightly.
+#[test]
+fn every_challenge_that_curl_answers_is_answered() {
+    let challenges = [
+        r#"Digest realm="r", nonce="n", qop="auth", algorithm=md5"#,
+        r#"digest REALM="r", Nonce="n", qop="AUTH", algorithm="Md5-Sess""#,
+        r#"Digest realm="r", nonce="n", qop="auth-int, auth", algorithm="sha-256", opaque="o""#,
+        r#"Digest realm="r", nonce="n", qop=auth, algorithm=sha-256-SESS, userhash=true"#,
+        r#"Digest realm="r", nonce="n", algorithm=SHA-256"#,
+        r#"Digest realm="r", nonce="n", qop="auth-int""#,
+        r#"Digest realm="r", nonce="n", qop="""#,
+        r#"Digest nonce="n", qop="auth""#,
+        r#"Digest realm=My files, nonce=ab/c+d==, qop=auth"#,
+        r#"Digest realm="r" nonce="n" qop="auth""#,
+        r#"Digest realm="q", realm="a \"b\", c\\d", nonce="n", qop="auth","#,
+        r#"Other YWJj==, Digest realm="r", nonce="n", qop="auth""#,
+    ];
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/logins/digest.py");
+    let server = Scripted::new(&format!(
+        "cat >challenges <<'END'\n{}\nEND\nexec python3 {script} $PORT",
+        challenges.join("\n")
+    ));
+    for index in 0..challenges.len() {
+        assert_logs_in_like_curl(NETRC.as_bytes(), &server.host(), &format!("{index}.txt"));
+    }
 }

@@ -13,6 +13,7 @@ pub(crate) mod fuzz;
 mod header;
 mod jar;
 mod netrc;
+mod offers;
 mod own_mount;
 mod sessions;
 
