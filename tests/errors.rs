@@ -44,7 +44,7 @@ fn network_faults_map_to_errnos() {
         (format!("127.0.0.1:{}/a", free_port()), ECONNREFUSED, "/a\tconnection refused"),
         (origin.at("silent"), ETIMEDOUT, "/silent\tno answer for 1s"),
         (origin.at("midway"), ETIMEDOUT, "/midway\tno answer for 1s"),
-        (origin.at("loop"), ELOOP, "/loop\tmore than 10 redirects"),
+        (origin.at("loop"), ELOOP, "/loop\tmore than 50 redirects"),
         (origin.at("nowhere"), EIO, "/nowhere\ta redirect names no http or https URL"),
         (origin.at("garbled"), EIO, "/garbled\tnot valid HTTP"),
     ] {

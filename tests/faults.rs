@@ -121,17 +121,27 @@ fn a_file_that_changes_during_a_hang_up_is_never_spliced() {
 }
 
 #[test]
-fn ten_redirects_are_followed_and_not_eleven() {
+fn fifty_redirects_are_followed_and_no_more() {
     let origin = Origin::new(|request| match request.target[1..].parse::<u16>().unwrap() {
         0 => Response::ok("arrived"),
         left => Response::status([301, 302, 303, 307, 308][left as usize % 5])
             .header("Location", left - 1),
     });
-    let mount = Mount::new(&[]);
-    assert_eq!(mount.text(&origin.at("10")), "arrived");
-    assert_eq!(mount.text(&origin.at("10")), "arrived");
-    assert_eq!(origin.count(), 11, "redirects are cached too");
-    assert_eq!(errno(mount.read(&origin.at("11"))), libc::ELOOP);
+    let disk = scratch();
+    let mount = Mount::on_disk(&disk, &[]);
+    assert_eq!(mount.text(&origin.at("50")), "arrived");
+    assert_eq!(mount.text(&origin.at("50")), "arrived");
+    assert_eq!(origin.count(), 51, "redirects are cached too");
+    assert_eq!(errno(mount.read(&origin.at("51"))), libc::ELOOP);
+    mount.stop();
+    assert_eq!(Mount::on_disk(&disk, &["--offline"]).text(&origin.at("50")), "arrived");
+}
+
+#[test]
+fn a_loop_of_redirects_costs_an_open_no_more_requests_than_it_costs_curl() {
+    let origin = Origin::new(|it| Response::redirect(if it.target == "/a" { "/b" } else { "/a" }));
+    assert_eq!(errno(Mount::new(&[]).read(&origin.at("a"))), libc::ELOOP);
+    assert!(origin.count() <= 51, "{}", origin.count());
 }
 
 #[test]

@@ -14,14 +14,15 @@ use super::entry::{Body, Encoded, Entry};
 use super::folder::INDEX;
 use super::index::{Row, Summary};
 use super::{Folder, Holds, Id, Key, Record};
+use crate::origin::MAX_REDIRECTS;
 
 /// A disk that is full fails every write. That is said this often.
 const REPORT_EVERY: Duration = Duration::from_secs(60);
 
 const MAX_RENEWED: u64 = 9 << 20;
 
-/// More redirects than are ever followed.
-const MAX_CHAIN: usize = 16;
+/// The redirects that are followed, and the file at their end.
+const MAX_CHAIN: usize = MAX_REDIRECTS as usize + 1;
 
 /// What a purge names.
 pub(crate) trait Selects: Send + Sync {

@@ -13,7 +13,8 @@ use crate::error::{Error, Kind, Result};
 use crate::http::index::propfind;
 use crate::redact;
 
-const MAX_REDIRECTS: u8 = 10;
+/// As many as curl follows.
+pub(crate) const MAX_REDIRECTS: u8 = 50;
 
 /// One URL in a chain of redirects. A hop exists only if the guard allows it.
 #[derive(Clone, Debug)]

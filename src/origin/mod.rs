@@ -26,7 +26,7 @@ pub(crate) use connect::proxies::Proxies;
 pub(crate) use connect::tls::{Identity, roots_in};
 pub(crate) use guard::{Guard, HostPattern};
 pub(crate) use head::Head;
-pub(crate) use hop::{Hop, LinkTarget, NetworkClient, Referrer};
+pub(crate) use hop::{Hop, LinkTarget, MAX_REDIRECTS, NetworkClient, Referrer};
 pub(crate) use hosts::{Hosts, server_id, server_id_of_text};
 pub(crate) use login::{
     Carried, Credentials, HeadersCommand, Login, LoginFiles, LoginText, OwnMount, secret_header,

@@ -156,6 +156,21 @@ fn a_purge_reaches_the_target_of_a_redirect_once_its_node_takes_writes_again() {
     wait_until("all are gone", || heads() == 0);
 }
 
+#[test]
+fn a_purge_reaches_the_end_of_the_longest_chain_of_redirects() {
+    let origin = Origin::new(|request| match request.target[1..].parse::<u8>().unwrap() {
+        0 => Response::ok("arrived").cache("max-age=600"),
+        left => Response::redirect(&format!("/{}", left - 1)).cache("max-age=600"),
+    });
+    let redis = Redis::new(&[]);
+    let [a, b] = [(); 2].map(|()| node(&redis.url(), "20s"));
+    assert_eq!(a.text(&origin.at("50")), "arrived");
+    a.stop();
+    assert_eq!(redis.heads().len(), 51);
+    b.control("purge", &origin.url("50")).unwrap();
+    wait_until("all are gone", || redis.heads().is_empty());
+}
+
 /// Version 1 is still arriving at one node while `meanwhile` runs at another, and the origin has version 2.
 fn slow_download(
     servers: &[Redis],

@@ -13,13 +13,14 @@ use super::{
 };
 use crate::cluster::{PIECE, Piece, SharedRecord};
 use crate::disk::{Name, Record};
+use crate::origin::MAX_REDIRECTS;
 use crate::redact;
 
 /// The blocks of 256 GiB. The rest of a larger file is left to expire.
 const MAX_PIECES_REMOVED: u64 = 1 << 20;
 
-/// More redirects than are ever followed.
-const MAX_CHAIN: usize = 16;
+/// Each URL of a chain of redirects may be named by two records, a plain and a compressed one.
+const MAX_CHAIN: usize = 2 * (MAX_REDIRECTS as usize + 1);
 
 /// A time that no Redis server's clock has reached.
 const FAR_FUTURE_MS: u64 = 1 << 43;
