@@ -10,7 +10,7 @@ use crate::redact;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
-    /// The origin answered with this status, which is not a success.
+    /// The origin answered with this status, which is not a success. Any rate limit is a 429.
     Status(u16),
     /// The origin answered with a success that does not bring the resource, as a bot filter does.
     NotTheFile,

@@ -79,7 +79,7 @@ fn is_cacheable_by_default(status: u16) -> bool {
 
 /// These tell of one request's headers, not of the resource.
 fn is_about_the_request(status: u16) -> bool {
-    matches!(status, ..200 | 304 | 401 | 407 | 408 | 411..=413 | 415..=417 | 421 | 429 | 431)
+    matches!(status, ..200 | 304 | 401 | 407 | 408 | 411..=413 | 415..=417 | 421 | 431)
 }
 
 impl Freshness {
@@ -95,6 +95,7 @@ impl Freshness {
             .is_ok_and(|status| status.canonical_reason().is_some());
         let storable = lifetime.is_some()
             && !(is_forbidden || it.private || is_about_the_request(status))
+            && !super::status::is_rate_limit(status, headers)
             && (is_known || !it.must_understand);
 
         let always_asks = !storable || it.no_cache || it.no_cache_for_some;

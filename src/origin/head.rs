@@ -6,7 +6,8 @@ use std::time::Duration;
 use url::Url;
 
 use super::login::Jar;
-use crate::http::Headers;
+use crate::error::{Error, Kind};
+use crate::http::{Headers, status};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Head {
@@ -52,14 +53,29 @@ impl Head {
     }
 
     pub fn retry_after(&self) -> Option<Duration> {
-        let seconds = self.headers.get("retry-after")?.parse().ok().map(Duration::from_secs);
-        let date =
-            || self.headers.date("retry-after")?.duration_since(self.headers.date("date")?).ok();
-        seconds.or_else(date)
+        status::retry_after(self.status, &self.headers)
     }
 
-    /// Whether the server says outright that we ask too often.
+    pub fn is_rate_limit(&self) -> bool {
+        status::is_rate_limit(self.status, &self.headers)
+    }
+
+    /// Whether the server says outright that we are to come back later.
     pub fn asks_to_wait(&self) -> bool {
-        self.status == 429 || (self.status >= 400 && self.retry_after().is_some())
+        self.is_rate_limit() || (self.status >= 400 && self.retry_after().is_some())
+    }
+
+    /// For a status that does not bring the file. Every rate limit has the kind of a 429, so that
+    /// nothing takes it for a lasting refusal.
+    pub fn error(&self, url: &Url) -> Error {
+        let error = Error { retry_after: self.retry_after(), ..Error::status(url, self.status) };
+        if !self.is_rate_limit() {
+            return error;
+        }
+        let mut cause = format!("{}: the host's rate limit is reached", error.cause);
+        if let Some(pause) = error.retry_after.filter(|it| !it.is_zero()) {
+            cause += &format!(", and it asks for a pause of {}", humantime::format_duration(pause));
+        }
+        Error { kind: Kind::Status(429), cause: cause.into(), ..error }
     }
 }

@@ -164,7 +164,7 @@ fn report(permit: &mut Permit, result: &Result<Reply>, is_first_try: bool) -> bo
     match result {
         Ok(Reply { head, .. }) if head.asks_to_wait() || head.status == 503 => {
             let refusal = match head.status {
-                429 => Refusal::TooOften,
+                _ if head.is_rate_limit() => Refusal::TooOften,
                 _ if is_first_try => Refusal::Unavailable,
                 _ => Refusal::UnavailableAgain,
             };

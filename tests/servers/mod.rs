@@ -6,6 +6,7 @@ mod nginx;
 mod oracle;
 mod quirky;
 mod ranges;
+mod rate_limits;
 mod reading;
 mod turns;
 

@@ -107,7 +107,7 @@ impl Ahead<'_> {
         // A file that is missing now may be there by the time that a reader asks.
         let is_kept = is_answer || (is_own && matches!(head.status, 404 | 410));
         if !is_kept {
-            return Err(if matches!(head.status, 401 | 403 | 404 | 410) {
+            return Err(if matches!(head.status, 401 | 403 | 404 | 410) && !head.is_rate_limit() {
                 Outcome::Missing
             } else {
                 Outcome::Other

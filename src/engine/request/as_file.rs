@@ -46,9 +46,10 @@ impl Delivery for AsFile<'_> {
     }
 
     fn plan(&self, ask: Ask, Reply { head, .. }: &Reply) -> Result<Plan> {
-        let (status, retry_after) = (head.status, head.retry_after());
+        let status = head.status;
         Ok(match status {
             _ if status::carries_resource(status) => self.plan_success(ask, head)?,
+            _ if head.is_rate_limit() => return Err(head.error(&self.0.hop.asked)),
             // What a server says to HEAD, it need not say to GET. That goes for redirects too.
             _ if ask == Ask::Head && !head.asks_to_wait() => Plan::AskAgain(Ask::FirstByte),
             400 | 403 | 405 | 406 | 416 | 500 | 501 if ask.range().is_some() => {
@@ -56,9 +57,9 @@ impl Delivery for AsFile<'_> {
             }
             // The file was there a moment ago, so this may be the server's way to refuse a range.
             404 if ask == Ask::FirstBlock => Plan::AskAgain(Ask::Everything),
-            400..=499 if !matches!(status, 408 | 429) => Plan::HeadOnly,
+            400..=499 if status != 408 => Plan::HeadOnly,
             _ if head.is_redirect() => Plan::HeadOnly,
-            _ => return Err(Error { retry_after, ..Error::status(&self.0.hop.asked, status) }),
+            _ => return Err(head.error(&self.0.hop.asked)),
         })
     }
 
@@ -149,6 +150,7 @@ mod tests {
             (Everything, 206, "content-range: bytes 1-2/5", Err(Kind::Other)),
             (Everything, 202, "content-length: 0", Err(Kind::NotTheFile)),
             (Everything, 404, "", Ok(HeadOnly)),
+            (FirstBlock, 403, "retry-after: 60", Err(Kind::Status(429))),
             (Everything, 503, "", Err(Kind::Status(503))),
         ] {
             let need = if ask == Head { Need::Size } else { Need::Bytes };

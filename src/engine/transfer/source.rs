@@ -211,8 +211,8 @@ fn judge(object: &Object, hop: &Hop, head: &Head, for_range: bool) -> Result<Ver
         300..400 | 404 | 410 if for_range => return Ok(Verdict::Unusable),
         300..400 | 404 | 410 => return Ok(Verdict::Changed),
         400 | 405 | 406 | 416 | 501 => return Ok(Verdict::Unusable),
-        401 | 403 if for_range => return Ok(Verdict::Unusable),
-        status => return Err(Error::status(&hop.asked, status)),
+        401 | 403 if for_range && !head.is_rate_limit() => return Ok(Verdict::Unusable),
+        _ => return Err(head.error(&hop.asked)),
     }
     let (size, same) = (object.size, validator::same_version(&object.head.headers, &head.headers));
     let mut extent = Extent::of(head.status, &head.headers);

@@ -113,7 +113,9 @@ impl<'a> Attempt<'a> {
             return Ok(true);
         }
         // The session may have ended. Without it the server starts a new one, as it does for curl.
-        let is_refusal = matches!(status, 400..500) && !matches!(status, 405 | 408 | 416 | 429);
+        let is_refusal = matches!(status, 400..500)
+            && !matches!(status, 405 | 408 | 416)
+            && !reply.head.is_rate_limit();
         let ended = self.session.take_if(|_| is_refusal);
         ended.iter().for_each(|jar| self.credentials.files.sessions.forget(self.hop, jar));
         Ok(ended.is_some())
@@ -133,7 +135,7 @@ impl<'a> Attempt<'a> {
         let has_cookies = has_sent || changed.is_some() || (hop.is_alone() && head.is_redirect());
         let jar = changed.unwrap_or_else(|| jar.clone());
         match head.status {
-            _ if hop.client.is_some() || !has_sent => {}
+            _ if hop.client.is_some() || !has_sent || head.is_rate_limit() => {}
             200..300 | 304 => sessions.remember(hop, jar.clone()),
             300..=404 => sessions.forget(hop, self.jar()),
             _ => {}

@@ -16,7 +16,7 @@ const LONG_RUN: u32 = 10;
 /// A host that has turned nothing away for this long starts afresh.
 const MEMORY: Duration = Duration::from_secs(60);
 
-/// Only a 429 says that the host is asked too often. A 503 may as well be about one URL.
+/// Only a rate limit says that the host is asked too often. A 503 may as well be about one URL.
 #[derive(Clone, Copy)]
 pub(crate) enum Refusal {
     TooOften,

@@ -7,8 +7,8 @@ use crate::origin::{Head, Hosts};
 
 const MAX_RETRIES: u32 = 3;
 
-/// A 429 says that the request itself is fine, and a rate may be as low as one in a few seconds.
-const MAX_RETRIES_AFTER_429: u32 = 5;
+/// A rate limit says that the request itself is fine, and a rate may be as low as one in a few seconds.
+const MAX_RETRIES_AFTER_LIMIT: u32 = 5;
 
 /// Further retries for a request that was turned away while others were served.
 const MAX_CROWDED: u32 = 10;
@@ -59,7 +59,7 @@ impl<'a> Retries<'a> {
         is_crowded: bool,
     ) -> Option<Duration> {
         let most = match head.status {
-            429 => MAX_RETRIES_AFTER_429,
+            _ if head.is_rate_limit() => MAX_RETRIES_AFTER_LIMIT,
             408 | 502..=504 | 520..=524 => MAX_RETRIES,
             500 if is_mid_file => MAX_RETRIES,
             _ => return None,

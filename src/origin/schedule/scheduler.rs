@@ -231,7 +231,7 @@ impl Permit {
         state.queue.back_off.answered(self.started);
     }
 
-    /// For a 429 or a 503. Returns whether the host is serving other requests.
+    /// For a rate limit or a 503. Returns whether the host is serving other requests.
     pub fn turned_away(&mut self, refusal: Refusal, retry_after: Option<Duration>) -> bool {
         let (scheduler, now) = (&self.scheduler, Instant::now());
         let mut state = scheduler.state.lock();
