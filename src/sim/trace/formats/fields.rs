@@ -11,6 +11,12 @@ use crate::sim::recording::{Note, Timing};
 /// What logs and spreadsheets write for a missing value.
 const BLANKS: [&str; 8] = ["", "-", "-1", "na", "n/a", "#n/a", "nan", "null"];
 
+const METHODS: [&str; 8] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "PURGE"];
+
+/// What IIS's request routing and Azure's gateways add to the query that they log.
+const ROUTING_NOTES: [&str; 4] =
+    ["X-ARR-", "X-AzureApplicationGateway-", "SERVER-ROUTED=", "SERVER-STATUS="];
+
 const BAD_SIZE: Reason = "its size is not a whole number of bytes";
 const BAD_ELAPSED: Reason = "its elapsed time is not a number, and is left out";
 const NO_METHOD: Reason = "its method is empty, so it counts as a GET";
@@ -48,6 +54,10 @@ impl<'a> Fields<'a> {
 
     pub(super) fn set(&mut self, field: Field, value: impl Into<Text<'a>>) {
         let value = value.into();
+        // One of Fastly's formats calls the method `request`.
+        if field.name == "request" && METHODS.iter().any(|it| *value == *it.as_bytes()) {
+            return self.set(Field { role: Role::Method, name: "method", ..field }, value);
+        }
         self.last = Some(field.role);
         self.named |= 1 << field.role as u32;
         let is_blank = match field.role {
@@ -145,6 +155,9 @@ impl<'a> Fields<'a> {
             }
             (None, target, _) => target.or(id).unwrap_or_default().into(),
         };
+        if let Some(target) = without_routing_notes(&entry.target) {
+            entry.target = target.into();
+        }
         if ["cs-uri-stem", "ClientRequestPath"].contains(&self.name(Role::Target))
             && !self.is_named(Role::Query)
         {
@@ -208,6 +221,8 @@ impl<'a> Fields<'a> {
             "time_taken_micros" => 1e-3,
             "request_time" => 1e3,
             "event.duration" => 1e-6,
+            // The second version of Azure's Application Gateway has seconds, even whole ones.
+            "time-taken" if self.name(Role::Target) == "originalRequestUriWithArgs" => 1e3,
             // The W3C's draft and CloudFront have seconds with a fraction, and IIS has milliseconds.
             "time-taken" if text.contains(&b'.') => 1e3,
             // Traefik, Envoy and Caddy each have their own unit.
@@ -221,4 +236,12 @@ impl<'a> Fields<'a> {
         };
         number(text).map(|number| Some(unit * number))
     }
+}
+
+/// The target that the client asked for, if the log has added the request's own id to its query.
+fn without_routing_notes(target: &[u8]) -> Option<Vec<u8>> {
+    let (path, query) = words::split_once(target, b'?').filter(|it| contains(it.1, "-LOG-ID="))?;
+    let is_note = |pair: &[u8]| ROUTING_NOTES.iter().any(|it| pair.starts_with(it.as_bytes()));
+    let asked = Vec::from_iter(query.split(|&byte| byte == b'&').filter(|pair| !is_note(pair)));
+    Some(if asked.is_empty() { path.to_vec() } else { [path, b"?", &asked.join(&b'&')].concat() })
 }

@@ -10,7 +10,7 @@ use serde_json::{Deserializer, Value};
 
 use super::super::entry::Reason;
 use super::fields::Fields;
-use super::names::{self, Meaning};
+use super::names::{self, Meaning, Role};
 use crate::input::Input;
 
 pub(in super::super) const INVALID: Reason =
@@ -30,6 +30,12 @@ pub(super) fn in_line(line: &[u8]) -> Option<&[u8]> {
             .map(|tab| &line[tab + 1..])
             .find(|it| it.starts_with(b"{\"")),
     }
+}
+
+/// The records at the end of a line, after a prefix that is not known, if they may hold a request.
+pub(super) fn after_any_prefix(line: &[u8]) -> Option<Vec<Record>> {
+    let records = records(&line[memchr::memchr(b'{', line)?..]).ok()?;
+    records.iter().any(|it| it.has_key() || it.is_named(Role::Message)).then_some(records)
 }
 
 fn starts_array(text: &[u8]) -> bool {

@@ -43,7 +43,8 @@ const NAMES: [(Role, &str); ROLES] = [
         "url request.url httpRequest.requestUrl url.full url.original http.url http.target \
          originalRequestUriWithArgs request_uri ClientRequestURI cs-uri req.url req.uri \
          http.request.url http.request.uri request request_line http_request uri RequestPath \
-         ClientRequestPath cs-uri-stem url.path http.path uri_path req.path path",
+         ClientRequestPath cs-uri-stem url.path http.path uri_path req.path path \
+         x-envoy-origin-path x-envoy-original-path protoPayload.resource",
     ),
     (Role::Id, "object obj_id object_id object_key object_name lbn file filename id"),
     (Role::Query, "cs-uri-query url.query requestQuery query_string uri_query args query"),
@@ -52,7 +53,8 @@ const NAMES: [(Role, &str); ROLES] = [
         Role::Host,
         "x-host-header http_host RequestAddr request.host ClientRequestHost cs-host originalHost \
          url.domain authority vhost virtual_host request.headers.host req.headers.host \
-         req.host server.address host server_name domain s-sitename",
+         req.host server.address destination.domain net.host.name protoPayload.host host \
+         server_name domain s-sitename",
     ),
     (
         Role::Client,
@@ -62,36 +64,39 @@ const NAMES: [(Role, &str); ROLES] = [
     (
         Role::Method,
         "method request.method httpRequest.requestMethod http.request.method http.method \
-         ClientRequestMethod cs-method req.method verb operationName",
+         ClientRequestMethod cs-method req.method protoPayload.method verb operationName",
     ),
     (
         Role::Status,
         "DownstreamStatus EdgeResponseStatus httpRequest.status http.response.status_code \
          http.status_code response.status response.status_code res.statusCode sc-status \
-         elb_status_code status_code http_status response_code status code response",
+         elb_status_code protoPayload.status status_code http_status response_code status code \
+         response",
     ),
     (
         Role::Size,
         "size size_bytes obj_size object_size response.content.size sc-content-len \
          sent_http_content_length body_bytes_sent body_bytes response_body_size \
-         response_body_bytes http.response.body.bytes http.response.body.size \
+         response_body_bytes resp_body_size http.response.body.bytes http.response.body.size \
          http.response_content_length DownstreamContentSize EdgeResponseBodyBytes \
          httpRequest.responseSize response_size response_length response_bytes res.contentLength \
          res.headers.content-length EdgeResponseBytes http.response.bytes http.response.size \
-         sc-bytes bytes_sent sent_bytes bytes_out network.bytes_written bytes file_size",
+         sc-bytes bytes_sent sent_bytes bytes_out network.bytes_written \
+         protoPayload.responseSize bytes file_size",
     ),
     (
         Role::Timestamp,
         "startedDateTime StartUTC EdgeStartTimestamp start_time time_iso8601 time_local \
          timestamp(ms) timestamp ts msec time_micros timeUnixNano datetime TimeGenerated \
-         clock_time __REALTIME_TIMESTAMP",
+         observedTimeUnixNano clock_time __REALTIME_TIMESTAMP",
     ),
     (Role::Date, "date"),
     (Role::Time, "time"),
     (
         Role::Elapsed,
         "elapsed_ms duration_ms request_time_ms response_time_ms latency_ms time_taken_micros \
-         request_time httpRequest.latency event.duration time-taken duration",
+         http.request_time_ms request_time httpRequest.latency protoPayload.latency \
+         event.duration time-taken duration",
     ),
     (Role::FirstByte, "first_byte_ms"),
     (
@@ -100,12 +105,15 @@ const NAMES: [(Role, &str); ROLES] = [
          httpRequest.cacheHit _fromCache",
     ),
     (Role::Outcome, "outcome"),
-    (Role::Message, "log message textPayload event.original body stringValue _raw line msg"),
+    (
+        Role::Message,
+        "log message textPayload event.original body stringValue _raw line msg properties",
+    ),
 ];
 
 /// Objects whose members count as those of the record around them.
 const WRAPPERS: &str = "properties attributes _source fields jsonPayload json data result record \
-    message body";
+    message body kvlistValue values";
 
 /// Arrays of records.
 const LISTS: &str = "log.entries entries records hits.hits resourceLogs scopeLogs logRecords \

@@ -2,7 +2,7 @@
 
 use super::fields::Fields;
 use super::names::{self, Role};
-use super::words::{Words, split_once, unquoted};
+use super::words::{Words, integer, split_once, unquoted};
 
 pub(super) fn parse(line: &[u8]) -> Option<Fields<'_>> {
     let ltsv = line.split(|&byte| byte == b'\t').filter_map(|pair| split_once(pair, b':'));
@@ -16,8 +16,13 @@ fn collect<'a>(
 ) -> Option<Fields<'a>> {
     let mut fields = Fields::new(format);
     for (name, value) in pairs {
-        // LTSV calls the request line `req`.
-        let name = if name == b"req" { b"request" } else { name };
+        let name: &[u8] = match name {
+            // LTSV calls the request line `req`.
+            b"req" => b"request",
+            // Heroku's router calls the time `service`. Elsewhere that is a program's name.
+            b"service" if value.strip_suffix(b"ms").and_then(integer).is_some() => b"elapsed_ms",
+            _ => name,
+        };
         let field = names::field(name).inspect(|&field| fields.set(field, unquoted(value)));
         fields.is_last_open = field.is_some();
     }

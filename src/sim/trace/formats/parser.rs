@@ -112,6 +112,9 @@ fn of_line(line: &[u8], depth: usize, sink: &mut Sink<'_>) -> io::Result<()> {
     match native.map(Ok).or_else(|| common::parse(bare)) {
         Some(parsed) => sink(parsed),
         None if let Some(fields) = pairs::parse(bare) => sink(Ok(fields.entry())),
+        None if let Some(records) = json::after_any_prefix(bare) => {
+            records.iter().try_for_each(|fields| of_fields(fields, depth, sink))
+        }
         None => sink(Err(refusals::of_line(bare))),
     }
 }

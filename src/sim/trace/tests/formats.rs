@@ -103,8 +103,8 @@ const FORMATS: &[(&str, &str, &str, u128)] = &[
     (
         "logfmt",
         "",
-        r#"at=info method=@METHOD path="@PATH" host=@HOST fwd="10.0.0.1" status=@STATUS bytes=@SIZE"#,
-        0,
+        r#"at=info method=@METHOD path="@PATH" host=@HOST fwd="10.0.0.1" service=250ms status=@STATUS bytes=@SIZE"#,
+        250_000,
     ),
     (
         "LTSV",
@@ -188,6 +188,75 @@ const FORMATS: &[(&str, &str, &str, u128)] = &[
         r#"{"resourceLogs":[{"scopeLogs":[{"logRecords":[{"attributes":[{"key":"url.full","value":{"stringValue":"http://@HOST@PATH"}},{"key":"http.request.method","value":{"stringValue":"@METHOD"}},{"key":"http.response.status_code","value":{"intValue":"@STATUS"}},{"key":"http.response.body.size","value":{"intValue":@SIZE}}]}]}]}]}"#,
         0,
     ),
+    // Envoy Gateway, App Engine, and Fastly for Datadog and for Honeycomb.
+    (
+        "JSON",
+        "",
+        r#"{":authority":"@HOST","bytes_sent":@SIZE,"duration":250,"method":"@METHOD","response_code":@STATUS,"x-envoy-origin-path":"@PATH"}"#,
+        250_000,
+    ),
+    (
+        "JSON",
+        "",
+        r#"{"httpRequest":{"status":@STATUS},"protoPayload":{"host":"@HOST","latency":"0.25s","method":"@METHOD","resource":"@PATH","responseSize":"@SIZE","status":@STATUS},"resource":{"type":"gae_app"}}"#,
+        250_000,
+    ),
+    (
+        "JSON",
+        "",
+        r#"{"service":"s","http":{"request_time_ms":250,"method":"@METHOD","url":"@PATH","status_code":"@STATUS"},"network":{"bytes_written":@SIZE},"host":"@HOST"}"#,
+        250_000,
+    ),
+    (
+        "JSON",
+        "",
+        r#"{"time":"2024-03-02T10:00:00Z","data":{"request":"@METHOD","host":"@HOST","url":"@PATH","status":"@STATUS","req_body_size":0,"resp_body_size":@SIZE}}"#,
+        0,
+    ),
+    // Azure's Application Gateway in its two versions, App Service, and Blob Storage.
+    (
+        "JSON",
+        "",
+        r#"{"operationName":"ApplicationGatewayAccess","properties":{"httpMethod":"@METHOD","requestUri":"@PATH","requestQuery":"X-AzureApplicationGateway-CACHE-HIT=0&SERVER-ROUTED=10.1.0.@NUMBER&X-AzureApplicationGateway-LOG-ID=@NUMBER&SERVER-STATUS=@STATUS","httpStatus":@STATUS,"sentBytes":@SIZE,"timeTaken":250,"host":"back.example","originalHost":"@HOST"}}"#,
+        250_000,
+    ),
+    (
+        "JSON",
+        "",
+        r#"{"operationName":"ApplicationGatewayAccess","properties":{"httpMethod":"@METHOD","originalRequestUriWithArgs":"@PATH","requestUri":"/","requestQuery":"","httpStatus":@STATUS,"sentBytes":@SIZE,"timeTaken":2.0,"originalHost":"@HOST"}}"#,
+        2_000_000,
+    ),
+    (
+        "JSON",
+        "",
+        r#"{"category":"AppServiceHTTPLogs","properties":"{\"CsMethod\":\"@METHOD\",\"CsHost\":\"@HOST\",\"CsUriStem\":\"@PATH\",\"CsUriQuery\":\"X-ARR-LOG-ID=@NUMBER\",\"ScStatus\":@STATUS,\"ScBytes\":@SIZE,\"TimeTaken\":250}"}"#,
+        250_000,
+    ),
+    (
+        "JSON",
+        "",
+        r#"{"operationName":"@METHOD","statusCode":@STATUS,"durationMs":250,"uri":"https://@HOST:443@PATH","properties":{"requestBodySize":0,"responseBodySize":@SIZE}}"#,
+        250_000,
+    ),
+    (
+        "W3C extended log",
+        "#Fields: cs-method cs-uri-stem cs-uri-query cs-host sc-status sc-bytes\n",
+        "@METHOD /get f=@PATH&X-ARR-CACHE-HIT=0&X-ARR-LOG-ID=@NUMBER&SERVER-STATUS=@STATUS @HOST @STATUS @SIZE",
+        0,
+    ),
+    // Filebeat's modules for web servers, and OpenTelemetry with a map as its body.
+    (
+        "JSON",
+        "",
+        r#"{"destination":{"domain":"@HOST"},"url":{"original":"@PATH"},"http":{"request":{"method":"@METHOD"},"response":{"status_code":@STATUS,"body":{"bytes":@SIZE}}}}"#,
+        0,
+    ),
+    (
+        "JSON",
+        "",
+        r#"{"resourceLogs":[{"scopeLogs":[{"logRecords":[{"body":{"kvlistValue":{"values":[{"key":"http.target","value":{"stringValue":"@PATH"}},{"key":"net.host.name","value":{"stringValue":"@HOST"}},{"key":"http.method","value":{"stringValue":"@METHOD"}},{"key":"status","value":{"intValue":"@STATUS"}},{"key":"size","value":{"doubleValue":@SIZE}}]}}}]}]}]}"#,
+        0,
+    ),
     (
         "HAR",
         "",
@@ -236,7 +305,11 @@ fn every_format_gives_the_same_requests() {
 
 #[test]
 fn every_log_is_read_inside_every_wrapper() {
-    let wrappers: [fn(&str) -> String; 9] = [
+    let wrappers: [fn(&str) -> String; 13] = [
+        |line| format!("2024-03-02T10:00:00.6+00:00 192.0.2.7  {line}"),
+        |line| format!("240 <134>1 2024-03-02T10:00:00Z web1 server 12 - {line}"),
+        |line| format!("<134>1 2024-03-02T10:00:00Z web1 server 12 - [1a@7 b=\"c\"] {line}"),
+        |line| format!("<134>1 2024-03-02T10:00:00Z web1 server 12 - - \u{feff}{line}"),
         |line| format!("Mar  2 10:00:00 web1 server[12]: {line}"),
         |line| format!("<134>Mar  2 10:00:00 server[12]: {line}"),
         |line| format!("<134>1 2024-03-02T10:00:00Z web1 server 12 - - {line}"),
@@ -252,6 +325,14 @@ fn every_log_is_read_inside_every_wrapper() {
             let file = String::from_iter(lines(template).iter().map(|line| wrap(line) + "\n"));
             assert_is_read(&file, name, *micros);
         }
+    }
+}
+
+#[test]
+fn json_is_read_after_any_prefix() {
+    for prefix in ["Mar  2 10:00:00 web1 ", "2024-03-02T10:00:00Z group stream ", "INFO access:"] {
+        let record = r#"{ "method":"@METHOD","url":"//@HOST@PATH","status":@STATUS,"size":@SIZE}"#;
+        assert_is_read(&(lines(&format!("{prefix}{record}")).join("\n") + "\n"), "JSON", 0);
     }
 }
 
