@@ -113,3 +113,55 @@ fn prefetch_takes_the_urls_of_a_spreadsheet_and_no_other_word() {
     assert!(output.contains("line 2: \"total\": not a URL"), "{output}");
     assert!(output.ends_with("1 of 2 URLs did not arrive\nfailed\n"), "{output}");
 }
+
+/// `log DAY` writes two requests. Each day ends with the object that the next begins with.
+const LOG: &str = r#"log() { printf '::1 - - [] "GET /%d HTTP/1.1" 200 5000\n' $1 $(($1 + 1)); }"#;
+
+#[test]
+fn a_zip_gives_the_logs_in_it_oldest_first() {
+    let script = format!(
+        r#"{SIM}; {LOG}
+        mkdir -p logs/empty __MACOSX/logs
+        log 1 | gzip >logs/a.log.10.gz; log 2 >logs/a.log.2; log 3 >logs/a.log; ln -s a.log logs/latest
+        log 8 >__MACOSX/logs/._a.log; log 9 >logs/.DS_Store
+        zip -qry deflated.zip logs __MACOSX; zip -qry0 stored.zip logs; zip -qry -fz large.zip logs
+        for it in deflated stored large; do sim --capacity 5000 --trace $it.zip; done
+        zip -q -n .none - logs/a.log* | cat | sim --capacity 5000 --trace -
+        echo Our logs. >logs/README; echo %PDF-1.7 >logs/report.pdf; zip -qry mixed.zip logs
+        sim --capacity 5000 --trace mixed.zip"#
+    );
+    let directory = scratch();
+    let output = sh_in(&directory, &script);
+    for part in ["3 files: used 6 of 6 lines", "\nlru,5000,6,4,"] {
+        assert_eq!(output.matches(part).count(), 5, "{output}");
+    }
+    assert_eq!(output.matches("left out").count(), 1, "{output}");
+    assert!(
+        output.contains("left out 2 of the files in mixed.zip, first logs/README: "),
+        "{output}"
+    );
+}
+
+#[test]
+fn a_zip_that_cannot_be_read_whole_is_refused() {
+    let directory = scratch();
+    sh_in(
+        &directory,
+        &format!("{LOG}; for it in $(seq 500); do log $it; done >a.log; cp a.log b.log"),
+    );
+    for (make, cause) in [
+        ("zip -q -P secret z.zip a.log", "z.zip: a.log: it is encrypted"),
+        ("zip -q -Z bzip2 z.zip a.log", "z.zip: a.log: it is packed by another method"),
+        ("zip -q z.zip ?.log; truncate -s -100 z.zip", "z.zip: its zip data is damaged"),
+        ("zip -q0 z.zip ?.log; sed -i 's,GET /77 ,GET /78 ,' z.zip", "zip data is damaged"),
+        ("zip -q0 z.zip ?.log; sed -i 's/::1 -/%PDF-/' z.zip", "a.log: its zip data is damaged"),
+        ("zip -q z.zip ?.log; sed -i s/b.log/a.log/g z.zip", "two files of one name"),
+        ("echo Hello >README; zip -q z.zip README", "z.zip: README: no usable request"),
+        ("mkdir d; zip -q z.zip d", "z.zip: no usable request: it holds no files"),
+        ("echo >mimetype; zip -q z.zip mimetype a.log", "save it as CSV"),
+    ] {
+        let script = format!("{SIM}; export LC_ALL=C; rm -f z.zip; {make}; ! sim --trace z.zip");
+        let output = sh_in(&directory, &script);
+        assert!(output.contains(cause), "{make}: {output}");
+    }
+}

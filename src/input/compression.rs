@@ -83,16 +83,21 @@ pub(crate) fn unpacked(
     Err(io::Error::other(format!("it is compressed more than {MAX_LAYERS} times over; unpack it")))
 }
 
+/// For a file that is sound, but of a kind that cannot be read.
+pub(crate) fn unsupported(cause: impl Into<String>) -> io::Error {
+    io::Error::new(ErrorKind::Unsupported, cause.into())
+}
+
 fn unless_refused<'a>(start: &[u8], input: Input<'a>) -> io::Result<Input<'a>> {
     if let Some((_, what)) = REFUSED.iter().find(|(mark, _)| start.starts_with(mark)) {
-        return Err(io::Error::other(format!("it is {what}")));
+        return Err(unsupported(format!("it is {what}")));
     }
     // No more is read than the first line, since the writer of a pipe may be slow.
     let mut input = io::BufReader::new(input);
     let mut line = Vec::new();
     io::BufRead::read_until(&mut input.by_ref().take(TAR_MARK as u64 + 5), b'\n', &mut line)?;
     if line.get(TAR_MARK..) == Some(b"ustar") && line.contains(&0) {
-        return Err(io::Error::other("it is a tar archive; unpack it, and name its files"));
+        return Err(unsupported("it is a tar archive; unpack it, and name its files"));
     }
     Ok(Box::new(Cursor::new(line).chain(input)))
 }

@@ -7,7 +7,9 @@ mod compression;
 pub(crate) mod fuzz;
 mod lines;
 pub(crate) mod url_list;
+mod zip;
 
 pub(crate) use cells::{Cells, DELIMITERS};
-pub(crate) use compression::{CutOff, Input, peek, unpacked};
+pub(crate) use compression::{CutOff, Input, peek, unpacked, unsupported};
 pub(crate) use lines::{Lines, decoded};
+pub(crate) use zip::Zip;

@@ -58,6 +58,9 @@ pub(crate) const TRACE: Target = Target {
         b"\x01\0\0\0\x07\0\0\0\0\0\0\0\x09\0\0\0\xff\xff\xff\xff\xff\xff\xff\xff",
         b"\xff\xfek\0e\0y\0\t\0s\0i\0z\0e\0\n\0a\0\t\x001\0",
         b"\x1f\x8b\x08\0\0\0\0\0\x02\x03\xcbN\xad\xd4\x29\xce\xacJ\xe5J\xd41\x04\0\xce\x88\xd2\xe4\x0c\0\0\0",
+        b"PK\x03\x04\x14\0\0\0\0\0\0\0!\0\xce\x88\xd2\xe4\x0c\0\0\0\x0c\0\0\0\x01\0\0\0akey,size\x0aa,1\
+          PK\x01\x02\x14\x03\x14\0\0\0\0\0\0\0!\0\xce\x88\xd2\xe4\x0c\0\0\0\x0c\0\0\0\x01\0\0\0\0\0\0\0\0\0\0\0\x80\x01\0\0\0\0a\
+          PK\x05\x06\0\0\0\0\x01\0\x01\0/\0\0\0+\0\0\0\0\0",
     ],
     check: |input| {
         let mut files = TraceFiles::new().unwrap();

@@ -113,7 +113,7 @@ impl Sim {
         }
         let paths = match self.order {
             Some(Order::File) => self.trace.clone(),
-            _ => trace::oldest_first(&self.trace),
+            _ => trace::oldest_first(&self.trace, PathBuf::as_path),
         };
         let bar = progress_bar(total_size(&paths)?, "reading {wide_bar} {bytes}");
         let read = read_trace(&paths, self.order, &bar);

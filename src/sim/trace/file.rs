@@ -10,7 +10,7 @@ use crate::input::{self, CutOff, Input, Lines};
 use crate::sim::recording::{Recorder, Request};
 
 /// How much of a file is looked at to tell binary records, a JSON document and lines apart.
-const SAMPLE: u64 = 64 << 10;
+pub(super) const SAMPLE: u64 = 64 << 10;
 
 const CUT_LINE: Reason = "the file ends in the middle of it";
 const MAYBE_CUT: Reason =
@@ -65,7 +65,7 @@ impl<'a> FileReader<'a> {
     fn read_text(&mut self, text: Input<'_>, cut_off: &CutOff) -> io::Result<()> {
         let (start, text) = input::peek(text, SAMPLE)?;
         if let Some(cause) = refusals::of_binary(&start) {
-            return Err(io::Error::other(cause));
+            return Err(input::unsupported(cause));
         }
         if json::is_document(&start) {
             self.summary.has_records = true;

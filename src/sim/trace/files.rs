@@ -1,12 +1,14 @@
 //! Joins the files of a trace into one recording.
 
-use std::io::{self, Read};
+use std::io::{self, ErrorKind, Read};
+use std::path::Path;
 
 use super::entry::Reason;
-use super::file::{FileReader, Findings};
-use super::formats::refusals;
-use super::order::Order;
+use super::file::{FileReader, Findings, SAMPLE};
+use super::formats::{oracle_general, refusals};
+use super::order::{Order, oldest_first};
 use super::summary::Summary;
+use crate::input::{self, Input, Zip};
 use crate::redact;
 use crate::sim::recording::{Recorder, Recording};
 
@@ -22,6 +24,19 @@ pub(crate) enum TraceError {
     NoSizes { place: String, advice: &'static str },
     #[error("--order time needs a time on the lines, and {0} has none that can be read")]
     NoTimes(String),
+    /// It is about the file of this name in an archive.
+    #[error("{0}")]
+    InArchive(String, #[source] Box<TraceError>),
+}
+
+impl TraceError {
+    /// Whether the file is sound, and only in no format that is known.
+    fn is_other_format(&self) -> bool {
+        match self {
+            Self::Io(error) => error.kind() == ErrorKind::Unsupported,
+            other => matches!(other, Self::Unreadable(..)),
+        }
+    }
 }
 
 /// A trace that has been read.
@@ -50,9 +65,50 @@ impl TraceFiles {
     /// Fails if no line of it is in a known format. An empty file is no failure, since rotation
     /// leaves those.
     pub fn add(&mut self, name: &str, file: impl Read) -> Result<(), TraceError> {
+        let (start, file) = input::peek(Box::new(file), SAMPLE)?;
+        match Zip::is_start(&start) && !oracle_general::is_start(&start) {
+            true => self.add_archive(name, Zip::new(file)?),
+            false => self.add_file(name, file),
+        }
+    }
+
+    /// People pack whole folders, so files that are no logs are left out, unless all are.
+    fn add_archive(&mut self, name: &str, mut zip: Zip) -> Result<(), TraceError> {
+        let (before, mut left_out, mut first) = (self.findings.len(), 0, None);
+        for (member, index) in oldest_first(&zip.files()?, |(name, _)| Path::new(name)) {
+            let member = redact::one_line(&member, 300);
+            let within = |error| TraceError::InArchive(member.clone(), Box::new(error));
+            let mut file = zip.open(index).map_err(|error| within(error.into()))?;
+            let skipped = self.summary.skipped.clone();
+            match self.add_file(&format!("{name}/{member}"), Box::new(&mut file)) {
+                Ok(()) => {}
+                Err(error) if error.is_other_format() => {
+                    // Damage may be why it looks like no log, and only its checksum tells.
+                    io::copy(&mut file, &mut io::sink()).map_err(|error| within(error.into()))?;
+                    self.summary.files.pop();
+                    self.summary.skipped = skipped;
+                    left_out += 1;
+                    first.get_or_insert((member, error));
+                }
+                Err(error) => return Err(within(error)),
+            }
+        }
+        match (first, self.findings.len() > before) {
+            (None, true) => {}
+            (None, false) => return Err(TraceError::NoRequest("it holds no files".into())),
+            (Some((member, error)), true) => self.summary.warnings.push(format!(
+                "left out {left_out} of the files in {name}, first {member}: {error}"
+            )),
+            (Some((member, error)), false) => {
+                return Err(TraceError::InArchive(member, Box::new(error)));
+            }
+        }
+        Ok(())
+    }
+
+    fn add_file(&mut self, name: &str, file: Input<'_>) -> Result<(), TraceError> {
         self.summary.files.push(redact::one_line(name, 300));
-        let findings =
-            FileReader::new(&mut self.recorder, &mut self.summary).read(Box::new(file))?;
+        let findings = FileReader::new(&mut self.recorder, &mut self.summary).read(file)?;
         if let Some((line, reason)) = findings.unreadable.filter(|_| !findings.is_recognised) {
             return Err(TraceError::Unreadable(line, reason));
         }

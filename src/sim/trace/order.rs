@@ -71,15 +71,15 @@ impl Timeline {
 
 /// Puts each set of rotated logs oldest first, in the place of its first member: `access.log.10.gz`,
 /// `access.log.2.gz`, `access.log.1`, `access.log`. That settles the order within one second.
-pub(crate) fn oldest_first(paths: &[PathBuf]) -> Vec<PathBuf> {
+pub(crate) fn oldest_first<T: Clone>(files: &[T], path_of: fn(&T) -> &Path) -> Vec<T> {
     let mut places = std::collections::HashMap::new();
     let mut ranked = Vec::new();
-    for (position, path) in paths.iter().enumerate() {
-        let (base, age) = rotation(path);
-        ranked.push(((*places.entry(base).or_insert(position), Reverse(age)), path));
+    for (position, file) in files.iter().enumerate() {
+        let (base, age) = rotation(path_of(file));
+        ranked.push(((*places.entry(base).or_insert(position), Reverse(age)), file));
     }
     ranked.sort_by_key(|(rank, _)| *rank);
-    ranked.into_iter().map(|(_, path)| path.clone()).collect()
+    ranked.into_iter().map(|(_, file)| file.clone()).collect()
 }
 
 /// The name before rotation, and the number that rotation added.

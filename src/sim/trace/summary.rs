@@ -10,7 +10,7 @@ pub(super) struct Place {
 }
 
 /// For each reason, in the order in which they came up: its first line, and how many had it.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Counts(Vec<(Reason, Place, u64)>);
 
 impl Counts {

@@ -48,7 +48,10 @@ fn tables_keep_their_order_unless_dates_or_the_flag_say_otherwise() {
 #[test]
 fn rotated_files_come_oldest_first() {
     let paths = |names: &str| Vec::from_iter(names.split(' ').map(PathBuf::from));
-    let ordered = oldest_first(&paths("a.log a.log.1 a.log.10.gz a.log.2.gz part.1 part.2"));
+    let ordered = oldest_first(
+        &paths("a.log a.log.1 a.log.10.gz a.log.2.gz part.1 part.2"),
+        PathBuf::as_path,
+    );
     assert_eq!(ordered, paths("a.log.10.gz a.log.2.gz a.log.1 a.log part.1 part.2"));
 }
 

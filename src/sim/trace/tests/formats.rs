@@ -445,7 +445,7 @@ fn what_cannot_be_used_is_refused_by_name_and_never_quoted() {
         (b"2024/03/02 10:00:00 [error] 7#7: *1 open() \"/secret\" failed\n", "nginx's error log"),
         (b"[Sat Mar 02 10:00:00.1 2024] [core:error] [pid 7] secret\n", "Apache's error log"),
         (b"1.0;2024-03-02T10:00:00Z;GetBlob;Success;200\n", "Storage Analytics"),
-        (b"PK\x03\x04....", "save it as CSV"),
+        (b"PK\x03\x04....", "zip data is damaged"),
         (b"\x1f\x8b\x08\0", "cut off before its first line"),
         (&[1; 100], "it is binary"),
         (&tar, "tar archive"),
