@@ -12,6 +12,7 @@ const FRONTS: [&str; 6] = ["--rpc", "0", "--proxy", "0", "--admin", "0"];
 const LOGIN: &str = "machine 127.0.0.1 login me password hunter2";
 const PRIVATE: u64 = 7;
 const PUBLIC: u64 = 8;
+const NAMES: [&str; 6] = ["large", "large", "large-gone", "large-stale", "small", "small-stale"];
 
 fn size_of(name: &str) -> usize {
     if name.contains("large") { 9 * MIB } else { 5 * KIB }
@@ -120,6 +121,133 @@ fn what_the_disk_has_from_behind_a_login_is_for_the_owner_alone() {
     assert_eq!(it.mount.read(&path).unwrap(), pattern(PRIVATE, 0, 5 * KIB));
 }
 
+/// Runs `script` beside a mount at `web` that has no logins, and a copy of `disk`. `user` is another user.
+fn as_other_user(disk: &tempfile::TempDir, flags: &str, script: &str) -> String {
+    let disk = disk.path().display();
+    let mount = format!("cp -a {disk} disk; $BIN mount web --disk disk --allow-other {flags}");
+    in_namespaces(&[], &format!("{ORDINARY_USER} {mount}\n{script}"))
+}
+
+/// A site whose every answer to the owner has the word `secret` in it, whatever kind of login it takes.
+fn site_of_secrets() -> (Origin, Origin) {
+    let back = Arc::new(std::sync::OnceLock::<String>::new());
+    let site_url = Arc::clone(&back);
+    let sign_on = Origin::on("127.0.0.1:0", move |request| match request.header("authorization") {
+        Some(_) => Response::redirect(&format!("{}callback", site_url.get().unwrap())),
+        None => Response::status(401),
+    });
+    let sign_on_url = sign_on.url("");
+    let site = Origin::on("127.0.0.2:0", move |request| {
+        let has_login = request.header("x-key").or(request.header("cookie")).is_some();
+        let secret = Response::typed("text/x-secret", "secret\n").etag("secret");
+        let response = match (request.target.as_str(), has_login) {
+            ("/public.txt", _) => Response::ok("public\n"),
+            ("/callback", _) => Response::redirect("/session.txt").header("Set-Cookie", "id=1"),
+            ("/session.txt", false) => return Response::redirect(&sign_on_url).cache("no-store"),
+            ("/share?token=1", _) => Response::redirect("/shared.txt").header("Set-Cookie", "id=2"),
+            (_, false) => return Response::status(404).cache("no-store"),
+            ("/folder", _) => Response::redirect("/folder/"),
+            ("/folder/", _) => Response::index(["secret.txt"]),
+            ("/moved", _) => Response::redirect("/folder/secret.txt"),
+            ("/recorded.txt", _) => return secret.cache("no-store"),
+            ("/stale.txt", _) => return secret.cache("max-age=0, stale-if-error=3600"),
+            _ => secret,
+        };
+        response.cache("max-age=3600")
+    });
+    back.set(site.url("")).unwrap();
+    (site, sign_on)
+}
+
+#[test]
+fn other_users_get_nothing_that_a_login_has_stored() {
+    let ((mut site, _sign_on), disk, home) = (site_of_secrets(), scratch(), scratch());
+    let names = "folder/secret.txt moved recorded.txt stale.txt session.txt";
+    let (netrc, config) = (home.path().join("netrc"), home.path().join("config"));
+    write_file(&netrc, LOGIN);
+    write_file(&config, format!("[hosts.'{}']\nheaders = {{ X-Key = '1' }}", site.url("")));
+    for (flag, file, script) in [
+        ("--netrc", &netrc, "cat public.txt session.txt"),
+        (
+            "--config",
+            &config,
+            "ls folder; cat folder/* moved recorded.txt stale.txt; stat size.txt",
+        ),
+    ] {
+        let mount = Mount::on_disk(&disk, &["--record", flag, file.to_str().unwrap()]);
+        mount.sh(&site.at(""), &format!("cd $SITE; {script}"));
+        mount.stop();
+    }
+    let (at, url) = (site.at(""), site.url(""));
+    // The owner goes first, so that whatever the kernel keeps is there for the other user.
+    let look = format!(
+        r#"for who in command user; do
+          $who cat web/{at}public.txt; $who ls web/{at}folder/ 2>/dev/null || true
+          for name in {names} size.txt folder; do for file in web/{at}$name $($BIN path --mount web --file {url}$name); do
+            for tool in cat 'stat -c %s' 'getfattr -n user.etag'; do $who $tool $file 2>/dev/null || true; done
+          done; done
+        done"#
+    );
+    let nothing = "public\npublic\n";
+    let explain = "grep -m1 -o 'that needs --share-credentials' web/.ctl/errors";
+    let explained = format!("{nothing}that needs --share-credentials\n");
+    assert_eq!(as_other_user(&disk, "--offline", &format!("{look}; {explain}")), explained);
+    let switched = format!("echo on >web/.ctl/offline; echo >web/.ctl/reload; {look}; {explain}");
+    assert_eq!(as_other_user(&disk, "", &switched), explained);
+    assert_eq!(as_other_user(&disk, "", &look), nothing);
+
+    // What the cookie of a secret link has brought does not open by its own URL, even from memory.
+    let by_link = format!(
+        "cat web/{at}share?token=1; echo on >web/.ctl/offline
+         user cat web/{at}shared.txt 2>/dev/null || echo refused"
+    );
+    assert_eq!(as_other_user(&disk, "", &by_link), "secret\nrefused\n");
+
+    site.stop();
+    let stale = format!("user cat web/{at}{{stale,session}}.txt 2>/dev/null || echo refused");
+    assert_eq!(as_other_user(&disk, "", &stale), "refused\n");
+    let read_all = format!("cd web/{at}; user ls folder; user cat {names}");
+    let all = format!("secret.txt\n{}", "secret\n".repeat(5));
+    assert_eq!(as_other_user(&disk, "--offline --share-credentials", &read_all), all);
+    let own = Mount::on_disk(&disk, &["--offline"]);
+    assert_eq!(own.sh(&at, &format!("cd $SITE; ls folder; cat {names}")), all);
+}
+
+/// The owner and another user read at random from the disk that `it` has filled, online and offline. The
+/// URLs that a guest was `granted` are no secret.
+fn assert_others_get_only_public_bytes(
+    it: Site,
+    disk: &tempfile::TempDir,
+    granted: &[String],
+    seed: u64,
+) {
+    let (mut random, signature) = (fastrand::Rng::with_seed(seed), it.signature.load(SeqCst));
+    let mut urls = Vec::new();
+    for name in NAMES {
+        urls.extend(["link", "direct", "open"].map(|kind| it.site.url(&format!("{kind}/{name}"))));
+        urls.push(it.signed(name, signature));
+    }
+    urls.retain(|url| !granted.contains(url));
+    it.signature.fetch_add(1, SeqCst);
+    it.mount.stop();
+    let mut script = String::new();
+    for _ in 0..40 {
+        let url = random.choice(&urls).unwrap();
+        let (who, offline) = (random.choice(["command", "user"]), random.choice(["on", "off"]));
+        let (who, offline) = (who.unwrap(), offline.unwrap());
+        script += &format!(
+            "echo {offline} >web/.ctl/offline; file=$($BIN path --mount web '{url}')
+             echo '{url}' $({who} head -c 8 $file 2>/dev/null | od -An -tu8)\n"
+        );
+    }
+    let public = u64::from_ne_bytes(pattern(PUBLIC, 0, 8).try_into().unwrap()).to_string();
+    for line in as_other_user(disk, "", &script).lines() {
+        if let Some((url, bytes)) = line.split_once(' ') {
+            assert!(url.contains("/open/") && bytes == public, "seed {seed}: {line}");
+        }
+    }
+}
+
 /// A guest may have a private file only from a URL whose signature was valid when a guest asked for it.
 #[test]
 fn no_mix_of_owner_and_guests_lends_a_login_or_a_private_byte() {
@@ -129,9 +257,7 @@ fn no_mix_of_owner_and_guests_lends_a_login_or_a_private_byte() {
         let it = Site::new(if seed % 2 == 0 { &[] } else { &on_disk });
         let (mut handles, mut granted) = (Vec::new(), Vec::new());
         for step in 0..120 {
-            let name = random
-                .choice(["large", "large", "large-gone", "large-stale", "small", "small-stale"])
-                .unwrap();
+            let name = random.choice(NAMES).unwrap();
             let kind = random.choice(["link", "link", "link", "direct", "open"]).unwrap();
             let (path, signature) = (format!("{kind}/{name}"), it.signature.load(SeqCst));
             let content = if kind == "open" { PUBLIC } else { PRIVATE };
@@ -178,6 +304,10 @@ fn no_mix_of_owner_and_guests_lends_a_login_or_a_private_byte() {
             }
         }
         assert!(it.store.requests().iter().all(|it| it.header("authorization").is_none()));
+        drop(handles);
+        if seed % 2 == 1 {
+            assert_others_get_only_public_bytes(it, &disk, &granted, seed);
+        }
     }
 }
 

@@ -84,9 +84,9 @@ impl Catalogue {
         self.blocks_of(id).filter(move |it| it.version() == Some(version)).flat_map(|it| it.index())
     }
 
-    pub fn urls(&self) -> Vec<Arc<str>> {
+    pub fn urls(&self) -> Vec<(Key, Arc<str>)> {
         let found = self.heads().filter(|(_, summary)| summary.status < 400);
-        found.map(|(_, summary)| Arc::clone(&summary.url)).collect()
+        found.map(|(&key, summary)| (key, Arc::clone(&summary.url))).collect()
     }
 
     pub fn marks(&self) -> Vec<Mark> {

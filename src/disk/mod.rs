@@ -133,8 +133,8 @@ impl Disk {
         self.queue.lock().done
     }
 
-    /// The URLs, with their secrets masked, at which something was found.
-    pub fn urls(&self) -> Vec<Arc<str>> {
+    /// The URLs, with their secrets masked, at which something was found, each with its entry.
+    pub fn urls(&self) -> Vec<(Key, Arc<str>)> {
         self.catalogue.lock().urls()
     }
 

@@ -45,6 +45,11 @@ impl Record {
         Headers::new(self.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())))
     }
 
+    /// Whether the owner's credentials brought it, or a redirect that they brought led to it.
+    pub fn needed_login(&self) -> bool {
+        self.logged_in || self.provenance.is_behind_owners_login()
+    }
+
     /// `None` if it must stay on this machine, or is of no use to another.
     pub fn shared_name(&self) -> Option<Name> {
         let form = self.provenance;

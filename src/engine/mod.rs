@@ -56,6 +56,9 @@ pub(crate) struct Settings {
     /// An error is why a disk that was asked for cannot be had.
     pub disk: Option<Result<disk::Settings, FolderError>>,
     pub offline: bool,
+    /// Whether other users read the mount, and may have nothing that the owner's logins brought. The
+    /// kernel's caches and our listings are common to all users, so the owner goes without it too.
+    pub is_anonymous: bool,
     pub looks_ahead: bool,
     pub shared: Option<shared::Settings>,
 }
@@ -73,11 +76,13 @@ pub(crate) struct Engine {
 
 impl Engine {
     pub fn new(settings: Settings, origin: origin::Settings) -> Result<Arc<Self>, TlsSetupError> {
-        let Settings { policy, capacity, tuning, lifetimes, .. } = settings;
+        let Settings { policy, capacity, tuning, lifetimes, is_anonymous, .. } = settings;
         let reporter = Reporter::new(Shadows::new(capacity, policy, tuning), settings.access_log);
         let (errors, offline) = (reporter.errors.clone(), Arc::new(settings.offline.into()));
 
-        let disk = settings.disk.and_then(|it| DiskTier::start(it, tuning, &offline, &errors));
+        let disk = settings
+            .disk
+            .and_then(|it| DiskTier::start(it, tuning, is_anonymous, &offline, &errors));
         let log = Arc::clone(&errors);
         let report = Arc::new(move |subject: &str, cause: &str| log.record(subject, cause));
         let cluster = Cluster::new(settings.shared, report);
@@ -91,7 +96,7 @@ impl Engine {
         let transfers =
             Arc::new(Transfers::new(origin.clone(), tiers.clone(), reporter.clone(), limits));
         transfers.early.switch(settings.looks_ahead);
-        let queries = Queries { origin: origin.clone(), lifetimes: lifetimes.into() };
+        let queries = Queries { origin: origin.clone(), lifetimes: lifetimes.into(), is_anonymous };
         let fetcher = Fetcher::new(queries, Arc::clone(&transfers));
         let responder = Responder { tiers: tiers.clone(), fetcher };
         let (readers, on_forget) = (Readers::new(&transfers), OnceLock::new());
@@ -184,7 +189,7 @@ impl Engine {
 
     /// The URLs that the disk has something for, with their secrets masked.
     pub fn urls_on_disk(&self) -> Vec<Arc<str>> {
-        self.tiers.disk.as_ref().map(|tier| tier.disk.urls()).unwrap_or_default()
+        self.tiers.disk.as_deref().map(DiskTier::urls).unwrap_or_default()
     }
 
     /// What each policy would have done, and the one that `auto` follows or would follow.

@@ -38,7 +38,7 @@ pub(super) struct MountFlags {
     /// Let other users read the mount
     #[arg(long)]
     allow_other: bool,
-    /// With --allow-other, let them use your logins too
+    /// With --allow-other, let them use your logins, and what those have stored
     #[arg(long)]
     share_credentials: bool,
     /// Let programs and shared libraries run from the mount
@@ -115,9 +115,10 @@ impl MountFlags {
             mount_point::wait_for_predecessor(directory);
         }
         let is_named_host = reloader.named_hosts(&settings);
-        let (engine, origin) = settings.build(&fronts.allow_target)?;
+        let (mut engine, origin) = settings.build(&fronts.allow_target)?;
         if allow_other && !share_credentials {
             reloader.forbid_credentials(&origin)?;
+            engine.is_anonymous = true;
         }
         if must_store_all && let Some(Err(cause)) = engine.disk {
             bail!(cause);

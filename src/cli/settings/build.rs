@@ -39,6 +39,7 @@ impl Settings {
             access_log,
             disk: folder.map(|claimed| claimed.map(disk_settings)),
             offline: disk.offline,
+            is_anonymous: false,
             looks_ahead: network.look_ahead,
             shared: shared::Settings::new(&redis.shared, pem, identity, redis.shared_timeout)?,
             lifetimes,

@@ -41,6 +41,8 @@ impl LifetimeRules {
 pub struct Queries {
     pub origin: Arc<Origin>,
     pub lifetimes: RwLock<LifetimeRules>,
+    /// Whether the mount's requests may be those of other users, who have none of the owner's logins.
+    pub is_anonymous: bool,
 }
 
 impl Queries {
@@ -68,6 +70,7 @@ impl Queries {
             owner_has_login,
             logins: if owner_has_login { transport.logins_of(hop) } else { Carried::Nothing },
             is_offline: self.origin.is_offline(),
+            is_anonymous: self.is_anonymous,
         }
     }
 }
@@ -83,6 +86,7 @@ pub(super) struct Query<'a> {
     pub owner_has_login: bool,
     logins: Carried,
     pub is_offline: bool,
+    pub is_anonymous: bool,
 }
 
 impl Query<'_> {
@@ -93,6 +97,11 @@ impl Query<'_> {
     /// Whether its request carries any of the owner's credentials.
     pub fn logs_in(&self) -> bool {
         self.logins != Carried::Nothing
+    }
+
+    /// Offline the owner needs no login, so that a copied cache works where the secrets are not.
+    fn waives_logins(&self) -> bool {
+        self.is_offline && !self.is_anonymous
     }
 
     pub fn asker(&self) -> Asker {
@@ -117,8 +126,7 @@ impl Query<'_> {
     /// `may_serve`, whatever form the body is in.
     pub fn may_see(&self, object: &Object) -> bool {
         let is_allowed = match self.request.audience.client() {
-            // Offline no login is needed, so that a copied cache works where the secrets are not.
-            None if self.is_offline => true,
+            None if self.waives_logins() => true,
             // The rest of a file behind a login is read with that login, so it must not be one that guests read.
             None => {
                 object.logged_in == self.logs_in()
@@ -154,7 +162,7 @@ impl Query<'_> {
             0 => !(self.hop.sends_cookies() || (self.hop.is_alone() && head.is_redirect())),
             tag => tag == self.cookie_tag(head),
         };
-        if !(self.is_offline && object.needed_login()) {
+        if !(self.waives_logins() && object.needed_login()) {
             return fits(self.login_tag());
         }
         // Offline nothing is sent, so any chain may take a redirect, and a file opens by its own URL.
@@ -243,7 +251,7 @@ mod tests {
             let request = &Request { audience, ..Request::new(url, need) };
             let hop = &Hop::first(&request.url, &Guard::default()).unwrap();
             let lifetimes = Lifetimes { default_ttl: DefaultTtl::Heuristic, min_ttl, max_stale };
-            let owner_has_login = false;
+            let (owner_has_login, is_anonymous) = (false, false);
             test(Query {
                 hop,
                 request,
@@ -253,6 +261,7 @@ mod tests {
                 owner_has_login,
                 logins,
                 is_offline,
+                is_anonymous,
             })
         }
     }

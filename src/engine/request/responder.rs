@@ -184,9 +184,15 @@ impl Responder {
 }
 
 fn unavailable(query: &Query<'_>) -> Error {
-    let cause = "the request says only-if-cached, and no fresh copy is stored";
-    match query.wishes.only_if_cached {
-        true => Error::new(Kind::Offline, &query.hop.url, cause),
-        false => Error::offline(&query.hop.asked),
+    if query.wishes.only_if_cached {
+        let cause = "the request says only-if-cached, and no fresh copy is stored";
+        Error::new(Kind::Offline, &query.hop.url, cause)
+    } else if query.is_anonymous && query.hop.client.is_none() {
+        // One error for both cases keeps other users from learning what the owner has stored.
+        let cause = "offline, and it is not stored, or only from behind a login; \
+                     with --allow-other, that needs --share-credentials";
+        Error::new(Kind::Offline, &query.hop.asked, cause)
+    } else {
+        Error::offline(&query.hop.asked)
     }
 }

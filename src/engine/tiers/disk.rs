@@ -11,7 +11,9 @@ use url::Url;
 use super::keys;
 use super::record::{TARGET_PARAMETER, holds, record_of};
 use super::tier::{StoredCopy, Tier, Wanted, Write};
-use crate::disk::{Body, Disk, FolderError, Holds, Id, Key, Matcher, Record, Settings, Terms};
+use crate::disk::{
+    Body, Disk, Entry, FolderError, Holds, Id, Key, Matcher, Record, Settings, Terms,
+};
 use crate::engine::object::{BLOCK, Buffer, Object, Ranged};
 use crate::engine::report::ErrorLog;
 use crate::http::index::propfind;
@@ -20,6 +22,8 @@ use crate::policy::Tuning;
 
 pub struct DiskTier {
     pub disk: Arc<Disk>,
+    /// Whether what the owner's logins have stored counts as absent.
+    is_anonymous: bool,
     offline: Arc<AtomicBool>,
 }
 
@@ -32,13 +36,15 @@ impl DiskTier {
     pub fn start(
         settings: Result<Settings, FolderError>,
         tuning: Tuning,
+        is_anonymous: bool,
         offline: &Arc<AtomicBool>,
         errors: &Arc<ErrorLog>,
     ) -> Option<Self> {
         let errors = Arc::clone(errors);
         let report = Box::new(move |cause: &str| errors.record("--disk", cause));
         let settings = settings.map_err(|it| report(&format!("{:#}", anyhow::Error::from(it))));
-        Some(Self { disk: Disk::start(settings.ok()?, tuning, report), offline: offline.clone() })
+        let disk = Disk::start(settings.ok()?, tuning, report);
+        Some(Self { disk, is_anonymous, offline: offline.clone() })
     }
 
     /// Whether this object may go here. `--min-ttl` does not lift a `no-store` for the disk.
@@ -62,7 +68,17 @@ impl DiskTier {
     }
 
     pub fn record(&self, key: &Url) -> Option<Record> {
-        Some(self.disk.open(&self.head_key(key))?.record)
+        Some(self.open(&self.head_key(key))?.record)
+    }
+
+    /// The URLs, with their secrets masked, at which something was found.
+    pub fn urls(&self) -> Vec<Arc<str>> {
+        let mut found = self.disk.urls();
+        if self.is_anonymous {
+            // An entry that peers may have is public. For any other, only its record tells.
+            found.retain(|(key, _)| self.disk.mark_of(key).is_some() || self.open(key).is_some());
+        }
+        found.into_iter().map(|(_, url)| url).collect()
     }
 
     /// The number under which blocks of this very version are here, if they are.
@@ -100,6 +116,10 @@ impl DiskTier {
         self.disk.outdate(Key::head(Id::of(key)));
     }
 
+    fn open(&self, head: &Key) -> Option<Entry> {
+        self.disk.open(head).filter(|entry| !(self.is_anonymous && entry.record.needed_login()))
+    }
+
     fn head_key(&self, key: &Url) -> Key {
         let text = propfind::listed_folder(key.as_str()).unwrap_or(key.as_str());
         let named = text.rsplit_once(TARGET_PARAMETER).and_then(|(_, id)| id.parse().ok());
@@ -113,7 +133,7 @@ impl Tier for DiskTier {
     }
 
     fn find<'a>(&'a self, wanted: Wanted<'a>) -> Box<dyn Iterator<Item = StoredCopy<'a>> + 'a> {
-        let entry = self.disk.open(&self.head_key(wanted.key));
+        let entry = self.open(&self.head_key(wanted.key));
         Box::new(entry.into_iter().map(move |entry| StoredCopy {
             record: entry.record.clone(),
             is_complete: true,
