@@ -55,6 +55,8 @@ fn a_body_with_no_length_has_its_true_size_and_spills_past_memory() {
         assert_eq!(mount.stat(&path).unwrap().len(), size as u64);
         let fetches = origin.count();
         assert!(mount.read(&path).unwrap() == pattern(1, 0, size), "{size}");
+        assert_eq!(origin.count(), fetches, "the open takes what the stat has downloaded");
+        drop(mount.open(&path));
         assert_eq!(origin.count() == fetches, size <= 32 * MIB, "what fits is kept");
     }
     assert!(mount.peak_memory() < 100 * MIB, "{}", mount.peak_memory());

@@ -28,18 +28,20 @@ fn the_first_line_is_read_at_once_and_closing_ends_the_connection() {
     let origin = stalling(&gate, ENDLESS);
     let mount = Mount::on_disk(&disk, &[&SOON[..], &["--timeout", "10m"]].concat());
     let script = r#"for file in "$SITE" "$($BIN path --file $URL)"; do
-        head -n1 "$file"; grep -m1 n "$file"; jq -nr 'input | .n' "$file"; stat -c '%F' "$file"
+        head -n1 "$file"; grep -m1 n "$file"; jq -nr 'input | .n' "$file"; test -r "$file"
+        stat -c %s "$file" 2>/dev/null || echo none; node -e "$FIRST_LINE" "$file"
         /usr/bin/python3 -c 'import sys; print(next(iter(open(sys.argv[1]))), end="")' "$file"; done"#;
+    let first_line = r#"const input = fs.createReadStream(process.argv[1], { end: 8 });
+        readline.createInterface({ input }).on("line", console.log)"#;
     for kind in
         ["text/event-stream", "multipart/x-mixed-replace", "application/x-ndjson", "text/plain"]
     {
-        let printed = mount.sh(&origin.at(kind), &format!("URL={}; {script}", origin.url(kind)));
-        assert_eq!(
-            printed,
-            format!("{FIRST}{FIRST}1\nregular empty file\n{FIRST}").repeat(2),
-            "{kind}"
-        );
+        let script = format!("URL={}; FIRST_LINE='{first_line}'; {script}", origin.url(kind));
+        let printed = mount.sh(&origin.at(kind), &script);
+        let size = if kind.contains("event") || kind.contains("mixed") { "0" } else { "none" };
+        assert_eq!(printed, format!("{FIRST}{FIRST}1\n{size}\n{FIRST}{FIRST}").repeat(2), "{kind}");
     }
+    mount.assert_explains("it has no size yet, because the response has not ended");
     // A HEAD's connection stays open for the next request, so only those of a GET are looked at.
     origin.hang_up();
     wait_until("the old connections have gone", || origin.connections_in_use() == 0);
@@ -180,6 +182,124 @@ fn tools_get_all_of_a_slow_body() {
         done"#;
     let printed = mount.sh(&origin.at("a.bin"), &format!("URL={}; {script}", origin.url("a.bin")));
     assert_eq!(printed, "200000 200000\n".repeat(2));
+}
+
+/// An export that cannot be cached, and that pauses for this long before each 64 KiB in `pauses`.
+fn export(size: usize, pauses: &'static [u64]) -> Origin {
+    Origin::new(move |request| {
+        let slowly = move |at: u64, count| {
+            sleep_ms(*pauses.get(at as usize / (64 * KIB)).unwrap_or(&0));
+            pattern(1, at, count)
+        };
+        let response = Response::made_by(size, slowly).header("Content-Type", &request.target[1..]);
+        response.cache("no-store").chunked()
+    })
+}
+
+/// Runs `script` with `$file` as the ordinary path of `kind`, and then as its path in `.url`.
+fn by_both_paths(mount: &Mount, origin: &Origin, kind: &str, script: &str) -> String {
+    let files = format!(r#""$SITE" "$($BIN path --file {})""#, origin.url(kind));
+    mount.sh(&origin.at(kind), &format!("for file in {files}; do {script}; done"))
+}
+
+const KINDS: [&str; 3] = ["application/x-ndjson", "text/event-stream", "text/csv"];
+
+#[test]
+fn an_export_whose_first_row_is_late_has_its_size_at_the_open() {
+    // An open would give up on a trickle after 2 s, and on a first byte after 48 s.
+    let (origin, mount) = (export(4 * MIB, &[3000]), Mount::new(&["--stream-after", "16s"]));
+    write_file(mount.scratch.path().join("all"), pattern(1, 0, 4 * MIB));
+    let script = r#"node -e 'fs.copyFileSync(process.argv[1], "copy")' "$file"; cmp copy all"#;
+    by_both_paths(&mount, &origin, KINDS[0], script);
+}
+
+#[test]
+fn a_program_that_trusts_the_size_of_an_unfinished_response_gets_an_error() {
+    let (origin, mount) =
+        (stalling(&Gate::default(), MIB), Mount::new(&["--stream-after", "20ms"]));
+    let script = r#"
+        node -e 'for (const copy of [fs.copyFileSync, fs.cpSync])
+            try { copy(process.argv[1], "copy") } catch (error) { console.log(error.code) }' "$file"
+        test ! -e copy
+        /usr/bin/python3 -c '
+import errno, os, sys, tarfile
+def by_descriptor(path):
+    with open(path, "rb") as file: file.read(os.fstat(file.fileno()).st_size)
+for use in os.path.getsize, tarfile.open("a.tar", "w").add, by_descriptor:
+    try: use(sys.argv[1])
+    except OSError as error: print(errno.errorcode[error.errno])' "$file""#;
+    for kind in KINDS {
+        // Events have the size 0, so a copy of them fails only when it closes the file.
+        let errors = match kind {
+            "text/event-stream" => "EIO\nEIO\nEIO\nEIO\n",
+            _ => "EIO\nETIMEDOUT\nETIMEDOUT\nETIMEDOUT\nEIO\n",
+        };
+        assert_eq!(by_both_paths(&mount, &origin, kind, script), errors.repeat(2), "{kind}");
+    }
+    mount.assert_explains("a program saw a size of 0 and read nothing");
+    mount.assert_explains("it has no size yet");
+    by_both_paths(&mount, &origin, KINDS[1], r#"if tar -cPf a.tar "$file"; then exit 1; fi"#);
+}
+
+#[test]
+fn events_exist_and_cp_follows_them() {
+    let (origin, mount) = (stalling(&Gate::default(), ENDLESS), Mount::new(&SOON));
+    let script = r#"test -f "$file"; rm -f copy; cp "$file" copy &
+        until [ -s copy ]; do kill -0 $!; sleep 0.05; done; kill $!; head -n1 copy"#;
+    assert_eq!(by_both_paths(&mount, &origin, KINDS[1], script), FIRST.repeat(2));
+}
+
+#[test]
+fn a_feed_can_be_opened_for_a_child_to_read() {
+    let mount = Mount::new(&["--stream-after", "16s"]);
+    let script = r#"/usr/bin/python3 -c '
+import subprocess, sys
+with open(sys.argv[1]) as feed: child = subprocess.Popen("sleep 0.2; head -n1", shell=True, stdin=feed)
+child.wait()' "$file"; head -n1 <"$file""#;
+    let origin = stalling(&Gate::default(), ENDLESS);
+    assert_eq!(by_both_paths(&mount, &origin, KINDS[1], script), FIRST.repeat(4));
+    assert!(!mount.text(".ctl/errors").contains("read nothing"));
+}
+
+fn gets(origin: &Origin) -> usize {
+    origin.requests().iter().filter(|it| it.method == "GET").count()
+}
+
+#[test]
+fn a_slow_export_is_generated_once_for_a_stat_and_the_open_that_follows() {
+    let mount = Mount::new(&["--stream-after", "1s"]);
+    write_file(mount.scratch.path().join("all"), pattern(1, 0, 100_000));
+    // `sort` calls `stat`, `access` and `open`. Python makes its calls on two threads.
+    let script = r#"LC_ALL=C sort "$file" | cmp - <(LC_ALL=C sort all); /usr/bin/python3 -c '
+import os, sys, threading
+size = os.path.getsize(sys.argv[1])
+threading.Thread(target=lambda: print(size, len(open(sys.argv[1], "rb").read()))).start()' "$file""#;
+    std::thread::scope(|scope| {
+        for kind in [KINDS[0], KINDS[2]] {
+            let mount = &mount;
+            scope.spawn(move || {
+                let origin = export(100_000, &[0, 4000]);
+                let printed = by_both_paths(mount, &origin, kind, script);
+                assert_eq!((printed, gets(&origin)), ("100000 100000\n".repeat(2), 4), "{kind}");
+            });
+        }
+    });
+}
+
+#[test]
+fn a_stat_that_gives_up_leaves_its_response_to_the_open() {
+    let mount = Mount::new(&["--stream-after", "20ms"]);
+    for is_whole_url in [false, true] {
+        let gate = Gate::default();
+        let origin = stalling(&gate, MIB);
+        let path = match is_whole_url {
+            true => format!(".url/{}", origin.url(KINDS[0]).replace('/', "%2F")),
+            false => origin.at(KINDS[0]),
+        };
+        assert_eq!(errno(mount.stat(&path)), libc::ETIMEDOUT);
+        gate.open();
+        assert_eq!((mount.text(&path).len(), gets(&origin)), (MIB, 1));
+    }
 }
 
 #[test]

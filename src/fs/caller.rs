@@ -43,6 +43,12 @@ impl Caller {
         self.thread != 0
     }
 
+    /// Whether it is `thread`, or another thread of the same process.
+    pub fn is_in_process_of(self, thread: u32) -> bool {
+        self.thread == thread
+            || fs::exists(format!("/proc/{}/task/{thread}", self.thread)).unwrap_or(false)
+    }
+
     pub fn signalled(self) -> Option<Signalled> {
         match status_of(self.thread) {
             Ok(status) => signalled(&status),
@@ -54,11 +60,6 @@ impl Caller {
             }
             Err(_) => None,
         }
-    }
-
-    pub fn shares_process(self, other: Self) -> bool {
-        self.thread == other.thread
-            || fs::exists(format!("/proc/{}/task/{}", other.thread, self.thread)).unwrap_or(false)
     }
 
     /// The name of its program, or nothing if that cannot be seen.

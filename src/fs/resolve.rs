@@ -17,7 +17,7 @@ use super::listings::{
 use super::look_ahead::LookAhead;
 use super::nodes::{FileInfo, Form, Node};
 use super::place::{Address, Place, Role};
-use super::streams::sized_for;
+use super::recent::{Fetched, Recent};
 use crate::disk::Selects;
 use crate::engine::{Engine, LookupError, Need, Response, Share, Wait};
 use crate::error::{Error, Kind};
@@ -37,12 +37,24 @@ pub(super) enum Found<F> {
     Unreadable(Error),
 }
 
+impl<F> Found<F> {
+    fn map<T>(self, convert: impl FnOnce(F) -> T) -> Found<T> {
+        match self {
+            Self::File(file) => Found::File(convert(file)),
+            Self::Directory => Found::Directory,
+            Self::Unreadable(error) => Found::Unreadable(error),
+        }
+    }
+}
+
 /// A file comes with how long its attributes stay true.
 pub(super) type Description = Found<(FileInfo, Duration)>;
 
 /// How much is to be known of a file.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Detail {
+    /// That it is a file. The size of a stream is not waited for.
+    Kind,
     /// Its size and time, which a listing may give.
     Size,
     Headers,
@@ -54,6 +66,7 @@ pub(super) struct Resolver {
     pub look_ahead: Arc<LookAhead>,
     /// The latest directories that were opened, by node, each with the thread that did so.
     pub readers: ExpiringSet<(u64, u32)>,
+    pub recent: Recent,
     refreshes: Refreshes,
     is_named_host: IsNamedHost,
 }
@@ -80,6 +93,7 @@ impl Resolver {
             history: Mutex::new(history),
             look_ahead,
             readers,
+            recent: Recent::default(),
             refreshes,
             is_named_host,
         }
@@ -96,6 +110,7 @@ impl Resolver {
         outer_pages.iter().for_each(|page| self.documents.engine.invalidate(page));
         self.documents.apis.forget(selection);
         self.look_ahead.forget();
+        self.recent.forget(selection);
     }
 
     /// What `name` means below `parent`. A name that its page lists means what it was listed for.
@@ -198,7 +213,7 @@ impl Resolver {
         detail: Detail,
         wait: Wait<'_>,
     ) -> Result<Description, LookupError> {
-        if detail == Detail::Size
+        if detail != Detail::Headers
             && let Some(listed) = self.listed_file(address, name, wait)?
         {
             // The kernel must not keep it, since any open may show the listing's sizes to be wrong.
@@ -207,9 +222,13 @@ impl Resolver {
         if let Wait::Until(cancel) = wait {
             self.look_ahead.before_stat(address, name, caller, cancel);
         }
-        Ok(match self.find(address, name, Need::Size, wait)? {
-            Found::File(response) => {
-                let response = sized_for(caller, response, Need::Size, wait)?;
+        Ok(match self.resume_or_find(address, name, caller, Need::Size, wait)? {
+            Found::File(fetched) => {
+                self.recent.keep_if_slow(caller, &address.url, &fetched);
+                let response = match detail {
+                    Detail::Size => self.recent.await_size(caller, &address.url, &fetched, wait)?,
+                    Detail::Kind | Detail::Headers => fetched.response,
+                };
                 if matches!(wait, Wait::Until(_)) {
                     self.look_ahead.after_stat(address, &response);
                 }
@@ -295,6 +314,22 @@ impl Resolver {
     /// When a folder's listing last changed, if it has since it was first seen.
     pub fn changed_at(&self, node: &Node) -> Option<SystemTime> {
         self.documents.listings.stamp(&node.place.address()?.prefix())?.changed
+    }
+
+    /// As `find`, unless an earlier call of the same process has begun a slow download of this file.
+    fn resume_or_find(
+        &self,
+        address: &Address,
+        name: &[u8],
+        caller: Caller,
+        need: Need,
+        wait: Wait<'_>,
+    ) -> Result<Found<Fetched>, LookupError> {
+        if let Some(fetched) = self.recent.resume(caller, &address.url) {
+            return Ok(Found::File(fetched));
+        }
+        let started = Instant::now();
+        Ok(self.find(address, name, need, wait)?.map(|it| Fetched::new(it, started)))
     }
 
     pub fn find(
@@ -398,7 +433,8 @@ impl Resolver {
         caller: Caller,
         wait: Wait<'_>,
     ) -> Result<Found<Response>, LookupError> {
-        let found = self.find(address, name, Need::Bytes, wait);
+        let found = self.resume_or_find(address, name, caller, Need::Bytes, wait);
+        let found = found.map(|found| found.map(|it| it.response));
         let outcome = match &found {
             Ok(Found::File(document)) => Ok(document),
             Ok(Found::Unreadable(error)) | Err(LookupError::Failed(error)) => Err(error),

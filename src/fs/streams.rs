@@ -2,6 +2,7 @@
 
 use super::caller::Caller;
 use crate::engine::{LookupError, Need, Patience, Response, Wait};
+use crate::error::{Error, Kind};
 use crate::http::media::Ending;
 
 /// These programs read a file in order to its end, whatever size it shows.
@@ -13,27 +14,33 @@ const NEED_SIZE: &str = "\
     7z 7za bsdtar cp cpio curl duckdb git install losetup mksquashfs pax rclone rsync scp sqlite3 \
     tar unsquashfs unzip zip";
 
-/// The whole body in place of a stream, unless the caller is known not to need its size or the body
-/// behaves like a feed. A program that trusts the size would take a stream for an empty file.
+/// The whole body in place of a stream, unless the caller is known not to need its size. If the body
+/// behaves like a feed, an open gets the stream after all. A `stat` then fails, because a program that
+/// trusts the size would take a stream for an empty file.
 pub(super) fn sized_for(
     caller: Caller,
     response: Response,
     need: Need,
     wait: Wait<'_>,
 ) -> Result<Response, LookupError> {
-    if response.live().is_none_or(|live| live.ending() == Ending::Never) {
-        return Ok(response);
-    }
+    let Some(live) = response.live() else { return Ok(response) };
     let program = caller.program();
     let is_among = |names: &str| names.split(' ').any(|it| it == program);
+    let is_events = live.ending() == Ending::Never;
     let patience = match need {
-        _ if is_among(NEED_SIZE) => Patience::ToTheEnd,
-        Need::Bytes if is_among(READ_IN_ORDER) => return Ok(response),
+        _ if is_among(READ_IN_ORDER) => return Ok(response),
+        _ if is_among(NEED_SIZE) && !is_events => Patience::ToTheEnd,
+        // The server says that this is a feed, so `test -e` must find it, and `cp` follows it.
+        _ if is_events && (program == "cp" || !is_among(NEED_SIZE)) => Patience::Open,
         Need::Bytes => Patience::Open,
-        _ => Patience::Stat,
+        Need::Size => Patience::Stat,
     };
-    match wait {
-        Wait::Never => Err(LookupError::WouldWait),
-        Wait::Until(cancel) => Ok(response.ended(patience, cancel)?),
+    let Wait::Until(cancel) = wait else { return Err(LookupError::WouldWait) };
+    let response = response.ended(patience, cancel)?;
+    if patience == Patience::Stat && response.live().is_some() {
+        let cause = "it has no size yet, because the response has not ended; \
+                     read a feed with cat, or raise --stream-after for a slow download";
+        return Err(Error::new(Kind::TimedOut, &response.object.url, cause).into());
     }
+    Ok(response)
 }

@@ -13,6 +13,7 @@ use bytes::Bytes;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use url::Url;
 
+use super::patience::Progress;
 use super::{Buffer, Object, Patience};
 use crate::error::{Error, Kind, Result};
 use crate::http::media::Ending;
@@ -221,6 +222,10 @@ impl LiveBody {
         matches!(state.outcome, Some(Ok(()))).then_some(state.size)
     }
 
+    pub fn has_failed(&self) -> bool {
+        matches!(self.state.lock().outcome, Some(Err(_)))
+    }
+
     /// Whether it has ended well, and all of it is held.
     pub fn is_whole(&self) -> bool {
         self.state.lock().whole.is_some()
@@ -239,11 +244,15 @@ impl LiveBody {
         self.changed.notify_all();
         let result = loop {
             let Terms { ending, stream_after, .. } = self.terms;
-            let age = self.started.elapsed();
+            let progress = Progress {
+                since_head: self.started.elapsed(),
+                since_first_byte: state.first_byte.map(|it| it.elapsed()),
+                size: state.size,
+            };
             // Records that have outgrown the limit are a feed. Any other such body is too large.
             let is_feed =
                 state.is_windowed && ending != Ending::Likely && patience != Patience::ToTheEnd;
-            let is_late = is_feed || patience.has_run_out(ending, stream_after, age, state.size);
+            let is_late = is_feed || patience.has_run_out(ending, stream_after, progress);
             match &state.outcome {
                 Some(Err(error)) => break Err(error.clone()),
                 _ if state.whole.is_some() => break Ok(state.whole.clone()),

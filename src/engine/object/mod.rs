@@ -23,6 +23,6 @@ pub(super) use gauge::{Charge, Gauge};
 pub(super) use growing::Growing;
 pub(crate) use live::Live;
 pub(super) use live::{Arrival, LiveBody, Terms, WINDOW};
-pub use patience::Patience;
+pub use patience::{FEED_DIVISOR, Patience};
 pub(super) use version::{Content, Ranged};
 pub(crate) use version::{Need, Object};

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::decode::{Decoded, Limited};
 use super::transfers::REST;
 use super::{Transfers, codings};
-use crate::engine::object::{Buffer, Live, LiveBody, Terms, WINDOW};
+use crate::engine::object::{Buffer, FEED_DIVISOR, Live, LiveBody, Terms, WINDOW};
 use crate::error::{Error, Kind, Result};
 use crate::http::coding::Coding;
 use crate::http::index::Format;
@@ -19,9 +19,6 @@ use crate::units::MIB;
 
 /// An open does not wait for more than this, however fast it comes.
 const MAX_BEFORE_OPEN: u64 = 256 * MIB;
-
-/// An open of a list of records waits only this part of the usual time.
-const RECORDS_DIVISOR: u32 = 8;
 
 /// What to expect of a reply that has no size. `None` if it is known to end, and so is waited for.
 pub fn ending_of(transfers: &Transfers, hop: &Hop, reply: &Reply) -> Option<Ending> {
@@ -52,7 +49,7 @@ pub fn is_due(
     size > MAX_BEFORE_OPEN
         || match ending {
             Ending::Never => true,
-            Ending::Doubtful => since_head >= wait / RECORDS_DIVISOR,
+            Ending::Doubtful => since_head >= wait / FEED_DIVISOR,
             // Before the first byte there is nothing to read, and the server may just be slow to start.
             Ending::Likely => since_first_byte.is_some_and(|it| it >= wait),
         }

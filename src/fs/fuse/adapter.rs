@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use fuser::{
@@ -134,7 +135,10 @@ impl Filesystem for Adapter {
             {
                 call.reply.error(Errno::EINVAL)
             }
-            Content::File(reader) => read::start(self.0, call, reader.read(offset, size.into())),
+            Content::File(reader) => {
+                handle.is_read.store(true, Relaxed);
+                read::start(self.0, call, reader.read(offset, size.into()));
+            }
             Content::Control(open) => open.clone().read(offset, size, call.reply),
             Content::Directory(_) => call.reply.error(Errno::EISDIR),
         }
@@ -179,14 +183,11 @@ impl Filesystem for Adapter {
         _: LockOwner,
         reply: ReplyEmpty,
     ) {
-        match self.0.handles.get(handle).as_ref().map(|it| (&it.content, &it.size_watch)) {
-            Some((Content::Control(open), _)) => open.flush(self.caller(request), false, reply),
-            Some((Content::File(reader), Some(watch)))
-                if let Err(error) = watch.check(&reader.object) =>
-            {
-                self.0.waiters.fail(reply, &error);
-            }
-            _ => reply.ok(),
+        let Some(handle) = self.0.handles.get(handle) else { return reply.ok() };
+        let call = Call { caller: self.caller(request), node: handle.node.clone(), reply };
+        match &handle.content {
+            Content::Control(open) => open.flush(call.caller, false, call.reply),
+            _ => sizes::close(self.0, call, handle),
         }
     }
 

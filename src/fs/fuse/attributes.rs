@@ -186,7 +186,7 @@ impl Mount {
         let (reads, writes) = (mask.contains(AccessFlags::R_OK), mask.contains(AccessFlags::W_OK));
         let caller = call.caller;
         let work = move |node: &Node, wait: Wait<'_>| {
-            self.resolver.describe(node, caller, Detail::Size, wait)
+            self.resolver.describe(node, caller, Detail::Kind, wait)
         };
         match call.node.place {
             Place::ControlFile(file) if may_use(call.caller, file, writes) => call.reply.ok(),
@@ -218,7 +218,7 @@ impl Mount {
         let caller = call.caller;
         // A newer `ls -l` looks for the ACL among the names, which must not undo what a listing has saved.
         let is_for_ls = name.is_none() && caller.program() == "ls";
-        let detail = if is_for_ls { Detail::Size } else { Detail::Headers };
+        let detail = if is_for_ls { Detail::Kind } else { Detail::Headers };
         let work =
             move |node: &Node, wait: Wait<'_>| self.resolver.describe(node, caller, detail, wait);
         self.waiters.attempt(call, work, move |found, call| {

@@ -1,5 +1,6 @@
 //! The open files and directories.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
@@ -11,6 +12,7 @@ use super::call::Call;
 use super::control_files::OpenControl;
 use super::stale_size::SizeWatch;
 use crate::engine::Reader;
+use crate::fs::caller::Caller;
 use crate::fs::nodes::Node;
 use crate::fs::snapshot::Snapshot;
 
@@ -25,6 +27,37 @@ pub(super) struct Handle {
     pub node: Arc<Node>,
     pub content: Content,
     pub size_watch: Option<SizeWatch>,
+    pub opener: Caller,
+    /// Whether the last size that the opener's process was given is the 0 of an unfinished stream.
+    pub seems_empty: AtomicBool,
+    /// Whether any process has read from it.
+    pub is_read: AtomicBool,
+}
+
+impl Handle {
+    fn new(
+        node: Arc<Node>,
+        content: Content,
+        opener: Caller,
+        size_watch: Option<SizeWatch>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            node,
+            content,
+            size_watch,
+            opener,
+            seems_empty: false.into(),
+            is_read: false.into(),
+        })
+    }
+
+    /// Its reader, if it is open as a stream.
+    pub fn stream(&self) -> Option<&Reader> {
+        match &self.content {
+            Content::File(reader) if reader.live().is_some() => Some(reader),
+            _ => None,
+        }
+    }
 }
 
 /// A number is used again after its RELEASE, which the kernel sends last.
@@ -43,13 +76,11 @@ impl Handles {
         content: Content,
         size_watch: Option<SizeWatch>,
     ) {
-        let Call { node, reply, .. } = call;
+        let Call { caller, node, reply } = call;
         let flags = match &content {
             _ if size_watch.is_some() => FopenFlags::FOPEN_DIRECT_IO,
             // The kernel would read no further than the size, which a stream does not have.
-            Content::File(reader) if reader.live().is_some() => {
-                FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_NOFLUSH
-            }
+            Content::File(reader) if reader.live().is_some() => FopenFlags::FOPEN_DIRECT_IO,
             // A node is one version, so whatever pages the kernel has of it are right.
             Content::File(_) => FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH,
             Content::Directory(_) => FopenFlags::empty(),
@@ -57,7 +88,7 @@ impl Handles {
             Content::Control(_) => FopenFlags::FOPEN_DIRECT_IO,
         };
         node.opens.fetch_add(1, Relaxed);
-        let number = self.0.lock().insert(Arc::new(Handle { node, content, size_watch }));
+        let number = self.0.lock().insert(Handle::new(node, content, caller, size_watch));
         reply.opened(FileHandle(number as u64), flags);
     }
 
@@ -67,14 +98,14 @@ impl Handles {
         if reader.live().is_some() {
             return self.open(call, Content::File(reader));
         }
-        let (Call { node, reply, .. }, mut handles) = (call, self.0.lock());
+        let (Call { caller, node, reply }, mut handles) = (call, self.0.lock());
         let shared = reader_of(&handles, &node).map(|(_, it)| it).filter(|it| it.live().is_none());
         let flags =
             if shared.is_some() { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() };
         let other = shared.filter(|it| it.object.version != reader.object.version);
         let content = Content::File(other.map_or(reader, Reader::reopen));
         node.opens.fetch_add(1, Relaxed);
-        let number = handles.insert(Arc::new(Handle { node, content, size_watch: None }));
+        let number = handles.insert(Handle::new(node, content, caller, None));
         drop(handles);
         reply.opened(FileHandle(number as u64), flags | FopenFlags::FOPEN_NOFLUSH);
     }
@@ -82,6 +113,13 @@ impl Handles {
     /// One with which `node` is open as a file.
     pub fn of(&self, node: &Node) -> Option<Arc<Handle>> {
         reader_of(&self.0.lock(), node).map(|(handle, _)| Arc::clone(handle))
+    }
+
+    /// All with which `node` is open as a stream.
+    pub fn streams_of(&self, node: &Node) -> Vec<Arc<Handle>> {
+        let handles = self.0.lock();
+        let all = handles.iter().map(|(_, handle)| handle);
+        all.filter(|it| it.node.id == node.id && it.stream().is_some()).cloned().collect()
     }
 
     pub fn get(&self, number: FileHandle) -> Option<Arc<Handle>> {

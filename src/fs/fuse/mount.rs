@@ -20,7 +20,6 @@ use crate::digest::digest;
 use crate::disk::Selects;
 use crate::engine::{Engine, Share};
 use crate::fs::nodes::{Node, Nodes};
-use crate::fs::recent::Recent;
 use crate::fs::resolve::{IsNamedHost, Resolver};
 use crate::fs::second_walk::PendingWalks;
 
@@ -37,7 +36,6 @@ pub(super) struct Mount {
     pub nodes: Mutex<Nodes>,
     pub walks: Mutex<PendingWalks>,
     pub handles: Handles,
-    pub recent: Recent,
     pub told_sizes: ToldSizes,
     /// With `--exec`: when each name last turned out to be no program.
     probed: Mutex<LruCache<u64, Instant>>,
@@ -65,7 +63,6 @@ impl Mount {
             nodes: Mutex::default(),
             walks: Mutex::default(),
             handles: Handles::default(),
-            recent: Recent::default(),
             told_sizes: ToldSizes::default(),
             probed: Mutex::new(LruCache::sparse(MAX_PROBED)),
             waiters,
@@ -104,7 +101,6 @@ impl Mount {
     /// The mount's share of a purge.
     pub fn forget(&self, selection: &dyn Selects) {
         self.resolver.forget(selection);
-        self.recent.forget(selection);
         self.probed.lock().clear();
         let files = self.nodes.lock().files_of(selection);
         self.invalidate(&files);
@@ -114,7 +110,7 @@ impl Mount {
     pub fn tidy(&self) {
         self.engine.tidy();
         self.resolver.look_ahead.tidy();
-        self.recent.tidy();
+        self.resolver.recent.tidy();
         let expired = self.walks.lock().take_expired();
         drop(expired);
         let usage = self.engine.tiers.usage();

@@ -79,6 +79,7 @@ impl Mount {
                 _ => return call.reply.error(Errno::ESTALE),
             };
             let (waited, time_left) = (started.elapsed(), response.time_left);
+            self.resolver.recent.remove(caller, &address.url);
             self.resolver.history.lock().add_read(address.url.as_str());
             if call.node.version().is_some_and(|info| info.version == response.object.version) {
                 return self.open_file(call, self.engine.open(response, waited));

@@ -52,7 +52,8 @@ impl ToldSizes {
         if answers.iter().flatten().all(|(_, told)| *told >= size) {
             return None;
         }
-        let (_, told) = answers.into_iter().flatten().find(|(it, _)| it.shares_process(caller))?;
+        let (_, told) =
+            answers.into_iter().flatten().find(|(it, _)| caller.is_in_process_of(it.thread))?;
         // The process may ask again, and the kernel would answer that without us.
         self.note(node, caller, size);
         let (has_reached_told, knows_size) = Default::default();

@@ -30,9 +30,10 @@ pub(super) fn look_up(mount: &'static Mount, call: Call<ReplyEntry>, name: &[u8]
     }
     let (caller, url, name) = (call.caller, Arc::clone(&address.url), name.to_vec());
     let work = move |_: &Node, wait: Wait<'_>| fetch(mount, caller, &url, false, wait);
-    mount.waiters.attempt(call, work, move |fetched, Call { node: parent, reply, .. }| {
+    mount.waiters.attempt(call, work, move |mut fetched, Call { node: parent, reply, .. }| {
         let form = Form::Version(FileInfo::of(&fetched.response.object));
-        mount.recent.put(caller, &address.url, fetched);
+        fetched.awaits_operation = true;
+        mount.resolver.recent.put(caller, &address.url, fetched);
         let node = mount.nodes.lock().look_up(&parent, &name, Place::Web(address), form);
         let attributes = FileAttr { ino: INodeNo(node.id), ..mount.attributes(&node, None) };
         reply.entry_with_ttls(&Duration::ZERO, &Duration::ZERO, &attributes, Generation(0));
@@ -52,22 +53,29 @@ pub(super) fn reply_with(mount: &Mount, call: Call<ReplyAttr>, info: &FileInfo) 
     call.reply.attr(&Duration::ZERO, &attributes);
 }
 
-/// For a node that is not open.
+/// Whether the caller's `stat` has come by the path, and so is no `fstat`.
+pub(super) fn has_looked_up(mount: &Mount, caller: Caller, node: &Node) -> bool {
+    let recent = node.place.whole_url().and_then(|it| mount.resolver.recent.get(caller, it, true));
+    let version = node.version().map(|it| it.version);
+    recent.is_some_and(|it| it.awaits_operation && Some(it.response.object.version) == version)
+}
+
+/// For a node that is not open, or only as a stream of somebody else.
 pub(super) fn stat(mount: &'static Mount, call: Call<ReplyAttr>, url: Arc<Url>) {
     let caller = call.caller;
     let work = move |_: &Node, wait: Wait<'_>| {
-        let mut fetched = fetch(mount, caller, &url, true, wait)?;
-        fetched.response = sized_for(caller, fetched.response, Need::Size, wait)?;
-        let info = FileInfo::of(&fetched.response.object);
-        mount.recent.put(caller, &url, fetched);
-        Ok(info)
+        let (recent, mut fetched) =
+            (&mount.resolver.recent, fetch(mount, caller, &url, true, wait)?);
+        fetched.awaits_operation = false;
+        recent.put(caller, &url, fetched.clone());
+        Ok(FileInfo::of(&recent.await_size(caller, &url, &fetched, wait)?.object))
     };
     mount.waiters.attempt(call, work, |info, call| reply_with(mount, call, &info));
 }
 
 pub(super) fn open(mount: &'static Mount, call: Call<ReplyOpen>, url: Arc<Url>) {
     if let Some(reader) = mount.handles.reopen(&call.node).filter(|it| it.live().is_none()) {
-        mount.recent.remove(call.caller);
+        mount.resolver.recent.remove(call.caller, &url);
         return mount.open_file(call, reader);
     }
     let (caller, asked) = (call.caller, Arc::clone(&url));
@@ -76,7 +84,7 @@ pub(super) fn open(mount: &'static Mount, call: Call<ReplyOpen>, url: Arc<Url>) 
         Ok((sized_for(caller, fetched.response, Need::Bytes, wait)?, fetched.waited))
     };
     mount.waiters.attempt(call, work, move |(response, waited), call| {
-        mount.recent.remove(caller);
+        mount.resolver.recent.remove(caller, &url);
         mount.resolver.history.lock().add_read(url.as_str());
         mount.open_file(call, mount.engine.open(response, waited));
     });
@@ -90,11 +98,11 @@ fn fetch(
     is_operation: bool,
     wait: Wait<'_>,
 ) -> Result<Fetched, LookupError> {
-    let awaits_operation = !is_operation;
-    if let Some(fetched) = mount.recent.get(caller, url, is_operation) {
-        return Ok(Fetched { awaits_operation, ..fetched });
+    let recent = &mount.resolver.recent;
+    if let Some(it) = recent.get(caller, url, is_operation).or_else(|| recent.resume(caller, url)) {
+        return Ok(it);
     }
     let (request, started) = (Request::new(Arc::clone(url), Need::Bytes).or_live(), Instant::now());
     let response = mount.engine.get(&request, wait)?.successful(url)?;
-    Ok(Fetched { response, waited: started.elapsed(), at: Instant::now(), awaits_operation })
+    Ok(Fetched::new(response, started))
 }
