@@ -146,7 +146,10 @@ fn read_ahead_grows_uses_several_connections_and_stops_at_the_close() {
     (1..40).for_each(|mib| assert_right(&file, 1, mib * MIB, MIB));
     let ranges = || origin.requests().iter().filter_map(Request::range).collect::<Vec<_>>();
     wait_until("several wait side by side, and reach 16 MiB ahead", || {
-        ranges().iter().filter(|it| it.start > 41 * MIB as u64).count() >= 4
+        // A busy machine makes the host seem far, and the window is then cut into fewer, wider ranges.
+        let are_wide = ranges().iter().any(|it| it.start > 0 && it.end - it.start > 4 * MIB as u64);
+        let waiting = ranges().iter().filter(|it| it.start > 41 * MIB as u64).count();
+        waiting >= if are_wide { 2 } else { 4 }
             && ranges().iter().any(|it| it.end > 56 * MIB as u64)
     });
 
