@@ -12,7 +12,9 @@ use super::call::{Call, errno};
 use super::control_files::{OpenControl, may_use};
 use super::handles::{Content, Handle};
 use super::mount::Mount;
+use super::stale_size::SizeWatch;
 use crate::engine::{LookupError, Need, Reader, Wait};
+use crate::error::{Error, Kind};
 use crate::fs::nodes::Node;
 use crate::fs::place::{Address, Place, Role};
 use crate::fs::resolve::Found;
@@ -99,11 +101,25 @@ impl Mount {
         match call.node.place.whole_url() {
             Some(_) => self.handles.open_sharing_version(call, reader),
             None => {
-                let size = if reader.live().is_some() { 0 } else { reader.object.size };
-                let watch = self.told_sizes.watch(&call.node, call.caller, size);
+                let watch = self.watch_size(&call, &reader);
                 self.handles.open_watched(call, Content::File(reader), watch);
             }
         }
+    }
+
+    /// A watch, if `stat` has told the caller too small a size. One that was told too much fails by
+    /// itself if it trusts that, and needs only to find the cause.
+    fn watch_size(&self, call: &Call<ReplyOpen>, reader: &Reader) -> Option<SizeWatch> {
+        let size = reader.live().is_none().then_some(reader.object.size)?;
+        let told = self.told_sizes.take_wrong(&call.node, call.caller, size)?;
+        if told > size {
+            let cause = format!(
+                "the file has {size} bytes, but stat had given {told}; \
+                 a program that fails on this will get the true size when it is run again"
+            );
+            self.engine.errors.report(&Error::new(Kind::Other, &reader.object.url, cause));
+        }
+        (told < size).then(|| SizeWatch::new(told, size))
     }
 
     /// It answers once the kernel has dropped the names to which the page gives another meaning.

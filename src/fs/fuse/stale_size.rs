@@ -43,21 +43,20 @@ impl ToldSizes {
         answers[0] = Some((caller, size));
     }
 
-    /// A watch for this open, if its process was last told less than `size`.
-    pub fn watch(&self, node: &Node, caller: Caller, size: u64) -> Option<SizeWatch> {
+    /// What the process that opens a file was last told, if that is not its `size`.
+    pub fn take_wrong(&self, node: &Node, caller: Caller, size: u64) -> Option<u64> {
         let files = self.0.lock();
         let key = (!files.is_empty()).then(|| node.place.inode_number())?;
         let answers = files.peek(&key).copied()?;
         drop(files);
-        if answers.iter().flatten().all(|(_, told)| *told >= size) {
+        if answers.iter().flatten().all(|(_, told)| *told == size) {
             return None;
         }
         let (_, told) =
             answers.into_iter().flatten().find(|(it, _)| caller.is_in_process_of(it.thread))?;
         // The process may ask again, and the kernel would answer that without us.
         self.note(node, caller, size);
-        let (has_reached_told, knows_size) = Default::default();
-        (told < size).then_some(SizeWatch { told, size, has_reached_told, knows_size })
+        (told != size).then_some(told)
     }
 }
 
@@ -70,6 +69,10 @@ pub(super) struct SizeWatch {
 }
 
 impl SizeWatch {
+    pub fn new(told: u64, size: u64) -> Self {
+        Self { told, size, has_reached_told: false.into(), knows_size: false.into() }
+    }
+
     /// Fails for a read that is aimed exactly at the wrong end.
     pub fn note_read(&self, object: &Object, offset: u64, length: u64) -> Result<(), Error> {
         let end = offset.saturating_add(length);

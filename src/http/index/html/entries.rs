@@ -113,7 +113,9 @@ impl<'a> Entries<'a> {
         if entry.naming == Naming::Both {
             // Such links may also stand before the name.
             let is_extra = |it: &mut Candidate| {
-                it.row == anchor.row && it.entry.naming == Naming::ByText && !it.is_sure()
+                let is_action = it.entry.naming == Naming::ByUrl && it.entry.target == entry.target;
+                let is_unnamed = it.entry.naming == Naming::ByText && !it.is_sure();
+                it.row == anchor.row && (is_action || is_unnamed)
             };
             while self.candidates.pop_if(is_extra).is_some() {}
             self.latest = Some((anchor.row, address::decoded(&entry.target)));

@@ -204,10 +204,14 @@ fn as_named(anchor: &Anchor, link: &Url, place: &Place<'_>) -> Option<Entry> {
     let tree_path = tree_path.strip_suffix(b"/").unwrap_or(tree_path);
     let is_tree = tree_path.contains(&b'/')
         && path.strip_suffix(tree_path).is_some_and(|start| start.ends_with(b"/"));
-    let in_query = query_values(link, false).find(|value| is_spelled(last_name(value)));
     // The name may be followed by one more, as in `a.zip/download` or `s/catalog.html`.
     let mut names = path.rsplit(|&it| it == b'/');
     let (last, before) = (names.next()?, names.next().unwrap_or_default());
+    // A word in a file's own query, as in `a.txt?view`, is an action and names no other entry.
+    let is_of_file =
+        media::is_surely_a_file(&as_text(last)) && !media::is_page_name(&as_text(last));
+    let in_query = query_values(link, false)
+        .find(|value| is_spelled(last_name(value)) && (!is_of_file || value.contains(&b'.')));
     let (name, is_folder) = match &in_query {
         _ if is_tree => (tree_path, is_folder),
         Some(value) => (last_name(value), is_named_in_query(anchor, link, true)),
