@@ -11,9 +11,7 @@ use parking_lot::Mutex;
 
 use super::caller::Caller;
 use super::history::History;
-use super::listings::{
-    Apis, Documents, Listing, Listings, Refreshes, is_named_as_folder, is_walker,
-};
+use super::listings::{Apis, Documents, Listings, Refreshes, is_named_as_folder, is_walker};
 use super::look_ahead::LookAhead;
 use super::nodes::{FileInfo, Form, Node};
 use super::place::{Address, Place, Role};
@@ -22,7 +20,7 @@ use crate::disk::Selects;
 use crate::engine::{Engine, LookupError, Need, Response, Share, Wait};
 use crate::error::{Error, Kind};
 use crate::expiring::ExpiringSet;
-use crate::http::index::{self, Api, LinkKind};
+use crate::http::index;
 use crate::http::{address, media};
 
 /// Whether the settings name a URL's host, which then exists at the root however it looks.
@@ -214,7 +212,7 @@ impl Resolver {
         wait: Wait<'_>,
     ) -> Result<Description, LookupError> {
         if detail != Detail::Headers
-            && let Some(listed) = self.listed_file(address, name, wait)?
+            && let Some(listed) = self.documents.listed_file(address, name, wait)?
         {
             // The kernel must not keep it, since any open may show the listing's sizes to be wrong.
             return Ok(Found::File((listed, Duration::ZERO)));
@@ -238,43 +236,6 @@ impl Resolver {
             Found::Directory => Found::Directory,
             Found::Unreadable(error) => Found::Unreadable(error),
         })
-    }
-
-    /// What its directory's listing says of a file, if the cache knows no better. Such a size only ever
-    /// answers `stat`: an open leads to a node of its own, with the size of the bytes that it gets.
-    fn listed_file(
-        &self,
-        address: &Address,
-        name: &[u8],
-        wait: Wait<'_>,
-    ) -> Result<Option<FileInfo>, LookupError> {
-        let (Documents { engine, listings, .. }, url) = (&self.documents, &address.url);
-        let listed = address.directory.as_ref().and_then(|it| listings.find(it, name));
-        let listed = listed.and_then(|(it, position)| Some((it.details(position)?, it)));
-        let Some(((details, sent), listing)) = listed else { return Ok(None) };
-        if self.is_listed_directory(address, name)
-            || engine.tiers.purges.read().overtook_remote([url, url], sent)
-        {
-            return Ok(None);
-        }
-        // Offline, the copy on disk is the one that an open would get.
-        let is_offline = engine.origin.is_offline();
-        match self.documents.fetch(url, Need::Size, if is_offline { wait } else { Wait::Never }) {
-            Err(LookupError::WouldWait) if is_offline => return Err(LookupError::WouldWait),
-            Err(LookupError::WouldWait) => {}
-            Err(LookupError::Failed(error)) if error.kind == Kind::Offline => {}
-            _ => return Ok(None),
-        }
-        if details.size == 0 && listing.sizes.doubts_empty() && !is_offline {
-            // Some servers say 0 to every HEAD too, and to fetch an empty file costs no more.
-            match self.documents.fetch(url, Need::Bytes, wait) {
-                Ok(file) => listing.sizes.check_empty(file.object.size),
-                Err(LookupError::WouldWait) => return Err(LookupError::WouldWait),
-                Err(LookupError::Failed(_)) => return Ok(None),
-            }
-        }
-        let info = FileInfo::listed(url, details.size, details.modified().unwrap_or(sent));
-        Ok((!listing.sizes.are_wrong()).then_some(info))
     }
 
     /// Lists a folder anew if it was listed before and that has expired, so that its mtime tells of any
@@ -340,7 +301,7 @@ impl Resolver {
         wait: Wait<'_>,
     ) -> Result<Found<Response>, LookupError> {
         if address.role == Role::Host
-            || matches!(self.listed_as(address, name, need), Some((true, _)))
+            || matches!(self.documents.listed_as(address, name, need), Some((true, _)))
         {
             return Ok(Found::Directory);
         }
@@ -384,33 +345,6 @@ impl Resolver {
         }
     }
 
-    /// What a trusted index says of the name: whether it is a directory, and until when. A bucket, a
-    /// key with others below it, and a page that is an index only by its shape, are directories to `stat`
-    /// and files to an open.
-    fn listed_as(&self, address: &Address, name: &[u8], need: Need) -> Option<(bool, Instant)> {
-        if address.role != Role::Name {
-            return None;
-        }
-        // Its own page outranks its parent's, which may list a link to a folder as a file.
-        let listings = &self.documents.listings;
-        let is_also_file =
-            |own: &Listing| own.page.is_also_file || matches!(own.api, Some(Api::S3(_)));
-        let own =
-            listings.get(&address.prefix()).filter(|own| need == Need::Size || !is_also_file(own));
-        if let Some(until) = own.and_then(|own| own.trusted_until()) {
-            return Some((true, until));
-        }
-        let (listing, position) = listings.find(address.directory.as_ref()?, name)?;
-        let is_directory = match listing.page.links[position].kind {
-            LinkKind::Unmarked => return None,
-            LinkKind::Both if need == Need::Bytes => return None,
-            LinkKind::Directory if need == Need::Bytes && listing.page.is_also_file => return None,
-            LinkKind::File => false,
-            LinkKind::Directory | LinkKind::Both => true,
-        };
-        Some((is_directory, listing.trusted_until()?))
-    }
-
     /// Whether a plain open by this caller means the folder, even if the name is a file as well.
     pub fn is_opened_to_walk(&self, address: &Address, node: &Node, caller: Caller) -> bool {
         // Java opens each folder of a tree in this way, after it has found it in the parent's listing.
@@ -422,7 +356,8 @@ impl Resolver {
                     .entry(&address.url)
                     .is_some_and(|it| it.listing.page.is_also_file)
         };
-        self.is_listed_directory(address, node.name()) && (is_from_listing() || is_walker(caller))
+        self.documents.is_listed_directory(address, node.name())
+            && (is_from_listing() || is_walker(caller))
     }
 
     /// As `find`, for a plain open. A program that walks trees gets the folder even if nothing has listed it.
@@ -450,13 +385,9 @@ impl Resolver {
         }
     }
 
-    pub fn is_listed_directory(&self, address: &Address, name: &[u8]) -> bool {
-        matches!(self.listed_as(address, name, Need::Size), Some((true, _)))
-    }
-
     /// For how long the kernel may take the name for a plain file, and so refuse to walk through it.
     pub fn pinned_for(&self, address: &Address, name: &[u8]) -> Option<Duration> {
-        let by_index = match self.listed_as(address, name, Need::Size) {
+        let by_index = match self.documents.listed_as(address, name, Need::Size) {
             Some((true, _)) => return None,
             listed => listed.map(|(_, until)| until),
         };

@@ -26,11 +26,15 @@ fn assert_rsync_keeps(mount: &Mount, site: &str) {
 #[test]
 fn a_listed_folder_that_cannot_be_listed_fails_every_copy() {
     type Page = fn(&Request) -> Response;
-    let faults: [(Page, &str); 9] = [
+    let faults: [(Page, &str); 13] = [
         (|_| challenge(), "sends another page in place of its index"),
         (|_| html("<h1>Our photos</h1><a href=x.txt>One of them</a>").etag(1), "another page"),
         (|_| html(table("Some of them", [("x.txt", "x.txt")])).etag(1), "another page"),
         (|_| Response::typed("application/json", "{}"), "another page"),
+        (|_| html(""), "another page"),
+        (|_| html("<ul></ul>").etag(1), "another page"),
+        (|_| html("<table><tr><td>Access denied</table>"), "another page"),
+        (|_| html("<meta http-equiv=Refresh content=1><ul></ul>"), "another page"),
         (|_| Response::status(404), "but the server has no page for it"),
         (|_| Response::status(403), "403"),
         (
@@ -46,6 +50,22 @@ fn a_listed_folder_that_cannot_be_listed_fails_every_copy() {
         let mount = Mount::new(&[]);
         mount.text(&origin.at("d/s/read.txt"));
         assert_rsync_keeps(&mount, &origin.at("d"));
+    }
+}
+
+#[test]
+fn a_listed_folder_whose_list_is_empty_is_an_empty_folder() {
+    for (kind, page) in [
+        ("application/json", "[\n\n]"),
+        ("text/html", "<html><body><ul></ul></body></html>"),
+        ("text/html", "<title>Files</title><h1>s</h1><table><tr><th>Name<th>Size</table>"),
+    ] {
+        let origin = with_subfolder(move |_| Response::typed(kind, page));
+        for copier in COPIERS {
+            let script = format!("{copier}\nfind copy -printf '%y %p\\n' | sort");
+            let copied = Mount::new(&[]).sh(&origin.at("d"), &script);
+            assert_eq!(copied, "d copy\nd copy/s\nf copy/a.txt\n", "{page}");
+        }
     }
 }
 

@@ -108,7 +108,7 @@ impl Mount {
         if is_directory {
             let is_repeat = self.walks.lock().is_repeat(node, caller);
             if is_repeat
-                || self.resolver.is_listed_directory(address, node.name())
+                || self.resolver.documents.is_listed_directory(address, node.name())
                 || is_directory_to(caller, node)
             {
                 return self.stat_directory(call);
@@ -241,7 +241,7 @@ impl Mount {
         }
         let listings = &self.resolver.documents.listings;
         let is_directory = address.role == Role::Host
-            || self.resolver.is_listed_directory(&address, node.name())
+            || self.resolver.documents.is_listed_directory(&address, node.name())
             || listings.get(&address.prefix()).is_some_and(|it| it.page.is_index());
         self.waiters.local_pool.run(move || {
             let mut text = self.control.explain(&address.url, &|kind| address.second_try(kind));

@@ -14,7 +14,7 @@ use super::source::{ListFolder, Result, Source};
 use crate::engine::{LookupError, Need, Request, Response, Wait};
 use crate::error::{Error, Kind};
 use crate::fs::place::{Address, Role};
-use crate::http::index::ListingChoice;
+use crate::http::index::{Coverage, ListingChoice, Page};
 use crate::http::validator;
 
 impl ListFolder for Documents {
@@ -96,6 +96,11 @@ impl Documents {
         };
         let instead = match found {
             Ok(page) if page.is_absent() => "the server has no page for it".to_owned(),
+            // A stored page is the folder's own `index.html`, which may be there to hide its names.
+            Ok(list) if list.page.is_empty_list && !list.is_stored_page() => {
+                let page = Page { coverage: Coverage::Complete, ..Page::clone(&list.page) };
+                return Ok(source.keep(list.with_page(page)));
+            }
             Ok(_) => {
                 self.discard_generated_page(source, url);
                 "the server sends another page in place of its index".to_owned()

@@ -2,12 +2,14 @@
 //! folder, and `folders` lists a folder, from its own page (`pages`) or through `Apis`. `signs` says which
 //! API a response points to, `detection` remembers what came of asking it, and `paging` follows its pages.
 //! `source` makes all requests, and follows the links of a listing. `table` keeps each `listing`, and
-//! `stamps` the time at which it last changed. `refresh` bounds the wait of a `stat`.
+//! `stamps` the time at which it last changed. `listed` answers a `stat` from them, and `refresh` bounds
+//! its wait for a new one.
 
 mod apis;
 mod detection;
 mod documents;
 mod folders;
+mod listed;
 mod listing;
 mod loops;
 mod names;

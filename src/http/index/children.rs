@@ -44,6 +44,7 @@ pub(crate) struct Children {
     pub earlier_parts: usize,
     pub(super) base: Option<Arc<Url>>,
     pub(super) is_also_file: bool,
+    pub(super) is_empty_list: bool,
     pub(super) hints_at_webdav: bool,
     /// The decoded path under which a WebDAV server has named the folder on the first page.
     pub(super) collection: Option<Vec<u8>>,
@@ -154,7 +155,8 @@ impl Children {
             Some(gap) => Coverage::Partial(gap),
             None => Coverage::Complete,
         };
-        Page { base, is_also_file, hints_at_webdav, ..top.into_page(coverage, charset) }
+        let page = top.into_page(coverage, charset);
+        Page { base, is_also_file, is_empty_list: self.is_empty_list, hints_at_webdav, ..page }
     }
 
     /// The names so far of a listing that has broken off.

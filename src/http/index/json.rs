@@ -90,6 +90,7 @@ impl Lister for NginxJson {
             }
         }
         children.note_base(part.url);
+        children.is_empty_list = !children.is_index;
         if children.is_index { link_header::progress(&part) } else { Ok(Progress::NotAListing) }
     }
 }

@@ -116,6 +116,8 @@ pub(crate) struct Page {
     pub base: Option<Arc<Url>>,
     /// Whether it is an index only by its shape. A program that opens it as a file gets the page.
     pub is_also_file: bool,
+    /// Whether it is a list with nothing in it, such as `[]`. Only a known folder's is taken for an index.
+    pub is_empty_list: bool,
     /// Whether it looks like the page of a server that also speaks WebDAV.
     pub hints_at_webdav: bool,
     /// The same for two pages that list the same.

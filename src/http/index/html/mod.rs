@@ -71,6 +71,7 @@ impl Lister for Html {
             if self.is_index { Verdict::Announced } else { shape.verdict(&entries.tally()) };
         if verdict == Verdict::Document {
             entries.finish_document();
+            children.is_empty_list = shape.is_empty_list();
             children.hints_at_webdav |= shape.hints_at_webdav;
             return Ok(Progress::NotAListing);
         }

@@ -13,6 +13,9 @@ const MAX_HEADING: usize = 4096;
 /// What a page that is only links is made of.
 const PLAIN_TAGS: &str = "a base body br div head hr html li link meta ol p pre title ul";
 
+/// A page with one of these may show, or lead to, more than its text does.
+const ACTIVE_TAGS: &str = "embed form frame iframe img input object script";
+
 /// A page counts as bare with this many letters of text outside its rows, and this many other links.
 /// That leaves room for a title, a footer and a logo.
 const BARE_LETTERS: usize = 300;
@@ -89,6 +92,9 @@ struct Signs {
     /// A page such as that of Go's FileServer is an index by having nothing but its children's names.
     has_list: bool,
     has_more_than_links: bool,
+    /// Whether it has a place for rows, and whether it has anything but that and its headings.
+    has_container: bool,
+    has_content: bool,
     has_parent_link: bool,
     has_sort_links: bool,
     /// Whether a heading has the folder's path in it, or at least its name.
@@ -141,6 +147,9 @@ impl<'a> Shape<'a> {
         let has = |name: &str, value: &str| attribute(tag, name).is_some_and(|it| it == value);
         signs.has_more_than_links =
             signs.has_more_than_links || !PLAIN_TAGS.split(' ').any(|it| it.as_bytes() == name);
+        signs.has_container |= matches!(name, b"ol" | b"table" | b"ul");
+        signs.has_content |= ACTIVE_TAGS.split(' ').any(|it| it.as_bytes() == name)
+            || attribute(tag, "http-equiv").is_some_and(|it| it.eq_ignore_ascii_case("refresh"));
         match name {
             b"table" => {
                 signs.has_caddy_markup |= has("aria-describedby", "summary");
@@ -182,6 +191,7 @@ impl<'a> Shape<'a> {
                 figures.note(trimmed);
                 if !figures.any() && !signs.columns.note(&words) {
                     signs.letters += words::count_letters(trimmed);
+                    signs.has_content |= self.heading.is_none() && trimmed != self.place.path;
                 }
                 signs.shows_path |= words == "index of" || trimmed.starts_with(b"Index of /");
                 signs.says_cut |= words::says_cut(&words);
@@ -205,6 +215,7 @@ impl<'a> Shape<'a> {
     pub fn note_link(&mut self, anchor: &Anchor, meaning: &Meaning) {
         let (signs, label) = (&mut self.signs, anchor.label());
         let has_in_link = |part: &[u8]| memchr::memmem::find(&anchor.href, part).is_some();
+        signs.has_content |= !matches!(meaning, Meaning::Parent | Meaning::Navigation);
         match meaning {
             Meaning::Entry(entry) if entry.url.is_none() && !entry.target.contains('/') => {
                 let text = label.strip_suffix(b"/").unwrap_or(label).trim_ascii();
@@ -234,6 +245,11 @@ impl<'a> Shape<'a> {
         } else {
             Verdict::Document
         }
+    }
+
+    /// Whether it is all that a plain index would print for an empty folder.
+    pub fn is_empty_list(&self) -> bool {
+        self.signs.has_container && !self.signs.has_content
     }
 
     /// Any page may link to some files by their names. An index also has what only a server prints, or
