@@ -60,6 +60,11 @@ impl Head {
         status::is_rate_limit(self.status, &self.headers)
     }
 
+    /// How many times `--timeout` its pause may take. GitHub sends 403, and asks for a whole minute.
+    pub fn patience_factor(&self) -> u32 {
+        if self.status == 403 { 4 } else { 1 }
+    }
+
     /// Whether the server says outright that we are to come back later.
     pub fn asks_to_wait(&self) -> bool {
         self.is_rate_limit() || (self.status >= 400 && self.retry_after().is_some())
@@ -74,7 +79,9 @@ impl Head {
         }
         let mut cause = format!("{}: the host's rate limit is reached", error.cause);
         if let Some(pause) = error.retry_after.filter(|it| !it.is_zero()) {
-            cause += &format!(", and it asks for a pause of {}", humantime::format_duration(pause));
+            let pause = humantime::format_duration(pause);
+            cause +=
+                &format!(", and it asks for a pause of {pause}; a larger --timeout waits longer");
         }
         Error { kind: Kind::Status(429), cause: cause.into(), ..error }
     }

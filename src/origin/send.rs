@@ -168,7 +168,7 @@ fn report(permit: &mut Permit, result: &Result<Reply>, is_first_try: bool) -> bo
                 _ if is_first_try => Refusal::Unavailable,
                 _ => Refusal::UnavailableAgain,
             };
-            permit.turned_away(refusal, head.retry_after())
+            permit.turned_away(refusal, Some(head))
         }
         Ok(_) => {
             permit.answered();

@@ -43,6 +43,13 @@ fn a_short_limit_is_waited_out() {
 }
 
 #[test]
+fn a_pause_of_twice_the_timeout_is_waited_out() {
+    let origin = Origin::new(|it| if it.nth == 0 { retry_after(2) } else { Response::ok("x") });
+    let mount = Mount::new(&["--timeout", "1s"]);
+    assert_eq!(mount.text(&origin.at("a.txt")), "x");
+}
+
+#[test]
 fn a_long_limit_is_an_outage_and_is_not_remembered() {
     for limit in LIMITS {
         let (origin, is_limited) = limited(limit, |request| match request.target.as_str() {

@@ -65,7 +65,7 @@ impl<'a> Retries<'a> {
             _ => return None,
         };
         let asked = head.retry_after().unwrap_or_default();
-        self.patience = self.patience.checked_sub(asked)?;
+        self.patience = self.patience.checked_sub(asked / head.patience_factor())?;
         let pause = self.count(most, is_crowded)?;
         Some(if asked.is_zero() {
             pause

@@ -18,6 +18,7 @@ use super::{Demand, Limits, Pressure, Progress, Refusal};
 use crate::error::{Error, Result};
 use crate::http::range::Extent;
 use crate::origin::connect::windows::WideWindow;
+use crate::origin::head::Head;
 use crate::origin::hosts::server_id;
 use crate::policy::ServerId;
 use crate::{event_loop, wait};
@@ -232,14 +233,17 @@ impl Permit {
     }
 
     /// For a rate limit or a 503. Returns whether the host is serving other requests.
-    pub fn turned_away(&mut self, refusal: Refusal, retry_after: Option<Duration>) -> bool {
+    pub fn turned_away(&mut self, refusal: Refusal, head: Option<&Head>) -> bool {
         let (scheduler, now) = (&self.scheduler, Instant::now());
         let mut state = scheduler.state.lock();
         state.heard = Some(now);
         self.slot.take().inspect(|slot| state.release(*slot));
         let Queue { back_off, running, waiting, .. } = &mut state.queue;
         back_off.turned_away(refusal, self.started, running.len(), now);
-        retry_after.inspect(|pause| back_off.retry_after(*pause, scheduler.timeout, now));
+        if let Some((head, pause)) = head.and_then(|it| Some((it, it.retry_after()?))) {
+            let patience = scheduler.timeout.saturating_mul(head.patience_factor());
+            back_off.retry_after(pause, patience, now);
+        }
         let (gap, has_rivals) = (back_off.gap(), !running.is_empty() || !waiting.is_empty());
         let (root, at_once) = (&scheduler.root, state.queue.concurrency());
         debug!("{root}: backing off to {at_once} requests at once, {gap:.0?} apart");
