@@ -165,6 +165,10 @@ impl<'a> Fields<'a> {
         }
         entry.is_https = self.get(Role::Scheme).is_some_and(|it| it.eq_ignore_ascii_case(b"https"));
         entry.host = self.get(Role::Host).map(Into::into);
+        // In Logstash's classic names, `host` is the machine that has shipped the line.
+        if (self.name(Role::Host), self.name(Role::Method)) == ("host", "verb") {
+            entry.host = None;
+        }
         // Apache calls the client the remote host, and collectors that parse its log follow it.
         if self.name(Role::Host) == "host"
             && self.is_named(Role::Status)

@@ -19,6 +19,8 @@ pub(in super::super) const INVALID: Reason =
 /// A HAR entry holds its response's body.
 const MAX_RECORD: u64 = 1 << 30;
 
+const MAX_BRACES_IN_PREFIX: usize = 3;
+
 type Record = Fields<'static>;
 
 /// The JSON that a line is, or that ends it after a tab.
@@ -34,7 +36,11 @@ pub(super) fn in_line(line: &[u8]) -> Option<&[u8]> {
 
 /// The records at the end of a line, after a prefix that is not known, if they may hold a request.
 pub(super) fn after_any_prefix(line: &[u8]) -> Option<Vec<Record>> {
-    let records = records(&line[memchr::memchr(b'{', line)?..]).ok()?;
+    // Fluent Bit writes `tag: [time, record]`.
+    let line = line.trim_ascii_end();
+    let line = line.strip_suffix(b"]").unwrap_or(line);
+    let mut starts = memchr::memchr_iter(b'{', line).take(MAX_BRACES_IN_PREFIX + 1);
+    let records = starts.find_map(|start| records(&line[start..]).ok())?;
     records.iter().any(|it| it.has_key() || it.is_named(Role::Message)).then_some(records)
 }
 

@@ -330,10 +330,22 @@ fn every_log_is_read_inside_every_wrapper() {
 
 #[test]
 fn json_is_read_after_any_prefix() {
-    for prefix in ["Mar  2 10:00:00 web1 ", "2024-03-02T10:00:00Z group stream ", "INFO access:"] {
+    for prefix in [
+        "Mar  2 10:00:00 web1 ",
+        "2024-03-02T10:00:00Z group stream ",
+        "INFO access:",
+        "INFO {id=1} ",
+    ] {
         let record = r#"{ "method":"@METHOD","url":"//@HOST@PATH","status":@STATUS,"size":@SIZE}"#;
         assert_is_read(&(lines(&format!("{prefix}{record}")).join("\n") + "\n"), "JSON", 0);
     }
+}
+
+#[test]
+fn fluent_bits_own_lines_are_read() {
+    let record = r#"{"method":"@METHOD","url":"//@HOST@PATH","status":@STATUS,"size":@SIZE}"#;
+    let lines = lines(&format!("web.access: [1709373600.000000000, {record}]"));
+    assert_is_read(&(lines.join("\n") + "\n"), "JSON", 0);
 }
 
 #[test]
