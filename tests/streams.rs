@@ -29,6 +29,7 @@ fn the_first_line_is_read_at_once_and_closing_ends_the_connection() {
     let mount = Mount::on_disk(&disk, &[&SOON[..], &["--timeout", "10m"]].concat());
     let script = r#"for file in "$SITE" "$($BIN path --file $URL)"; do
         head -n1 "$file"; grep -m1 n "$file"; jq -nr 'input | .n' "$file"; test -r "$file"
+        [ -s "$file" ]
         stat -c %s "$file" 2>/dev/null || echo none; node -e "$FIRST_LINE" "$file"
         /usr/bin/python3 -c 'import sys; print(next(iter(open(sys.argv[1]))), end="")' "$file"; done"#;
     let first_line = r#"const input = fs.createReadStream(process.argv[1], { end: 8 });
@@ -239,6 +240,15 @@ for use in os.path.getsize, tarfile.open("a.tar", "w").add, by_descriptor:
     mount.assert_explains("a program saw a size of 0 and read nothing");
     mount.assert_explains("it has no size yet");
     by_both_paths(&mount, &origin, KINDS[1], r#"if tar -cPf a.tar "$file"; then exit 1; fi"#);
+}
+
+#[test]
+fn a_process_that_was_told_the_size_gets_it_at_every_open() {
+    let (origin, mount) = (export(70_000, &[0, 3000]), Mount::new(&["--stream-after", "200ms"]));
+    let script = r#"/usr/bin/python3 -c '
+import os, sys
+print(os.path.getsize(sys.argv[1]), *(os.fstat(os.open(sys.argv[1], 0)).st_size for _ in "12"))' "$file""#;
+    assert_eq!(by_both_paths(&mount, &origin, KINDS[0], script), "70000 70000 70000\n".repeat(2));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The thread behind a request, and what /proc says about it.
 
+use std::ffi::OsString;
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
@@ -66,6 +67,17 @@ impl Caller {
     pub fn program(self) -> String {
         let name = fs::read_to_string(format!("/proc/{}/comm", self.thread));
         name.unwrap_or_default().trim_end().to_owned()
+    }
+
+    /// The file name of its executable. For a script that is the interpreter's, unlike `program`.
+    pub fn executable(self) -> Option<OsString> {
+        Some(fs::read_link(format!("/proc/{}/exe", self.thread)).ok()?.file_name()?.to_owned())
+    }
+
+    /// The id of its process, or of the thread itself if that cannot be seen.
+    pub fn process(self) -> u32 {
+        let status = status_of(self.thread).unwrap_or_default();
+        field(&status, "Tgid:").parse().unwrap_or(self.thread)
     }
 
     /// Whether it is in the call that starts a program. `None` if that cannot be seen, which takes

@@ -3,6 +3,7 @@
 //! one here, and so does a `stat` of any path that has had to start a slow download.
 
 use std::collections::HashMap;
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -11,8 +12,10 @@ use url::Url;
 
 use super::caller::Caller;
 use super::streams::sized_for;
+use crate::digest::digest;
 use crate::disk::Selects;
 use crate::engine::{LookupError, Need, Response, Wait};
+use crate::expiring::ExpiringSet;
 
 /// How long a response may answer the same thread's further calls.
 const REUSED_FOR: Duration = Duration::from_secs(1);
@@ -20,6 +23,9 @@ const REUSED_FOR: Duration = Duration::from_secs(1);
 /// The same for a slow response, which costs more to fetch again. It is also how long a LOOKUP's
 /// operation is awaited. That follows within microseconds, unless its process is held up.
 const KEPT_FOR: Duration = Duration::from_secs(5);
+
+const MAX_ENDED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+const ENDED_KEPT_FOR: Duration = Duration::from_secs(600);
 
 #[derive(Clone)]
 pub(super) struct Fetched {
@@ -51,18 +57,27 @@ impl Fetched {
     }
 }
 
-/// One for each thread. Responses are dropped with no lock held, since that may end a transfer.
-#[derive(Default)]
-pub(super) struct Recent(Mutex<HashMap<u32, (Arc<Url>, Fetched)>>);
+pub(super) struct Recent {
+    /// One for each thread. Responses are dropped with no lock held, since that may end a transfer.
+    responses: Mutex<HashMap<u32, (Arc<Url>, Fetched)>>,
+    /// Each process with the digest of a URL whose slow response it has seen end.
+    ended: ExpiringSet<(u32, u64)>,
+}
+
+impl Default for Recent {
+    fn default() -> Self {
+        Self { responses: Mutex::default(), ended: ExpiringSet::new(MAX_ENDED, ENDED_KEPT_FOR) }
+    }
+}
 
 impl Recent {
     pub fn put(&self, caller: Caller, url: &Arc<Url>, fetched: Fetched) {
-        let old = self.0.lock().insert(caller.thread, (Arc::clone(url), fetched));
+        let old = self.responses.lock().insert(caller.thread, (Arc::clone(url), fetched));
         drop(old);
     }
 
     pub fn get(&self, caller: Caller, url: &Url, is_operation: bool) -> Option<Fetched> {
-        let all = self.0.lock();
+        let all = self.responses.lock();
         let (known, fetched) = all.get(&caller.thread)?;
         (**known == *url && fetched.is_of_use(is_operation)).then(|| fetched.clone())
     }
@@ -70,7 +85,7 @@ impl Recent {
     /// The slow response that any thread of the caller's process has begun, which is then the caller's.
     /// Go and Node make one call on one thread, and the next on another.
     pub fn resume(&self, caller: Caller, url: &Url) -> Option<Fetched> {
-        let mut all = self.0.lock();
+        let mut all = self.responses.lock();
         let (&thread, _) = all.iter().find(|&(&thread, (known, fetched))| {
             fetched.is_slow
                 && **known == *url
@@ -102,14 +117,31 @@ impl Recent {
         let result = sized_for(caller, fetched.response.clone(), Need::Size, wait);
         if fetched.response.live().is_some() && matches!(wait, Wait::Until(_)) {
             let response = result.as_ref().unwrap_or(&fetched.response).clone();
+            if response.live().is_none() {
+                self.ended.insert((caller.process(), digest(url.as_str())));
+            }
             self.put(caller, url, Fetched { response, at: Instant::now(), ..*fetched });
         }
         result
     }
 
+    /// What an open gets. A process that has been told this URL's size gets no stream, since it may
+    /// open the file several times and trust each `fstat`, as polars does.
+    pub fn await_open(
+        &self,
+        caller: Caller,
+        url: &Url,
+        response: Response,
+        wait: Wait<'_>,
+    ) -> Result<Response, LookupError> {
+        let wants_size = response.live().is_some()
+            && self.ended.contains(&(caller.process(), digest(url.as_str())));
+        sized_for(caller, response, if wants_size { Need::Size } else { Need::Bytes }, wait)
+    }
+
     /// For an open, which uses the response up.
     pub fn remove(&self, caller: Caller, url: &Url) {
-        let mut all = self.0.lock();
+        let mut all = self.responses.lock();
         let is_of_url = all.get(&caller.thread).is_some_and(|(known, _)| **known == *url);
         let old = is_of_url.then(|| all.remove(&caller.thread));
         drop(all);
@@ -128,7 +160,7 @@ impl Recent {
 
     fn remove_if(&self, goes: impl Fn(&Url, &Fetched) -> bool) {
         let gone: Vec<_> =
-            self.0.lock().extract_if(|_, (url, fetched)| goes(url, fetched)).collect();
+            self.responses.lock().extract_if(|_, (url, fetched)| goes(url, fetched)).collect();
         drop(gone);
     }
 }

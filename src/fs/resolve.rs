@@ -16,6 +16,7 @@ use super::look_ahead::LookAhead;
 use super::nodes::{FileInfo, Form, Node};
 use super::place::{Address, Place, Role};
 use super::recent::{Fetched, Recent};
+use super::streams;
 use crate::disk::Selects;
 use crate::engine::{Engine, LookupError, Need, Response, Share, Wait};
 use crate::error::{Error, Kind};
@@ -231,7 +232,9 @@ impl Resolver {
                     self.look_ahead.after_stat(address, &response);
                 }
                 self.consider_pinning(address, &response);
-                Found::File((FileInfo::of(&response.object), response.time_left))
+                // What a stream shows depends on who asks, so the kernel must not keep it.
+                let lifetime = response.live().map_or(response.time_left, |_| Duration::ZERO);
+                Found::File((streams::describe(caller, &response), lifetime))
             }
             Found::Directory => Found::Directory,
             Found::Unreadable(error) => Found::Unreadable(error),

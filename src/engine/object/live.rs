@@ -231,6 +231,10 @@ impl LiveBody {
         self.state.lock().whole.is_some()
     }
 
+    pub fn size_so_far(&self) -> u64 {
+        self.state.lock().size
+    }
+
     /// How many bytes have arrived, once any read has been made.
     pub fn size_once_read(&self) -> Option<u64> {
         let state = self.state.lock();
@@ -249,9 +253,10 @@ impl LiveBody {
                 since_first_byte: state.first_byte.map(|it| it.elapsed()),
                 size: state.size,
             };
-            // Records that have outgrown the limit are a feed. Any other such body is too large.
-            let is_feed =
-                state.is_windowed && ending != Ending::Likely && patience != Patience::ToTheEnd;
+            // Records that have outgrown the limit can be read as a feed. Any other such body is too large.
+            let is_feed = state.is_windowed
+                && ((ending == Ending::Never && patience != Patience::ToTheEnd)
+                    || (ending, patience) == (Ending::Doubtful, Patience::Open));
             let is_late = is_feed || patience.has_run_out(ending, stream_after, progress);
             match &state.outcome {
                 Some(Err(error)) => break Err(error.clone()),

@@ -13,14 +13,13 @@ use super::control_files::{OpenControl, may_use};
 use super::handles::{Content, Handle};
 use super::mount::Mount;
 use super::stale_size::SizeWatch;
-use crate::engine::{LookupError, Need, Reader, Wait};
+use crate::engine::{LookupError, Reader, Wait};
 use crate::error::{Error, Kind};
 use crate::fs::nodes::Node;
 use crate::fs::place::{Address, Place, Role};
 use crate::fs::resolve::Found;
 use crate::fs::second_walk::Finding;
 use crate::fs::snapshot::Snapshot;
-use crate::fs::streams::sized_for;
 
 impl Mount {
     pub fn open(&'static self, call: Call<ReplyOpen>, writes: bool) {
@@ -66,7 +65,11 @@ impl Mount {
             let found = self.resolver.find_to_open(&asked, node.name(), caller, wait);
             let (Ok(Found::Unreadable(error)) | Err(LookupError::Failed(error))) = found else {
                 return match found? {
-                    Found::File(it) => sized_for(caller, it, Need::Bytes, wait).map(Found::File),
+                    Found::File(it) => self
+                        .resolver
+                        .recent
+                        .await_open(caller, &asked.url, it, wait)
+                        .map(Found::File),
                     other => Ok(other),
                 };
             };

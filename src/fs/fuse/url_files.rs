@@ -17,7 +17,7 @@ use crate::fs::caller::Caller;
 use crate::fs::nodes::{FileInfo, Form, Node};
 use crate::fs::place::Place;
 use crate::fs::recent::Fetched;
-use crate::fs::streams::sized_for;
+use crate::fs::streams;
 use crate::fs::url_names;
 
 pub(super) fn look_up(mount: &'static Mount, call: Call<ReplyEntry>, name: &[u8]) {
@@ -68,7 +68,7 @@ pub(super) fn stat(mount: &'static Mount, call: Call<ReplyAttr>, url: Arc<Url>) 
             (&mount.resolver.recent, fetch(mount, caller, &url, true, wait)?);
         fetched.awaits_operation = false;
         recent.put(caller, &url, fetched.clone());
-        Ok(FileInfo::of(&recent.await_size(caller, &url, &fetched, wait)?.object))
+        Ok(streams::describe(caller, &recent.await_size(caller, &url, &fetched, wait)?))
     };
     mount.waiters.attempt(call, work, |info, call| reply_with(mount, call, &info));
 }
@@ -81,7 +81,8 @@ pub(super) fn open(mount: &'static Mount, call: Call<ReplyOpen>, url: Arc<Url>) 
     let (caller, asked) = (call.caller, Arc::clone(&url));
     let work = move |_: &Node, wait: Wait<'_>| {
         let fetched = fetch(mount, caller, &asked, true, wait)?;
-        Ok((sized_for(caller, fetched.response, Need::Bytes, wait)?, fetched.waited))
+        let response = mount.resolver.recent.await_open(caller, &asked, fetched.response, wait)?;
+        Ok((response, fetched.waited))
     };
     mount.waiters.attempt(call, work, move |(response, waited), call| {
         mount.resolver.recent.remove(caller, &url);
