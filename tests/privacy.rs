@@ -192,6 +192,9 @@ fn other_users_get_nothing_that_a_login_has_stored() {
     let explain = "grep -m1 -o 'that needs --share-credentials' web/.ctl/errors";
     let explained = format!("{nothing}that needs --share-credentials\n");
     assert_eq!(as_other_user(&disk, "--offline", &format!("{look}; {explain}")), explained);
+    let sync =
+        format!("mkdir old; touch old/kept; rsync -r --delete web/{at} old >&2 || ls old/kept");
+    assert_eq!(as_other_user(&disk, "--offline", &sync), "old/kept\n");
     let switched = format!("echo on >web/.ctl/offline; echo >web/.ctl/reload; {look}; {explain}");
     assert_eq!(as_other_user(&disk, "", &switched), explained);
     assert_eq!(as_other_user(&disk, "", &look), nothing);

@@ -192,6 +192,11 @@ impl Engine {
         self.tiers.disk.as_deref().map(DiskTier::urls).unwrap_or_default()
     }
 
+    /// Whether `urls_on_disk` has left out some that a login has stored.
+    pub fn hides_stored(&self) -> bool {
+        self.tiers.disk.as_deref().is_some_and(DiskTier::hides_entries)
+    }
+
     /// What each policy would have done, and the one that `auto` follows or would follow.
     pub fn shadows(&self) -> (Vec<Score>, &'static policy::Kind) {
         let shadows = self.reporter.shadows.shadows();

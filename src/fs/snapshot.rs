@@ -73,7 +73,7 @@ impl Snapshot {
             }
             Place::Web(address) if address.has_query() => {}
             Place::Web(address) => {
-                snapshot.add_page(resolver, node, address, wait)?;
+                snapshot.add_page(resolver, node, address, caller, wait)?;
                 if let Some(error) = &snapshot.incomplete {
                     resolver.documents.engine.errors.report(error);
                 }
@@ -110,6 +110,7 @@ impl Snapshot {
         Resolver { documents, history, look_ahead, .. }: &Resolver,
         node: &Node,
         address: &Address,
+        caller: Caller,
         wait: Wait<'_>,
     ) -> Result<(), LookupError> {
         if node.path.iter().filter(|&&byte| byte == b'/').count() > MAX_DEPTH {
@@ -155,8 +156,14 @@ impl Snapshot {
             return Err(error.into());
         } else if is_refused {
             documents.listings.put_absent(&prefix);
-        } else if error.kind != Kind::Offline && !has_no_page() {
+        } else if has_no_page() {
+            // What has been read is all that such a folder ever shows.
+        } else if error.kind != Kind::Offline || !caller.is_owner || documents.engine.hides_stored()
+        {
             self.incomplete = Some(error);
+        } else {
+            let cause = "no listing of it is stored, so it shows only the names that were read";
+            documents.engine.errors.report(&Error::new(Kind::Offline, &address.url, cause));
         }
         Ok(())
     }

@@ -24,6 +24,8 @@ pub struct DiskTier {
     pub disk: Arc<Disk>,
     /// Whether what the owner's logins have stored counts as absent.
     is_anonymous: bool,
+    /// Whether `urls` has found any such entry.
+    hides_entries: AtomicBool,
     offline: Arc<AtomicBool>,
 }
 
@@ -44,7 +46,11 @@ impl DiskTier {
         let report = Box::new(move |cause: &str| errors.record("--disk", cause));
         let settings = settings.map_err(|it| report(&format!("{:#}", anyhow::Error::from(it))));
         let disk = Disk::start(settings.ok()?, tuning, report);
-        Some(Self { disk, is_anonymous, offline: offline.clone() })
+        Some(Self { disk, is_anonymous, hides_entries: false.into(), offline: offline.clone() })
+    }
+
+    pub fn hides_entries(&self) -> bool {
+        self.hides_entries.load(Relaxed)
     }
 
     /// Whether this object may go here. `--min-ttl` does not lift a `no-store` for the disk.
@@ -76,7 +82,9 @@ impl DiskTier {
         let mut found = self.disk.urls();
         if self.is_anonymous {
             // An entry that peers may have is public. For any other, only its record tells.
+            let count = found.len();
             found.retain(|(key, _)| self.disk.mark_of(key).is_some() || self.open(key).is_some());
+            self.hides_entries.store(found.len() < count, Relaxed);
         }
         found.into_iter().map(|(_, url)| url).collect()
     }
