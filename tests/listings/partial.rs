@@ -26,12 +26,28 @@ fn assert_rsync_keeps(mount: &Mount, site: &str) {
 #[test]
 fn a_listed_folder_that_cannot_be_listed_fails_every_copy() {
     type Page = fn(&Request) -> Response;
-    let faults: [(Page, &str); 13] = [
+    let faults: [(Page, &str); 17] = [
         (|_| challenge(), "sends another page in place of its index"),
         (|_| html("<h1>Our photos</h1><a href=x.txt>One of them</a>").etag(1), "another page"),
         (|_| html(table("Some of them", [("x.txt", "x.txt")])).etag(1), "another page"),
         (|_| Response::typed("application/json", "{}"), "another page"),
         (|_| html(""), "another page"),
+        (|_| html("<ul><li><a href=x.txt>x.txt</a></ul>").etag(1), "another page"),
+        (|_| html("<h1>Directory Listing Denied</h1>"), "another page"),
+        (
+            |it| {
+                if it.target == "/" { Response::index(["x.txt"]) } else { Response::redirect("/") }
+            },
+            "redirected to one above it",
+        ),
+        (
+            |_| {
+                html(
+                    table("Index of /d/s", [("x.txt", "x.txt")]) + "<script>t.insertRow()</script>",
+                )
+            },
+            "script",
+        ),
         (|_| html("<ul></ul>").etag(1), "another page"),
         (|_| html("<table><tr><td>Access denied</table>"), "another page"),
         (|_| html("<meta http-equiv=Refresh content=1><ul></ul>"), "another page"),
@@ -67,6 +83,29 @@ fn a_listed_folder_whose_list_is_empty_is_an_empty_folder() {
             assert_eq!(copied, "d copy\nd copy/s\nf copy/a.txt\n", "{page}");
         }
     }
+}
+
+#[test]
+fn an_empty_folder_is_not_doubted_for_a_script_that_its_parent_has_too() {
+    let origin = Origin::new(|request| {
+        let rows = if request.target.contains("/s") { "" } else { "<li><a href=/d/s/>s/</a>" };
+        html(format!("<title>Index of /</title><script>x.innerHTML = 1</script><ul>{rows}</ul>"))
+    });
+    let script = r#"cp -r "$SITE/" copy; find copy -type d"#;
+    assert_eq!(Mount::new(&[]).sh(&origin.at("d"), script), "copy\ncopy/s\n");
+}
+
+#[test]
+fn rsync_keeps_a_listed_file_whose_link_gives_404() {
+    let origin = Origin::new(|request| match request.target.as_str() {
+        "/d" | "/d/" => Response::index(["s/"]),
+        "/d/s/" => Response::index(["kept.txt"]),
+        _ => Response::status(404),
+    });
+    let mount = Mount::new(&[]);
+    assert_rsync_keeps(&mount, &origin.at("d"));
+    mount.assert_explains("its folder lists this name, but the link gives HTTP 404");
+    assert_eq!(errno(mount.stat(&origin.at("d/s/kept.txt"))), libc::ENOENT);
 }
 
 #[test]
@@ -162,13 +201,16 @@ fn a_page_in_place_of_a_listed_file_is_an_error_and_a_file_that_is_only_typed_as
         "/filtered" => Response::index(["a.tar.gz"]),
         "/viewer" => html(table("Index of /viewer", [("/show?file=a.nc", "a.nc")])),
         "/broken" => html(table("Index of /broken", [("/none/a.txt", "a.txt")])),
+        "/script" => Response::index(["setup.py"]),
+        "/bare" => Response::index(["data"]),
         "/typed" => Response::index(["a.csv", "b.php"]),
         "/typed/a.csv" => html("1,2"),
         "/none/a.txt" => Response::status(404),
         _ => challenge(),
     });
-    assert_copies_fail(&origin.at("filtered"), "sends a web page in its place");
-    assert_copies_fail(&origin.at("viewer"), "sends a web page in its place");
+    for folder in ["filtered", "viewer", "script", "bare"] {
+        assert_copies_fail(&origin.at(folder), "sends a web page in its place");
+    }
     assert_copies_fail(&origin.at("broken"), "the link gives HTTP 404");
     let script = r#"cp -r "$SITE" copy; cat copy/a.csv; grep -c checking copy/b.php"#;
     assert_eq!(Mount::new(&[]).sh(&origin.at("typed"), script), "1,21\n");

@@ -46,6 +46,16 @@ fn one_file_that_a_share_lists_as_empty_is_copied_whole() {
 }
 
 #[test]
+fn a_file_that_just_fills_the_readers_buffer_is_not_cut() {
+    let (listed, served) = (Files::of(["b/1.txt"]), Files::default());
+    served.set("b/1.txt", &"x".repeat(128 * KIB));
+    let (origin, mount) = (serve(webdav::respond, listed, served), Mount::new(&[]));
+    let script = format!("if {}\nthen echo copied; fi", COPIERS[3]);
+    assert_eq!(mount.sh(&origin.at("b"), &script), "");
+    mount.assert_explains("has not read to the end");
+}
+
+#[test]
 fn ls_l_of_a_bucket_of_empty_files_checks_only_a_few() {
     let files = Files::default();
     (0..500).for_each(|number| files.set(&format!("b/{number}.txt"), ""));

@@ -11,7 +11,9 @@ use fuser::{
 use super::call::Call;
 use super::control_files::may_use;
 use super::mount::Mount;
-use crate::engine::Wait;
+use super::stale_size::PREFERRED_READ;
+use crate::engine::{LookupError, Wait};
+use crate::error::{Error, Kind};
 use crate::fs::caller::Caller;
 use crate::fs::nodes::{FileInfo, Form, Node};
 use crate::fs::place::{Place, Role};
@@ -91,7 +93,7 @@ impl Mount {
             uid: self.owner.0,
             gid: self.owner.1,
             rdev: 0,
-            blksize: 128 << 10,
+            blksize: PREFERRED_READ,
             flags: 0,
         }
     }
@@ -120,7 +122,8 @@ impl Mount {
         }
         let started = Instant::now();
         let work = move |node: &Node, wait: Wait<'_>| {
-            let found = self.resolver.describe(node, caller, Detail::Size, wait)?;
+            let found = self.resolver.describe(node, caller, Detail::Size, wait);
+            let found = found.map_err(|error| self.unless_just_listed(error, node, caller))?;
             if matches!(found, Found::Directory) {
                 self.resolver.refresh(node, started, wait)?;
             }
@@ -137,6 +140,24 @@ impl Mount {
             // It was pinned as a file, and is one no more.
             Found::Directory => call.reply.error(Errno::ESTALE),
         });
+    }
+
+    /// To rsync, ENOENT for a name that it has just read says that the file has gone, and it would
+    /// delete its own copy. But a server may list a file under a link that it then does not know.
+    fn unless_just_listed(&self, error: LookupError, node: &Node, caller: Caller) -> LookupError {
+        let listings = &self.resolver.documents.listings;
+        let parent = || self.nodes.lock().get(node.parent);
+        if let LookupError::Failed(missing) = &error
+            && missing.is_missing()
+            && let Some(address) = node.place.address()
+            && listings.entry(&address.url).is_some()
+            && let Some(parent) = parent()
+            && self.resolver.is_reading(&parent, caller)
+        {
+            let cause = format!("its folder lists this name, but the link gives {}", missing.cause);
+            return Error::new(Kind::Other, &address.url, cause).into();
+        }
+        error
     }
 
     /// For a name that is known to be a directory. Only its time is in question.

@@ -18,6 +18,9 @@ use crate::fs::nodes::Node;
 
 const MAX_FILES: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
 
+/// What `stat` gives as the block size. Python and C make their buffers this large.
+pub(super) const PREFERRED_READ: u32 = 128 << 10;
+
 /// A read of a multiple of this many bytes may simply fill a buffer, wherever it ends.
 const BUFFER_UNIT: u64 = 512;
 
@@ -77,7 +80,10 @@ impl SizeWatch {
     pub fn note_read(&self, object: &Object, offset: u64, length: u64) -> Result<(), Error> {
         let end = offset.saturating_add(length);
         // A program that knows the size asks for just that much, or for one byte more to see the end.
-        if offset >= self.size || end == self.size || end == self.size + 1 {
+        // A buffer that is being filled may end there by chance.
+        let is_aimed = (end == self.size || end == self.size + 1)
+            && (length != u64::from(PREFERRED_READ) || offset >= self.told);
+        if offset >= self.size || is_aimed {
             self.knows_size.store(true, Relaxed);
         }
         self.has_reached_told.fetch_or(end >= self.told, Relaxed);

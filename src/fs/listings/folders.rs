@@ -7,10 +7,10 @@ use url::Url;
 
 use super::apis::{Answer, Extent};
 use super::documents::{Documents, is_success};
-use super::listing::{Entry, Listing};
+use super::listing::{Entry, Listing, Validator};
 use super::pages::{self, Read};
-use super::signs;
 use super::source::{ListFolder, Result, Source};
+use super::{parents, signs};
 use crate::engine::{LookupError, Need, Request, Response, Wait};
 use crate::error::{Error, Kind};
 use crate::fs::place::{Address, Role};
@@ -47,9 +47,7 @@ impl Documents {
             },
         };
         match result {
-            Ok(listing) if listing.page.is_index() && !self.is_own_document(&url, &listing) => {
-                Ok(listing)
-            }
+            Ok(listing) if listing.page.is_index() => Ok(self.beside_parent(&url, listing)),
             Err(LookupError::Failed(error)) if error.is_missing() || error.is_forbidden() => {
                 self.without_index(source, &url, Err(error))
             }
@@ -66,16 +64,15 @@ impl Documents {
         self.listings.was_listed(&address.prefix()) || is_in_parent()
     }
 
-    /// A server that generates its index pages sends a folder's `index.html` in their place. Such a page
-    /// may look like an index, and still link to only some of the files.
-    fn is_own_document(&self, url: &Url, listing: &Listing) -> bool {
-        let is_generated = |it: &Listing| !it.page.is_also_file && !it.is_stored_page();
-        listing.page.is_also_file
-            && listing.is_stored_page()
-            && self
-                .listings
-                .entry(url)
-                .is_some_and(|it| is_generated(&it.listing) && it.listing.api.is_none())
+    /// The listing, with what a comparison with its parent's shows of whether it is complete.
+    fn beside_parent(&self, url: &Url, listing: Arc<Listing>) -> Arc<Listing> {
+        let parent = self.listings.entry(url).filter(|_| listing.api.is_none());
+        match parent.and_then(|it| parents::coverage(&listing, &it)) {
+            Some(coverage) => {
+                self.listings.refine(&listing, Page { coverage, ..Page::clone(&listing.page) })
+            }
+            None => listing,
+        }
     }
 
     /// For a folder that has given an ordinary page, or is missing or forbidden.
@@ -97,7 +94,7 @@ impl Documents {
         let instead = match found {
             Ok(page) if page.is_absent() => "the server has no page for it".to_owned(),
             // A stored page is the folder's own `index.html`, which may be there to hide its names.
-            Ok(list) if list.page.is_empty_list && !list.is_stored_page() => {
+            Ok(list) if list.page.is_empty_list && list.validator() == Validator::None => {
                 let page = Page { coverage: Coverage::Complete, ..Page::clone(&list.page) };
                 return Ok(source.keep(list.with_page(page)));
             }

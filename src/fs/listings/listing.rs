@@ -9,13 +9,31 @@ use super::sizes::ListedSizes;
 use crate::digest::digest;
 use crate::engine::Response;
 use crate::http::index::{Api, Coverage, Details, Link, LinkKind, Location, Page};
-use crate::http::validator;
+use crate::http::{Headers, validator};
 use crate::origin::{LinkTarget, Referrer};
 
 const LISTING_BYTES: usize = 700;
 
 /// `ls -l` goes on asking about a page's names after it has read the page, even a `no-store` one.
 const SHORTEST_TRUST: Duration = Duration::from_secs(5);
+
+/// A file on a server has a stronger validator than a page that the server generates.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(super) enum Validator {
+    None,
+    Date,
+    Tag,
+}
+
+impl Validator {
+    fn of(headers: &Headers) -> Self {
+        match headers.get("etag") {
+            Some(_) => Self::Tag,
+            None if validator::is_present(headers) => Self::Date,
+            None => Self::None,
+        }
+    }
+}
 
 /// Which responses a listing was read from, and how long they all hold.
 #[derive(Clone)]
@@ -28,8 +46,7 @@ pub(super) struct Responses {
     /// When the oldest was asked for.
     pub sent: SystemTime,
     pub referrer: Referrer,
-    /// Whether the first has a validator, as a file on the server does and a generated page does not.
-    is_stored: bool,
+    validator: Validator,
 }
 
 impl Responses {
@@ -42,7 +59,7 @@ impl Responses {
             fresh_until: Instant::now() + response.time_left,
             sent: response.freshness.sent,
             referrer: Referrer::of(directory, &object.url, &object.head, object.needed_login()),
-            is_stored: validator::is_present(&object.head.headers),
+            validator: Validator::of(&object.head.headers),
         }
     }
 
@@ -143,8 +160,15 @@ impl Listing {
             && !self.is_inline
     }
 
-    pub(super) fn is_stored_page(&self) -> bool {
-        self.responses.as_ref().is_some_and(|it| it.is_stored)
+    /// Whether the URL of its first page has one.
+    pub(super) fn has_query(&self) -> bool {
+        self.responses.as_ref().is_some_and(|it| it.url.query().is_some())
+    }
+
+    /// That of its first page, unless it is from an API.
+    pub(super) fn validator(&self) -> Validator {
+        let of_page = self.responses.as_ref().filter(|_| self.api.is_none());
+        of_page.map_or(Validator::None, |it| it.validator)
     }
 
     pub fn trusted_until(&self) -> Option<Instant> {

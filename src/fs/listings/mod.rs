@@ -1,6 +1,7 @@
 //! Listings: what the origin says is in a directory. `documents` decides whether a name is a file or a
 //! folder, and `folders` lists a folder, from its own page (`pages`) or through `Apis`. `signs` says which
 //! API a response points to, `detection` remembers what came of asking it, and `paging` follows its pages.
+//! `parents` judges an index page by its parent's.
 //! `source` makes all requests, and follows the links of a listing. `table` keeps each `listing`, and
 //! `stamps` the time at which it last changed. `listed` answers a `stat` from them, and `refresh` bounds
 //! its wait for a new one.
@@ -15,6 +16,7 @@ mod loops;
 mod names;
 mod pages;
 mod paging;
+mod parents;
 mod refresh;
 mod signs;
 mod sizes;

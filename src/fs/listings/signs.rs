@@ -104,7 +104,7 @@ pub(super) fn of_document(
         _ if is_folder_type => Some((Api::WebDav, Strength::Strong)),
         true if has_sign => Some((Api::WebDav, Strength::Strong)),
         true if may_be_folder(address, Need::Size) => Some((Api::WebDav, Strength::Weak)),
-        _ if is_suspect && has_sign && media::is_html(headers) => {
+        _ if is_suspect && has_sign && essence.as_deref().is_some_and(media::is_document_type) => {
             Some((Api::WebDav, Strength::Weak))
         }
         _ => None,

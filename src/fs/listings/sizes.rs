@@ -6,9 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use crate::http::index::{Api, Page};
 
-/// How many files that are listed as empty must prove so, before the others are taken to be. A share may
-/// give 0 for any file whose size it does not know. Other servers are doubted only if all sizes are 0.
-const PROOFS_ON_SHARE: usize = 64;
+/// If all sizes in a listing are 0, this many files must prove empty before the others are taken to be.
 const PROOFS_IF_ALL_EMPTY: usize = 8;
 
 #[derive(Default)]
@@ -21,7 +19,8 @@ impl ListedSizes {
     pub(super) fn new(page: &Page, api: Option<Api>) -> Self {
         let are_all_empty = || page.links.iter().flat_map(|it| it.details).all(|it| it.size == 0);
         let proofs_needed = match api {
-            Some(Api::WebDav) => PROOFS_ON_SHARE,
+            // A share may give 0 for any file whose size it does not know.
+            Some(Api::WebDav) => usize::MAX,
             _ if are_all_empty() => PROOFS_IF_ALL_EMPTY,
             _ => 0,
         };

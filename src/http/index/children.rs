@@ -6,9 +6,8 @@ use std::sync::Arc;
 use encoding_rs::{Encoding, UTF_8};
 use url::Url;
 
-use super::page::{Coverage, Details, Gap, Link, LinkKind, Location, Page};
+use super::page::{Coverage, Details, Gap, Link, LinkKind, Location, Page, Scripts};
 use crate::digest::digest;
-use crate::error::Kind;
 use crate::http::address;
 use crate::redact;
 
@@ -44,6 +43,8 @@ pub(crate) struct Children {
     pub earlier_parts: usize,
     pub(super) base: Option<Arc<Url>>,
     pub(super) is_also_file: bool,
+    pub(super) looks_generated: bool,
+    pub(super) scripts: Scripts,
     pub(super) is_empty_list: bool,
     pub(super) hints_at_webdav: bool,
     /// The decoded path under which a WebDAV server has named the folder on the first page.
@@ -83,7 +84,7 @@ impl Children {
 
     /// Makes the listing partial. The first reason is the one that is reported.
     pub(super) fn note_gap(&mut self, cause: &str) {
-        self.gap.get_or_insert_with(|| gap(cause));
+        self.gap.get_or_insert_with(|| Gap::new(cause));
     }
 
     /// For an entry that the server has, and that no file can stand for.
@@ -156,17 +157,22 @@ impl Children {
             None => Coverage::Complete,
         };
         let page = top.into_page(coverage, charset);
-        Page { base, is_also_file, is_empty_list: self.is_empty_list, hints_at_webdav, ..page }
+        let Self { looks_generated, scripts, is_empty_list, .. } = self;
+        Page {
+            base,
+            is_also_file,
+            looks_generated,
+            scripts,
+            is_empty_list,
+            hints_at_webdav,
+            ..page
+        }
     }
 
     /// The names so far of a listing that has broken off.
     pub fn into_partial_page(self, gap: Gap) -> Page {
         Self { gap: Some(gap), ..self }.into_page()
     }
-}
-
-fn gap(cause: &str) -> Gap {
-    Gap { kind: Kind::Other, cause: format!("the listing is partial: {cause}").into() }
 }
 
 impl Folder {
@@ -197,7 +203,7 @@ impl Folder {
         let count = links.len();
         links.dedup_by(|a, b| a.name == b.name);
         if links.len() < count && coverage == Coverage::Complete {
-            coverage = Coverage::Partial(gap("two entries have the same name in UTF-8"));
+            coverage = Coverage::partial("two entries have the same name in UTF-8");
         }
         Page { coverage, fingerprint: digest(&links), links, ..Page::default() }
     }

@@ -93,11 +93,38 @@ pub(crate) enum Coverage {
     Partial(Gap),
 }
 
+impl Coverage {
+    pub fn partial(cause: &str) -> Self {
+        Self::Partial(Gap::new(cause))
+    }
+
+    pub fn made_by_script() -> Self {
+        Self::partial(MADE_BY_SCRIPT)
+    }
+}
+
+pub(super) const MADE_BY_SCRIPT: &str =
+    "its rows are made by a script, which only a browser can run";
+
+/// What a page's scripts may mean for its rows.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Scripts {
+    /// The same for two pages that run the same scripts.
+    pub digest: u64,
+    pub may_make_rows: bool,
+}
+
 /// Why a listing lacks names.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Gap {
     pub kind: Kind,
     pub cause: Arc<str>,
+}
+
+impl Gap {
+    pub(super) fn new(cause: &str) -> Self {
+        Self { kind: Kind::Other, cause: format!("the listing is partial: {cause}").into() }
+    }
 }
 
 impl From<Error> for Gap {
@@ -116,6 +143,9 @@ pub(crate) struct Page {
     pub base: Option<Arc<Url>>,
     /// Whether it is an index only by its shape. A program that opens it as a file gets the page.
     pub is_also_file: bool,
+    /// Whether it has an index's title, a server's markup, or links that sort it.
+    pub looks_generated: bool,
+    pub scripts: Scripts,
     /// Whether it is a list with nothing in it, such as `[]`. Only a known folder's is taken for an index.
     pub is_empty_list: bool,
     /// Whether it looks like the page of a server that also speaks WebDAV.

@@ -7,6 +7,7 @@ use percent_encoding::{CONTROLS, percent_encode};
 use url::Url;
 
 use super::words::{self, Figures};
+use crate::http::address;
 
 const MAX_TEXTS: usize = 16;
 const MAX_TEXT: usize = 4096;
@@ -22,6 +23,8 @@ pub(super) struct Anchor {
     /// The pieces of its text. Some servers put a whole row in one link.
     pub texts: Vec<Vec<u8>>,
     pub title: Option<Vec<u8>>,
+    /// What a screen reader would say for an icon.
+    pub description: Option<Vec<u8>>,
     /// Whether it has `rel="next"`.
     pub is_next: bool,
     /// Whether it follows another link and an arrow, as the target of a symbolic link does.
@@ -69,6 +72,8 @@ pub(super) struct Anchors<'a> {
     is_in_link: bool,
     /// Those before the first link of the row, where IIS has them.
     leading_figures: Figures,
+    /// The first text of the row. If it is a file's name, the link to that file may say only "Download".
+    caption: Option<Vec<u8>>,
     is_in_sentence: bool,
     is_after_arrow: bool,
     row: usize,
@@ -88,6 +93,7 @@ impl<'a> Anchors<'a> {
             current: None,
             is_in_link: false,
             leading_figures: Figures::default(),
+            caption: None,
             is_in_sentence: false,
             is_after_arrow: false,
             row: 0,
@@ -119,6 +125,10 @@ impl<'a> Anchors<'a> {
                 self.base = attribute(tag, "href").and_then(|it| self.page.join(&it).ok());
             }
             b"a" => self.start_link(tag, is_next(), take),
+            b"img" if let Some(anchor) = self.current.as_mut().filter(|_| self.is_in_link) => {
+                let text = tag.attributes.get(&b"alt"[..]).map(|it| it.to_vec());
+                anchor.description = anchor.description.take().or(text);
+            }
             b"link" if is_next() => {
                 self.start_link(tag, true, take);
                 self.end_row(take);
@@ -174,7 +184,7 @@ impl<'a> Anchors<'a> {
             take(anchor);
         }
         (self.is_in_link, self.is_in_sentence, self.is_after_arrow) = (false, false, false);
-        self.leading_figures = Figures::default();
+        (self.leading_figures, self.caption) = (Figures::default(), None);
         self.row += 1;
     }
 
@@ -187,11 +197,20 @@ impl<'a> Anchors<'a> {
         if let Some(current) = self.current.as_mut().filter(|it| it.href == href) {
             return current.is_next |= is_next;
         }
+        let is_name = |caption: &mut Vec<u8>| {
+            let target = address::decoded(&as_text(&href));
+            self.leading_figures.any()
+                && target
+                    .strip_suffix(&caption[..])
+                    .is_some_and(|it| matches!(it.last(), None | Some(b'/' | b'=')))
+        };
+        let texts = Vec::from_iter(self.caption.take_if(is_name));
         let anchor = Anchor {
             href,
             base: self.base.clone(),
-            texts: Vec::new(),
+            texts,
             title: raw("title"),
+            description: raw("aria-label").or_else(|| raw("title")),
             is_next,
             is_link_target,
             figures: std::mem::take(&mut self.leading_figures),
@@ -209,7 +228,7 @@ impl<'a> Anchors<'a> {
         let is_line = matches!(name, b"br" | b"p" | b"hr" | b"dt" | b"h1" | b"h2" | b"h3");
         if is_row || is_list(name) || (is_line && !self.is_in_link) {
             self.end_row(take);
-        } else if matches!(name, b"td" | b"th" | b"div" | b"title" | b"span") {
+        } else if matches!(name, b"td" | b"th" | b"div" | b"title" | b"span" | b"i") {
             (self.is_in_sentence, self.is_after_arrow) = (false, false);
         }
     }
@@ -221,6 +240,9 @@ impl<'a> Anchors<'a> {
         else {
             return;
         };
+        if self.current.is_none() && text.len() <= MAX_TEXT {
+            self.caption.get_or_insert_with(|| text.to_vec());
+        }
         // As in "Powered by" or "See".
         let is_word = last.len() > 1 && last[1..].iter().all(u8::is_ascii_lowercase);
         let is_type =

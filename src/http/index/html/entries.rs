@@ -11,9 +11,9 @@ use super::entry::{self, Entry, Meaning, Naming};
 use super::place::Place;
 use super::shape::{Shape, Tally, Verdict};
 use super::words::{self, Figures, NextSign};
-use crate::http::address;
 use crate::http::index::children::{Children, MAX_BYTES, MAX_ENTRIES};
 use crate::http::index::page::{Link, LinkKind, Location};
+use crate::http::{address, media};
 use crate::redact;
 
 struct Candidate {
@@ -31,6 +31,30 @@ impl Candidate {
         self.entry.url.is_none() && !self.entry.target.contains('/')
     }
 
+    /// Whether it leads to a child with a query, such as `a.txt?download=1`.
+    fn is_child_with_query(&self, place: &Place<'_>) -> bool {
+        let rest = self.entry.url.as_ref().and_then(|it| place.below(it));
+        rest.is_some_and(|it| {
+            !it.contains('/') && address::decoded(it) == address::decoded(&self.entry.target)
+        })
+    }
+
+    /// The folder on this site, below its root, that a link to a file leads into.
+    fn store(&self, place: &Place<'_>) -> Option<&str> {
+        let url = self.entry.url.as_ref().filter(|it| place.is_on_site(it) && !self.is_aside)?;
+        let (folder, name) = url.path().rsplit_once('/')?;
+        (!folder.is_empty() && !name.is_empty() && self.entry.naming == Naming::Both)
+            .then_some(folder)
+    }
+
+    /// Its path below the folder, if it leads to a deeper file and has only the last name as its text.
+    fn path_in_tree(&self, place: &Place<'_>) -> Option<&str> {
+        let url = self.entry.url.as_ref().filter(|it| it.query().is_none())?;
+        let path = place.below(url)?.trim_end_matches('/');
+        let name = address::decoded(&format!("/{}", self.entry.target));
+        address::decoded(path).ends_with(&name).then_some(path)
+    }
+
     /// Whether it is an entry whatever list it stands in.
     fn is_sure(&self) -> bool {
         let Entry { naming, is_marked, .. } = self.entry;
@@ -39,11 +63,24 @@ impl Candidate {
             Naming::Both if is_whole_row => true,
             _ if self.is_aside => false,
             Naming::Both => is_marked || self.figures.any() || self.is_child(),
+            Naming::ByText if is_whole_row && media::extension(&self.entry.target).is_some() => {
+                true
+            }
             Naming::ByText => is_marked && self.figures.any(),
             Naming::ByUrl => false,
         }
     }
 }
+
+/// A link that is no entry, though it has a date beside it.
+struct Unused {
+    label: Vec<u8>,
+    has_size: bool,
+    row: usize,
+    list: usize,
+}
+
+const MAX_UNUSED: usize = 10_000;
 
 pub(super) struct Entries<'a> {
     place: &'a Place<'a>,
@@ -54,10 +91,14 @@ pub(super) struct Entries<'a> {
     candidate_bytes: usize,
     /// The lists that have an entry of which there is no doubt.
     lists: HashSet<usize>,
-    /// The row and the name of the latest entry that its text names.
-    latest: Option<(usize, Vec<u8>)>,
+    /// The row, the name and the kind of the latest entry that its text names.
+    latest: Option<(usize, Vec<u8>, LinkKind)>,
     /// The text of the first link in a row with figures that cannot be followed.
     unusable: Option<Vec<u8>>,
+    /// The rows that have given an entry, and the links in dated rows that have given none.
+    used_rows: HashSet<usize>,
+    unused: Vec<Unused>,
+    has_child_file: bool,
     next: Option<(NextSign, Option<Url>)>,
     has_unescaped_links: bool,
 }
@@ -73,6 +114,9 @@ impl<'a> Entries<'a> {
             lists: HashSet::new(),
             latest: None,
             unusable: None,
+            used_rows: HashSet::new(),
+            unused: Vec::new(),
+            has_child_file: false,
             next: None,
             has_unescaped_links: false,
         }
@@ -82,9 +126,11 @@ impl<'a> Entries<'a> {
         let (link, if_unescaped) = self.link_of(&anchor, shape.is_only_links());
         // Beside a name stand links to its hash, its viewer or its archive. They are part of its row.
         let latest = self.latest.as_ref();
-        let is_row_taken = latest.is_some_and(|(row, _)| *row == anchor.row);
+        let is_row_taken = latest.is_some_and(|(row, ..)| *row == anchor.row);
+        let is_in_folder =
+            latest.is_some_and(|(.., kind)| *kind == LinkKind::Directory) && !is_row_taken;
         let is_action =
-            latest.zip(link.as_ref()).is_some_and(|((_, name), it)| entry::mentions(it, name));
+            latest.zip(link.as_ref()).is_some_and(|((_, name, _), it)| entry::mentions(it, name));
         let meaning = entry::meaning(&anchor, link, self.place);
         shape.note_link(&anchor, &meaning);
         let entry = match meaning {
@@ -95,6 +141,10 @@ impl<'a> Entries<'a> {
                 return;
             }
             Meaning::Unusable | Meaning::Other => {
+                let Anchor { figures, row, list, .. } = anchor;
+                if !anchor.is_aside && !is_row_taken && !anchor.label().is_empty() {
+                    self.note_unused(anchor.label(), figures, (row, list));
+                }
                 return self.tally.other_links += usize::from(!is_action);
             }
             Meaning::Parent | Meaning::Navigation => return,
@@ -103,6 +153,7 @@ impl<'a> Entries<'a> {
             _ if entry.url.is_none() => false,
             _ if anchor.is_link_target && is_row_taken => true,
             Naming::Both if words::is_cut_short(anchor.label()) => is_row_taken && is_action,
+            Naming::Both if is_in_folder => false,
             Naming::Both => is_action && entry.kind == LinkKind::Unmarked && !anchor.figures.any(),
             Naming::ByText => is_row_taken && (is_action || !entry.is_marked),
             Naming::ByUrl => is_row_taken && is_action,
@@ -118,7 +169,7 @@ impl<'a> Entries<'a> {
                 it.row == anchor.row && (is_action || is_unnamed)
             };
             while self.candidates.pop_if(is_extra).is_some() {}
-            self.latest = Some((anchor.row, address::decoded(&entry.target)));
+            self.latest = Some((anchor.row, address::decoded(&entry.target), entry.kind));
         }
         let if_unescaped =
             match if_unescaped.map(|it| entry::meaning(&anchor, Some(it), self.place)) {
@@ -147,6 +198,13 @@ impl<'a> Entries<'a> {
         (Some(unescaped), None)
     }
 
+    fn note_unused(&mut self, label: &[u8], figures: Figures, (row, list): (usize, usize)) {
+        if figures.has_date && self.unused.len() < MAX_UNUSED {
+            let label = label[..label.len().min(100)].to_vec();
+            self.unused.push(Unused { label, has_size: figures.has_size, row, list });
+        }
+    }
+
     fn note_next(&mut self, sign: NextSign, link: Option<Url>) {
         // A page may name the folder beside its own as the next, as the chapters of a book do.
         let is_another_folder = link.as_ref().is_some_and(|it| {
@@ -163,13 +221,23 @@ impl<'a> Entries<'a> {
     }
 
     /// On a page that says that it is an index, every link to a child counts, and none need wait.
-    fn consider(&mut self, candidate: Candidate, is_announced: bool) {
+    fn consider(&mut self, mut candidate: Candidate, is_announced: bool) {
+        // A page that draws a tree has the path in each link, and only the last name in its text.
+        if let Some(path) = candidate.path_in_tree(self.place).filter(|_| !candidate.is_aside)
+            && let Some((top, _)) = path.split_once('/')
+            && self.children.get(top).is_some_and(|it| it.is_directory() && it.location.is_none())
+        {
+            let target = path.to_owned();
+            candidate.entry = Entry { target, url: None, is_marked: true, ..candidate.entry };
+        }
         let is_sure = candidate.is_sure();
         if is_sure && candidate.list != 0 {
             self.lists.insert(candidate.list);
         }
         if candidate.is_child() && candidate.if_unescaped.is_none() && (is_sure || is_announced) {
             self.tally.count(&candidate.entry, candidate.figures, is_sure);
+            self.has_child_file |= is_sure && candidate.entry.kind == LinkKind::File;
+            self.used_rows.insert(candidate.row);
             return self.children.add(&candidate.entry.target, candidate.entry.kind, None);
         }
         let Entry { target, url, .. } = &candidate.entry;
@@ -205,15 +273,31 @@ impl<'a> Entries<'a> {
 
     /// Adds the entries that have waited. Gives the final tally, and the next page if there is one.
     pub fn finish_index(mut self, verdict: Verdict) -> (Tally, Option<Url>) {
-        let (tally, candidates) = (self.tally(), std::mem::take(&mut self.candidates));
+        let (mut tally, candidates) = (self.tally(), std::mem::take(&mut self.candidates));
         let (mut rows_of_names, mut last_row) = (HashMap::new(), None);
-        for candidate in candidates {
+        let place = self.place;
+        let sure = || candidates.iter().filter(|it| it.is_sure());
+        let stores: HashSet<String> =
+            sure().filter_map(|it| it.store(place)).map(Into::into).collect();
+        // Links into one folder may all be downloads. Into several, or beside files, they draw a tree.
+        let branches = sure().filter_map(|it| it.path_in_tree(place)?.rsplit_once('/'));
+        let branches: HashSet<&str> = branches.map(|(folder, _)| folder).collect();
+        let is_tree = branches.len() > 1 || self.has_child_file;
+        // An index with no other entry is about whatever files it names.
+        let has_no_other = tally.entries == 0 && verdict == Verdict::Announced;
+        for mut candidate in candidates {
             let Candidate { entry, figures, row, .. } = &candidate;
             let is_in_row = figures.any() && !candidate.is_aside;
             let is_entry = match entry.naming {
                 _ if candidate.is_child() && verdict == Verdict::Announced => true,
                 Naming::Both => {
-                    candidate.is_sure() || candidate.is_child() || self.is_in_listing(&candidate)
+                    candidate.is_sure()
+                        || candidate.is_child()
+                        || candidate.is_child_with_query(place)
+                        || self.is_in_listing(&candidate)
+                        || candidate
+                            .store(place)
+                            .is_some_and(|it| has_no_other || stores.contains(it))
                 }
                 // Beside a table, a link in a header or a README may lead to a file that is not there.
                 Naming::ByUrl => {
@@ -224,13 +308,38 @@ impl<'a> Entries<'a> {
                 Naming::ByText => {
                     let is_listed =
                         self.is_in_listing(&candidate) && (is_in_row || entry.is_marked);
+                    let is_on_site = entry.url.as_ref().is_some_and(|it| place.is_on_site(it));
+                    let is_listed = is_listed
+                        || (has_no_other && entry.is_marked && is_on_site && !candidate.is_aside);
                     candidate.is_sure() || (is_listed && last_row != Some(*row))
                 }
             };
-            if is_entry {
-                last_row = Some(*row);
-                self.add(candidate, &mut rows_of_names);
+            if !is_entry {
+                if !candidate.is_aside {
+                    self.note_unused(
+                        &address::decoded(&entry.target),
+                        *figures,
+                        (*row, candidate.list),
+                    );
+                }
+                continue;
             }
+            last_row = Some(*row);
+            self.used_rows.insert(*row);
+            if let Some(path) = candidate.path_in_tree(place).filter(|_| is_tree) {
+                (candidate.entry.target, candidate.entry.url) = (path.to_owned(), None);
+            }
+            self.add(candidate, &mut rows_of_names);
+        }
+        let is_lost = |it: &&Unused| {
+            (it.has_size || self.lists.contains(&it.list)) && !self.used_rows.contains(&it.row)
+        };
+        if let Some(lost) = self.unused.iter().find(is_lost) {
+            let label = redact::quoted(&String::from_utf8_lossy(&lost.label));
+            self.children.note_gap(&format!("the row of \"{label}\" gives no name with a link"));
+        }
+        if has_no_other {
+            tally.entries += rows_of_names.len();
         }
         if let Some(name) = &self.unusable {
             let name = redact::quoted(&String::from_utf8_lossy(name));
@@ -250,18 +359,7 @@ impl<'a> Entries<'a> {
 
     fn add(&mut self, candidate: Candidate, rows_of_names: &mut HashMap<String, usize>) {
         let if_unescaped = candidate.if_unescaped.filter(|_| self.has_unescaped_links);
-        let Entry { mut target, kind, mut url, .. } =
-            if_unescaped.map_or(candidate.entry, |it| *it);
-        // A page that draws a tree has the path in each link, and only the last name in its text.
-        let in_tree =
-            url.as_ref().filter(|it| it.query().is_none()).and_then(|it| self.place.below(it));
-        if let Some(path) = in_tree.map(|it| it.trim_end_matches('/'))
-            && let Some((top, _)) = path.split_once('/')
-            && address::decoded(path).ends_with(&address::decoded(&format!("/{target}")))
-            && self.children.get(top).is_some_and(|it| it.is_directory() && it.location.is_none())
-        {
-            (target, url) = (path.to_owned(), None);
-        }
+        let Entry { target, kind, url, .. } = if_unescaped.map_or(candidate.entry, |it| *it);
         let names = Vec::from_iter(target.split('/'));
         let Some((name, folders)) = names.split_last() else { return };
         if let Some(url) = &url {

@@ -107,11 +107,27 @@ pub(super) fn meaning(anchor: &Anchor, link: Option<Url>, place: &Place<'_>) -> 
         return Meaning::Entry(entry);
     }
     let is_below = place.below(&link).or(place.below_first(&link)).is_some();
-    let may_be_next = (is_below && !anchor.figures.any()) || place.is_same_path(&link);
-    let sign = words::next_sign(label, place.number).filter(|_| may_be_next);
+    let is_step = place.is_stepped_by(&link) && !anchor.figures.has_size;
+    let wording =
+        if label.is_empty() { anchor.description.as_deref().unwrap_or(label) } else { label };
+    let may_be_next = |sign: &NextSign| {
+        let is_row =
+            anchor.figures.has_size || (anchor.figures.has_date && *sign != NextSign::Word);
+        (is_below && !is_row) || is_step || place.is_same_path(&link)
+    };
+    let sign = words::next_sign(wording, place.number).filter(may_be_next);
+    let sign = sign.max(
+        (is_step && place.is_same_path(&link) && !anchor.figures.any())
+            .then_some(NextSign::Parameter),
+    );
     // A number is also the name of many a folder, so only a pager's own wording in the link counts.
     let is_pager = || link.as_str().contains("page") || !is_named_in_query(anchor, &link, true);
-    if child.is_none() && anchor.texts.iter().any(|it| words::is_parent_label(words::trimmed(it))) {
+    if anchor.href.starts_with(b"#/") && label != b"/" && anchor.figures.has_date {
+        // Only a script can follow it.
+        Meaning::Other
+    } else if child.is_none()
+        && anchor.texts.iter().any(|it| words::is_parent_label(words::trimmed(it)))
+    {
         Meaning::Parent
     } else if place.is_at_or_above(&link) {
         Meaning::Navigation
@@ -225,7 +241,10 @@ fn as_named(anchor: &Anchor, link: &Url, place: &Place<'_>) -> Option<Entry> {
         && place.below(link).is_some()
         && path.len() == place.path.len() + tree_path.len();
     let entry = linked(name, is_folder || has_slash, link.clone(), Naming::Both, place);
-    let is_marked = has_slash || entry.kind == LinkKind::File || (is_folder && in_query.is_some());
+    let has_path = || link.query_pairs().any(|it| it.0 == "path") && place.is_same_path(link);
+    let is_marked = has_slash
+        || entry.kind == LinkKind::File
+        || (in_query.is_some() && (is_folder || has_path()));
     Some(Entry { is_marked, url: entry.url.filter(|_| !is_plain), ..entry })
 }
 

@@ -67,11 +67,11 @@ impl Lister for Html {
         }
         anchors.end_row(&mut |anchor| entries.take(anchor, &mut shape));
 
-        let verdict =
-            if self.is_index { Verdict::Announced } else { shape.verdict(&entries.tally()) };
+        let tally = entries.tally();
+        let verdict = if self.is_index { Verdict::Announced } else { shape.verdict(&tally) };
         if verdict == Verdict::Document {
             entries.finish_document();
-            children.is_empty_list = shape.is_empty_list();
+            children.is_empty_list = shape.is_empty_list(&tally);
             children.hints_at_webdav |= shape.hints_at_webdav;
             return Ok(Progress::NotAListing);
         }
@@ -80,6 +80,8 @@ impl Lister for Html {
             children.is_index = true;
             children.is_also_file = verdict == Verdict::Shaped || !part.url.path().ends_with('/');
             children.hints_at_webdav = shape.hints_at_webdav;
+            children.looks_generated = self.is_index || shape.looks_generated();
+            children.scripts = shape.scripts(&tally);
         }
         let progress = match link_header::progress(&part)? {
             Progress::Last => next.map_or(Progress::Last, Progress::Link),

@@ -2,6 +2,7 @@
 
 use url::Url;
 
+use super::words;
 use crate::http::index::children::Children;
 use crate::http::{Headers, address, media};
 
@@ -9,11 +10,15 @@ use crate::http::{Headers, address, media};
 const MARKING_SERVERS: [&str; 6] =
     ["nginx", "Apache", "lighttpd", "Caddy", "SimpleHTTP", "Microsoft-IIS"];
 
+const PAGE_PARAMETERS: [&str; 4] = ["p", "page", "paged", "pg"];
+const OFFSET_PARAMETERS: [&str; 3] = ["offset", "skip", "start"];
+
 pub(super) struct Place<'a> {
     pub url: &'a Url,
     /// The folder that the page is about, and its decoded path.
     pub folder: Url,
     pub path: Vec<u8>,
+    pub path_words: String,
     /// 1 for the first page of a listing.
     pub number: usize,
     /// The first page's folder, if this is a later page that stands in another.
@@ -41,6 +46,7 @@ impl<'a> Place<'a> {
         Self {
             url,
             path: address::decoded(folder.path()),
+            path_words: words::plain(&address::decoded(folder.path())),
             number: so_far.earlier_parts + 1,
             first_folder: so_far.base.as_deref().filter(|it| **it != folder).cloned(),
             folder,
@@ -81,6 +87,20 @@ impl<'a> Place<'a> {
         self.is_on_site(link)
             && is_start_of(&address::decoded(path), &self.path)
             && link.query_pairs().all(is_above_in_query)
+    }
+
+    /// Whether the link's query asks for the page after this one, or for a later offset.
+    pub fn is_stepped_by(&self, link: &Url) -> bool {
+        let number = |url: &Url, name: &str| {
+            url.query_pairs().find(|it| it.0.eq_ignore_ascii_case(name))?.1.parse::<u64>().ok()
+        };
+        let is_next_page = |name: &&str| {
+            number(link, name)
+                .is_some_and(|it| it.checked_sub(1) == number(self.url, name).or(Some(1)))
+        };
+        let is_later = |name: &&str| number(link, name) > number(self.url, name).or(Some(0));
+        self.is_on_site(link)
+            && (PAGE_PARAMETERS.iter().any(is_next_page) || OFFSET_PARAMETERS.iter().any(is_later))
     }
 
     /// Whether the link differs from the page's URL only in its query.

@@ -5,7 +5,9 @@ use html5gum::{StartTag, Token};
 use super::anchors::{Anchor, Context, attribute};
 use super::entry::{Entry, Meaning, Naming};
 use super::place::Place;
-use super::words::{self, Columns, Figures};
+use super::words::{self, Columns, Figures, NextSign};
+use crate::digest::digest;
+use crate::http::index::page::{MADE_BY_SCRIPT, Scripts};
 use crate::http::{Headers, address};
 
 const MAX_HEADING: usize = 4096;
@@ -102,11 +104,16 @@ struct Signs {
     shows_name: bool,
     columns: Columns,
     letters: usize,
+    has_prose: bool,
     has_script: bool,
+    /// Of the names of its scripts. An inline script counts as one with no name, since it may hold a path.
+    script_digest: u64,
     has_row_maker: bool,
     has_listing_script: bool,
     has_placeholder: bool,
     says_cut: bool,
+    says_error: bool,
+    has_next_button: bool,
 }
 
 pub(super) struct Shape<'a> {
@@ -114,16 +121,27 @@ pub(super) struct Shape<'a> {
     signs: Signs,
     /// The text so far of the heading that is open.
     heading: Option<Vec<u8>>,
+    is_in_button: bool,
     pub hints_at_webdav: bool,
 }
 
 impl<'a> Shape<'a> {
     pub fn new(place: &'a Place<'a>) -> Self {
-        Self { place, signs: Signs::default(), heading: None, hints_at_webdav: false }
+        Self {
+            place,
+            signs: Signs::default(),
+            heading: None,
+            is_in_button: false,
+            hints_at_webdav: false,
+        }
     }
 
     pub fn announces_index(&self) -> bool {
         self.signs.has_index_title || self.signs.has_server_markup
+    }
+
+    pub fn looks_generated(&self) -> bool {
+        self.announces_index() || self.signs.has_sort_links
     }
 
     /// As far as the page has been read.
@@ -135,6 +153,7 @@ impl<'a> Shape<'a> {
         match token {
             Token::StartTag(tag) => self.note_tag(tag),
             Token::String(text) => self.note_text(text, context),
+            Token::EndTag(tag) if *tag.name == *b"button" => self.is_in_button = false,
             Token::EndTag(tag) if is_heading(&tag.name) => {
                 self.heading.take().inspect(|heading| self.note_heading(heading));
             }
@@ -147,7 +166,7 @@ impl<'a> Shape<'a> {
         let has = |name: &str, value: &str| attribute(tag, name).is_some_and(|it| it == value);
         signs.has_more_than_links =
             signs.has_more_than_links || !PLAIN_TAGS.split(' ').any(|it| it.as_bytes() == name);
-        signs.has_container |= matches!(name, b"ol" | b"table" | b"ul");
+        signs.has_container |= matches!(name, b"ol" | b"pre" | b"table" | b"ul");
         signs.has_content |= ACTIVE_TAGS.split(' ').any(|it| it.as_bytes() == name)
             || attribute(tag, "http-equiv").is_some_and(|it| it.eq_ignore_ascii_case("refresh"));
         match name {
@@ -162,9 +181,13 @@ impl<'a> Shape<'a> {
             b"meta" => self.hints_at_webdav |= has("content", "notranslate"),
             b"script" => {
                 let source = attribute(tag, "src").unwrap_or_default();
-                signs.has_script = true;
+                let name = source.split('?').next().and_then(|it| it.rsplit('/').next());
+                (signs.has_script, signs.script_digest) =
+                    (true, digest((signs.script_digest, name)));
                 signs.has_listing_script |= LISTING_SCRIPTS.iter().any(|it| source.contains(it));
             }
+            b"button" => self.is_in_button = attribute(tag, "disabled").is_none(),
+            b"input" => signs.says_error |= has("type", "password"),
             // An empty folder has only this.
             b"pre" => signs.has_list = true,
             _ if is_heading(name) => self.heading = Some(Vec::new()),
@@ -194,7 +217,14 @@ impl<'a> Shape<'a> {
                     signs.has_content |= self.heading.is_none() && trimmed != self.place.path;
                 }
                 signs.shows_path |= words == "index of" || trimmed.starts_with(b"Index of /");
-                signs.says_cut |= words::says_cut(&words);
+                signs.has_prose |= words::is_sentence(trimmed);
+                // A folder's own name may have any words in it.
+                let path = &self.place.path_words;
+                signs.says_cut |= words::says_cut(&words, path)
+                    || (self.place.number == 1 && words::counts_more(trimmed));
+                signs.says_error |= words::says_error(&words, path);
+                signs.has_next_button |= self.is_in_button
+                    && words::next_sign(trimmed, self.place.number) == Some(NextSign::Word);
                 self.hints_at_webdav |= words.contains("webdav");
             }
             _ => {}
@@ -238,7 +268,14 @@ impl<'a> Shape<'a> {
     }
 
     pub fn verdict(&self, tally: &Tally) -> Verdict {
-        if self.announces_index() || (self.signs.has_list && !self.signs.has_more_than_links) {
+        let is_announced =
+            self.announces_index() || (self.signs.has_list && !self.signs.has_more_than_links);
+        // Where the URL is not even a folder's, an article about indexes must not pass for an empty one.
+        let is_article = tally.entries == 0
+            && !self.place.url.path().ends_with('/')
+            && !self.signs.has_parent_link
+            && (self.signs.letters > BARE_LETTERS || !self.announces_index());
+        if is_announced && !is_article {
             Verdict::Announced
         } else if self.has_shape(tally) || (self.place.number > 1 && tally.entries > 0) {
             Verdict::Shaped
@@ -247,9 +284,19 @@ impl<'a> Shape<'a> {
         }
     }
 
-    /// Whether it is all that a plain index would print for an empty folder.
-    pub fn is_empty_list(&self) -> bool {
-        self.signs.has_container && !self.signs.has_content
+    /// Whether it is what a plain index, or one in a theme, would print for an empty folder.
+    pub fn is_empty_list(&self, tally: &Tally) -> bool {
+        let signs = &self.signs;
+        let is_themed =
+            signs.has_parent_link && tally.entries + tally.unnamed == 0 && !signs.has_script;
+        signs.has_container && !signs.says_error && (!signs.has_content || is_themed)
+    }
+
+    pub fn scripts(&self, tally: &Tally) -> Scripts {
+        let signs = &self.signs;
+        let may_make_rows = signs.has_row_maker || (signs.has_script && tally.entries == 0);
+        let is_printed = signs.has_server_markup || signs.has_sort_links;
+        Scripts { digest: signs.script_digest, may_make_rows: may_make_rows && !is_printed }
     }
 
     /// Any page may link to some files by their names. An index also has what only a server prints, or
@@ -260,22 +307,32 @@ impl<'a> Shape<'a> {
             self.signs;
         let (others, has_columns) = (unnamed + other_links, columns.are_all_there());
         let is_bare = others <= BARE_LINKS + entries / 4 && letters <= BARE_LETTERS + 20 * entries;
+        let has_prose = self.signs.has_prose;
         if entries == 0 {
-            let is_blank = others == 0 && letters <= BARE_LETTERS / 3;
+            let is_blank = others == 0 && letters <= BARE_LETTERS / 3 && !has_prose;
             return (self.signs.has_listing_script && is_bare)
                 || (has_columns && (has_parent_link || has_sort_links))
                 || (has_parent_link && (is_blank || (shows_path && is_bare)));
         }
         let is_mostly = |count: usize| 2 * count >= entries;
-        let has_rows = is_mostly(dated.max(sized)) && (marked > 0 || sized > 0);
+        // Some servers print figures only for files.
+        let has_rows = (is_mostly(dated.max(sized)) && (marked > 0 || sized > 0))
+            || (marked > 0 && dated.min(sized) >= marked && is_mostly(children));
         let is_generated_table = has_columns
-            && (has_sort_links || has_parent_link || (columns.modified && is_mostly(children)));
+            && (has_parent_link
+                || (has_sort_links && (is_bare || is_mostly(children)))
+                || (columns.modified && is_mostly(children)));
+        // A short page with a few downloads is bare too, but it talks about them.
+        let is_bare = is_bare && (!has_prose || is_mostly(children));
         let is_named = shows_path || self.signs.shows_name;
+        let is_uniform = is_mostly(children) || (marked == entries && others == 0);
         is_generated_table
             || (has_parent_link && (has_rows || (entries >= unnamed && (marked > 0 || is_bare))))
             || (shows_path && is_mostly(children) && has_rows && entries >= unnamed)
             || (is_bare && has_rows)
-            || (is_bare && is_mostly(marked) && (is_named || (entries > 1 && others <= 1)))
+            || (is_bare
+                && is_mostly(marked)
+                && (is_named || (entries > 1 && others <= 1 && is_uniform)))
     }
 
     /// Why the last page of an index may not show all that is left.
@@ -291,8 +348,12 @@ impl<'a> Shape<'a> {
             signs.has_server_markup || signs.has_sort_links || (has_frame && !signs.has_row_maker);
         let is_empty = tally.entries == 0 && self.place.number == 1;
         let lacks_rows = is_empty && (signs.has_listing_script || !is_printed);
-        if signs.has_script && (signs.has_placeholder || lacks_rows) {
-            Some("its rows are made by a script, which only a browser can run")
+        if signs.has_script && (signs.has_placeholder || lacks_rows) && !signs.says_error {
+            Some(MADE_BY_SCRIPT)
+        } else if (is_empty || signs.has_placeholder) && signs.says_error {
+            Some("the page has no names, and speaks of an error or a login")
+        } else if signs.has_next_button {
+            Some("its next page is behind a button, which only a browser can press")
         } else if has_limit && tally.entries == SERVER_LIMIT {
             Some("it has 10,000 names, which is where this server cuts its list")
         } else {
@@ -315,8 +376,12 @@ fn is_index_title(heading: &[u8], place: &Place<'_>) -> bool {
     };
     heading.split_once("index of").is_some_and(|(before, rest)| {
         rest.trim_start().starts_with('/') || (before.is_empty() && names_a_path(rest))
-    }) || ["directory listing", "listing directory /", "directory: /"]
-        .iter()
-        .any(|words| heading.starts_with(words))
+    }) || heading.strip_prefix("directory listing").is_some_and(|rest| {
+        // "Directory listing denied" is not one either.
+        let rest = rest.trim_start();
+        !rest.starts_with(char::is_alphabetic)
+            || rest.contains('/')
+            || ["for ", "of "].iter().any(|it| rest.starts_with(it))
+    }) || ["listing directory /", "directory: /"].iter().any(|words| heading.starts_with(words))
         || place.url.host_str().is_some_and(|host| heading.starts_with(&format!("{host} - /")))
 }

@@ -94,6 +94,11 @@ fn an_ordinary_page_is_not() {
         "<a href=../>Up</a><a rel=next href=2/>Next</a><ul><li><a href=1/>Setting up</a></ul>"
             .into(),
         "<title>Not found: /pub/d/</title><h1>Sorry</h1>".into(),
+        "<title>Directory Listing Denied</title><p>It is not allowed".into(),
+        "<p>All the tests of this build have passed.<li><a href=/7/b.log>b.log</a> (2 KB)".into(),
+        "<li><a href=/t/node.js>node.js</a><li><a href=/t/vue.js>vue.js</a><li><a href=/t/c>c</a>"
+            .into(),
+        "<h1>About</h1><p>This site is written in Oslo.</p><a href=../>..</a>".into(),
     ] {
         assert_eq!(read(&page).coverage, Coverage::NotAFolder, "{page}");
     }
@@ -120,6 +125,17 @@ fn each_row_gives_one_entry_wherever_it_links() {
         ("<a href=//o/k/s/a.txt>s/a.txt</a>", "s/(a.txt=https://o/k/s/a.txt)"),
         ("<a href=/pub/d/C#.txt>C#.txt</a>", "C#.txt"),
         ("<a href=next>next</a>", "next"),
+        ("<a href=/get?id=1>r.fits</a>@", "r.fits=/get?id=1"),
+        ("<a href=/get?id=1>a.txt</a>", "a.txt=/get?id=1"),
+        ("<a href=/r/linux-amd64>linux-amd64</a>", "linux-amd64=/r/linux-amd64"),
+        ("<a href=/r/a.txt>a.txt</a></ul><a href=/r/b>b</a>", "a.txt=/r/a.txt,b=/r/b"),
+        ("<nav><a href=b?dl=1>b</a></nav>", "b=/pub/d/b?dl=1"),
+        ("<a href=?path=s>s</a>", "s=/pub/d/?path=s"),
+        ("<i>description</i> <a href=/r/a.txt>a.txt</a>", "a.txt=/r/a.txt"),
+        ("<b>a.txt</b>@<a href=/r/a.txt>Download</a>", "a.txt=/r/a.txt"),
+        ("<a href=x/a.txt>a.txt</a><li><a href=y/b.txt>b.txt</a>", "x/(a.txt),y/(b.txt)"),
+        ("<a href=x/a.txt>a.txt</a>", "a.txt=/pub/d/x/a.txt"),
+        ("<a href=s/>s</a><li><a href=s/t/>t</a><li><a href=s/t/c>c</a>", "s/(t/(c))"),
         ("<a href=?sort=name>name</a><a href=/pub/>pub</a><a href=mailto:a>mailto:a</a>", ""),
         ("Made with <a href=//o/tool.js>tool.js</a> on 2024-01-31", ""),
     ] {
@@ -141,6 +157,16 @@ fn the_surest_link_to_a_next_page_is_taken() {
         ("<a href=?p=9>»</a><a href=?p=2>2</a><a href=?p=3>3</a>", Some("?p=2")),
         ("<a href=?p=2>2</a><a href=page/2/>Next</a>", Some("page/2/")),
         ("<a href=?p=2>Next</a><link rel=next href=?c=x>", Some("?c=x")),
+        ("<a href=?page=3>»</a><a href=?page=2>Weiter</a>", Some("?page=2")),
+        ("<a href=?c=x aria-label=Next><svg></svg></a>", Some("?c=x")),
+        ("<a href=?c=x><img alt=Next></a>", Some("?c=x")),
+        (
+            "<a href=?start=0>1-9</a><a href=?start=9>10-18</a><a href=?start=18>19-20</a>",
+            Some("?start=9"),
+        ),
+        ("<a href=?all>Show all 20 files</a>", Some("?all")),
+        ("<a href=page/2/>Next</a> Made on 2024-01-31", Some("page/2/")),
+        ("<a href=?page=1&sort=size>Size</a>", None),
         ("<a href=#>Next</a><a href=/news/>More</a>", None),
         ("<a rel=next href=../e/>e</a>", None),
     ] {
@@ -166,6 +192,15 @@ fn an_index_that_may_lack_names_says_why() {
             Some("two entries"),
         ),
         ("", "<a rel=next href=javascript:more()>More</a>".into(), Some("next page")),
+        ("", "<li><a href=javascript:cd(1)>s</a>@".into(), Some("gives no name")),
+        ("", "<li><a href=#/s/>s</a>@".into(), Some("gives no name")),
+        ("", "<li><a href=/get?id=1>a-long-na..&gt;</a>@".into(), Some("gives no name")),
+        ("", "<a href=a>a</a><button name=p value=2>Next</button>".into(), Some("button")),
+        ("", "<a href=a>a</a><button disabled>Next</button>".into(), None),
+        ("", "<a href=a>a</a><p>Showing 1 to 50 of 1,200".into(), Some("only some")),
+        ("", "<a href=a>a</a><p>Showing 1 to 1 of 1".into(), None),
+        ("", "<a href=a>a</a><p><b>Fatal error</b>: out of time".into(), Some("only some")),
+        ("", "<p>Permission denied".into(), Some("an error")),
         ("server: Caddy", many(10_000), Some("10,000")),
         ("server: Caddy", many(10_001), None),
         ("server: nginx", many(10_000), None),
@@ -176,6 +211,8 @@ fn an_index_that_may_lack_names_says_why() {
             other => assert_eq!(other, (&Coverage::Complete, None), "{body:.80}"),
         }
     }
+    let named = "<title>Index of /too many files, error</title>";
+    assert_eq!(read_at("/too%20many%20files,%20error/", "", named).1.coverage, Coverage::Complete);
     let untitled = read("<div id=listing></div><script>var S3BL_SORT = 'A2Z'</script>");
     assert!(matches!(untitled.coverage, Coverage::Partial(_)));
 }

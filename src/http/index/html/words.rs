@@ -152,6 +152,8 @@ pub(super) fn is_parent_label(label: &[u8]) -> bool {
 pub(super) enum NextSign {
     /// Some pagers use the same arrow for their last page.
     Arrow,
+    /// Its query has the next page's number or a later offset, whatever language its text is in.
+    Parameter,
     Number,
     Word,
     Relation,
@@ -168,7 +170,9 @@ pub(super) fn next_sign(label: &[u8], page: usize) -> Option<NextSign> {
     } else if words.trim_start_matches("page ").parse() == Ok(page + 1) {
         Some(NextSign::Number)
     } else {
-        ARROWS.iter().any(|it| it.as_bytes() == label).then_some(NextSign::Arrow)
+        let shows_all =
+            page == 1 && ["show all", "view all"].iter().any(|it| words.starts_with(it));
+        (shows_all || ARROWS.iter().any(|it| it.as_bytes() == label)).then_some(NextSign::Arrow)
     }
 }
 
@@ -206,9 +210,49 @@ impl Columns {
     }
 }
 
+pub(super) fn is_sentence(text: &[u8]) -> bool {
+    let words = text.split(u8::is_ascii_whitespace).filter(|it| count_letters(it) > 0);
+    text.ends_with(b".") && words.count() >= 5
+}
+
+/// Whether the `plain` words have one of the phrases, which is not also in those of the folder's path.
+fn says(phrases: &[&str], words: &str, path: &str) -> bool {
+    phrases.iter().any(|it| words.contains(it) && !path.contains(it))
+}
+
+pub(super) fn says_error(words: &str, path: &str) -> bool {
+    const PHRASES: [&str; 9] = [
+        "cannot be",
+        "could not",
+        "denied",
+        "error",
+        "forbidden",
+        "not allowed",
+        "please log in",
+        "please sign in",
+        "unauthorized",
+    ];
+    says(&PHRASES, words, path)
+}
+
+/// Whether it is such as "Showing 1 to 50 of 120", with more in all than are shown.
+pub(super) fn counts_more(text: &[u8]) -> bool {
+    let starts_with = |word: &str| {
+        text.get(..word.len()).is_some_and(|it| it.eq_ignore_ascii_case(word.as_bytes()))
+    };
+    let counts = || {
+        let words = plain(&Vec::from_iter(text.iter().copied().filter(|it| *it != b',')));
+        let (before, after) = words.split_once(" of ")?;
+        let [last, all] = [before.rsplit(' ').next()?, after.split(' ').next()?];
+        Some(last.parse::<u64>().ok()? < all.parse().ok()?)
+    };
+    (starts_with("showing 1") || starts_with("displaying 1")) && counts() == Some(true)
+}
+
 /// Whether the `plain` words say that the list goes on beyond the page.
-pub(super) fn says_cut(words: &str) -> bool {
-    const PHRASES: [&str; 8] = [
+pub(super) fn says_cut(words: &str, path: &str) -> bool {
+    const PHRASES: [&str; 9] = [
+        "fatal error",
         "of which only",
         "only the first",
         "showing first",
@@ -220,5 +264,5 @@ pub(super) fn says_cut(words: &str) -> bool {
     ];
     let words =
         words.replace(" is truncated", " truncated").replace(" was truncated", " truncated");
-    PHRASES.iter().any(|it| words.contains(it))
+    says(&PHRASES, &words, path)
 }
