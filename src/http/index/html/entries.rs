@@ -7,70 +7,16 @@ use percent_encoding::percent_encode;
 use url::Url;
 
 use super::anchors::Anchor;
+use super::candidate::Candidate;
 use super::entry::{self, Entry, Meaning, Naming};
 use super::place::Place;
-use super::shape::{Shape, Tally, Verdict};
+use super::shape::Shape;
+use super::verdict::{Tally, Verdict};
 use super::words::{self, Figures, NextSign};
+use crate::http::address;
 use crate::http::index::children::{Children, MAX_BYTES, MAX_ENTRIES};
 use crate::http::index::page::{Link, LinkKind, Location};
-use crate::http::{address, media};
 use crate::redact;
-
-struct Candidate {
-    entry: Entry,
-    /// What it is if the server escapes nothing, where its text and its link both have a `%XX`.
-    if_unescaped: Option<Box<Entry>>,
-    figures: Figures,
-    row: usize,
-    list: usize,
-    is_aside: bool,
-}
-
-impl Candidate {
-    fn is_child(&self) -> bool {
-        self.entry.url.is_none() && !self.entry.target.contains('/')
-    }
-
-    /// Whether it leads to a child with a query, such as `a.txt?download=1`.
-    fn is_child_with_query(&self, place: &Place<'_>) -> bool {
-        let rest = self.entry.url.as_ref().and_then(|it| place.below(it));
-        rest.is_some_and(|it| {
-            !it.contains('/') && address::decoded(it) == address::decoded(&self.entry.target)
-        })
-    }
-
-    /// The folder on this site, below its root, that a link to a file leads into.
-    fn store(&self, place: &Place<'_>) -> Option<&str> {
-        let url = self.entry.url.as_ref().filter(|it| place.is_on_site(it) && !self.is_aside)?;
-        let (folder, name) = url.path().rsplit_once('/')?;
-        (!folder.is_empty() && !name.is_empty() && self.entry.naming == Naming::Both)
-            .then_some(folder)
-    }
-
-    /// Its path below the folder, if it leads to a deeper file and has only the last name as its text.
-    fn path_in_tree(&self, place: &Place<'_>) -> Option<&str> {
-        let url = self.entry.url.as_ref().filter(|it| it.query().is_none())?;
-        let path = place.below(url)?.trim_end_matches('/');
-        let name = address::decoded(&format!("/{}", self.entry.target));
-        address::decoded(path).ends_with(&name).then_some(path)
-    }
-
-    /// Whether it is an entry whatever list it stands in.
-    fn is_sure(&self) -> bool {
-        let Entry { naming, is_marked, .. } = self.entry;
-        let is_whole_row = self.figures.has_date && self.figures.has_size && self.list != 0;
-        match naming {
-            Naming::Both if is_whole_row => true,
-            _ if self.is_aside => false,
-            Naming::Both => is_marked || self.figures.any() || self.is_child(),
-            Naming::ByText if is_whole_row && media::extension(&self.entry.target).is_some() => {
-                true
-            }
-            Naming::ByText => is_marked && self.figures.any(),
-            Naming::ByUrl => false,
-        }
-    }
-}
 
 /// A link that is no entry, though it has a date beside it.
 struct Unused {
@@ -178,7 +124,7 @@ impl<'a> Entries<'a> {
             };
         let Anchor { figures, row, list, is_aside, .. } = anchor;
         let candidate = Candidate { entry, if_unescaped, figures, row, list, is_aside };
-        self.consider(candidate, shape.announces_index());
+        self.consider(candidate, shape.signs.announces_index());
     }
 
     /// The link's URL, and the one that it has if the rest of the page shows that nothing is escaped.

@@ -1,14 +1,16 @@
 //! Index pages in HTML. `anchors` turns the markup into links with their surroundings, `entry` says what
-//! one link means, `entries` chooses those that belong to the listing, and `shape` whether the page is an
-//! index at all. `words` has the wording and the figures that servers print.
+//! one link means, `entries` chooses those that belong to the listing, `shape` gathers the signs of an index,
+//! and `verdict` judges them. `words` has the wording and the figures that servers print.
 
 mod anchors;
+mod candidate;
 mod entries;
 mod entry;
 mod place;
 mod shape;
 #[cfg(test)]
 mod tests;
+mod verdict;
 mod words;
 
 use std::io::Read;
@@ -25,7 +27,8 @@ use crate::http::{Headers, media};
 use anchors::Anchors;
 use entries::Entries;
 use place::Place;
-use shape::{Shape, Verdict};
+use shape::Shape;
+use verdict::Verdict;
 
 /// HTML requires a `<meta>` that names the character set to stand within this many bytes.
 const PRESCAN: u64 = 1024;
@@ -67,28 +70,29 @@ impl Lister for Html {
         }
         anchors.end_row(&mut |anchor| entries.take(anchor, &mut shape));
 
-        let tally = entries.tally();
-        let verdict = if self.is_index { Verdict::Announced } else { shape.verdict(&tally) };
+        let (signs, tally) = (shape.signs, entries.tally());
+        let verdict =
+            if self.is_index { Verdict::Announced } else { signs.verdict(&place, &tally) };
         if verdict == Verdict::Document {
             entries.finish_document();
-            children.is_empty_list = shape.is_empty_list(&tally);
-            children.hints_at_webdav |= shape.hints_at_webdav;
+            children.is_empty_list = signs.is_empty_list(&tally);
+            children.hints_at_webdav |= signs.hints_at_webdav;
             return Ok(Progress::NotAListing);
         }
         let (tally, next) = entries.finish_index(verdict);
         if !children.is_index {
             children.is_index = true;
             children.is_also_file = verdict == Verdict::Shaped || !part.url.path().ends_with('/');
-            children.hints_at_webdav = shape.hints_at_webdav;
-            children.looks_generated = self.is_index || shape.looks_generated();
-            children.scripts = shape.scripts(&tally);
+            children.hints_at_webdav = signs.hints_at_webdav;
+            children.looks_generated = self.is_index || signs.looks_generated();
+            children.scripts = signs.scripts(&tally);
         }
         let progress = match link_header::progress(&part)? {
             Progress::Last => next.map_or(Progress::Last, Progress::Link),
             by_header => by_header,
         };
         if progress == Progress::Last
-            && let Some(cause) = shape.gap(&tally, part.headers)
+            && let Some(cause) = signs.gap(&place, &tally, part.headers)
         {
             children.note_gap(cause);
         }
