@@ -41,11 +41,7 @@ fn a_listed_folder_that_cannot_be_listed_fails_every_copy() {
             "redirected to one above it",
         ),
         (
-            |_| {
-                html(
-                    table("Index of /d/s", [("x.txt", "x.txt")]) + "<script>t.insertRow()</script>",
-                )
-            },
+            |_| html("<h1>Index of /d/s</h1><a href=x.txt>x.txt</a><script>t.insertRow()</script>"),
             "script",
         ),
         (|_| html("<ul></ul>").etag(1), "another page"),

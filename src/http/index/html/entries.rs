@@ -86,6 +86,9 @@ impl<'a> Entries<'a> {
                 self.unusable.get_or_insert_with(|| anchor.label().to_vec());
                 return;
             }
+            Meaning::Other if is_row_taken && words::is_cut_short(anchor.label()) => {
+                return self.tally.note_figures(anchor.figures);
+            }
             Meaning::Unusable | Meaning::Other => {
                 let Anchor { figures, row, list, .. } = anchor;
                 if !anchor.is_aside && !is_row_taken && !anchor.label().is_empty() {
@@ -95,7 +98,12 @@ impl<'a> Entries<'a> {
             }
             Meaning::Parent | Meaning::Navigation => return,
         };
+        let is_same_name = |entry: &Entry| {
+            latest.is_some_and(|(_, name, _)| *name == address::decoded(&entry.target))
+        };
         let is_extra = match entry.naming {
+            // As in `a.zip (View contents)`, where the second link has a final slash.
+            Naming::ByUrl if is_row_taken && is_same_name(&entry) => true,
             _ if entry.url.is_none() => false,
             _ if anchor.is_link_target && is_row_taken => true,
             Naming::Both if words::is_cut_short(anchor.label()) => is_row_taken && is_action,
@@ -201,6 +209,10 @@ impl<'a> Entries<'a> {
             let is_entry = candidate.is_sure()
                 || (candidate.entry.naming == Naming::Both && self.is_in_listing(candidate));
             tally.count(&candidate.entry, candidate.figures, is_entry);
+            // As `a.zip/download` does.
+            let leads_below = |url: &Url| self.place.below(url).is_some();
+            let is_below = is_entry && candidate.entry.url.as_ref().is_some_and(leads_below);
+            tally.below += usize::from(is_below);
         }
         tally
     }

@@ -129,7 +129,7 @@ pub(super) fn meaning(anchor: &Anchor, link: Option<Url>, place: &Place<'_>) -> 
         && anchor.texts.iter().any(|it| words::is_parent_label(words::trimmed(it)))
     {
         Meaning::Parent
-    } else if place.is_at_or_above(&link) {
+    } else if place.is_at_or_above(&link) || is_own_dataset(anchor, &link, place) {
         Meaning::Navigation
     } else if let Some(sign) = sign.filter(|_| is_pager()) {
         Meaning::Next(sign, Some(link))
@@ -224,8 +224,9 @@ fn as_named(anchor: &Anchor, link: &Url, place: &Place<'_>) -> Option<Entry> {
     let mut names = path.rsplit(|&it| it == b'/');
     let (last, before) = (names.next()?, names.next().unwrap_or_default());
     // A word in a file's own query, as in `a.txt?view`, is an action and names no other entry.
-    let is_of_file =
-        media::is_surely_a_file(&as_text(last)) && !media::is_page_name(&as_text(last));
+    let is_one_word = !is_folder && link.query().is_some_and(|it| !it.contains('='));
+    let is_of_file = (is_one_word || media::is_surely_a_file(&as_text(last)))
+        && !media::is_page_name(&as_text(last));
     let in_query = query_values(link, false)
         .find(|value| is_spelled(last_name(value)) && (!is_of_file || value.contains(&b'.')));
     let (name, is_folder) = match &in_query {
@@ -269,6 +270,12 @@ fn linked(path: &[u8], is_folder: bool, link: Url, naming: Naming, place: &Place
         None => (link, kind),
     };
     Entry { target, kind, url: Some(url), naming, is_marked: kind != LinkKind::Unmarked }
+}
+
+/// THREDDS begins a folder's rows with one for the folder itself.
+fn is_own_dataset(anchor: &Anchor, link: &Url, place: &Place<'_>) -> bool {
+    let name = last_name(&place.path[..place.path.len() - 1]);
+    !anchor.figures.any() && anchor.label() == name && thredds_file(link, "", place).is_some()
 }
 
 /// THREDDS links each file to a page about it. The file itself has the same path below `fileServer`.

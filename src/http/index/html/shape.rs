@@ -92,7 +92,7 @@ impl<'a> Shape<'a> {
             b"button" => self.is_in_button = attribute(tag, "disabled").is_none(),
             b"input" => signs.says_error |= has("type", "password"),
             // An empty folder has only this.
-            b"pre" => signs.has_list = true,
+            b"pre" => (signs.has_list, signs.has_pre) = (true, true),
             _ if is_heading(name) => self.heading = Some(Vec::new()),
             _ => {}
         }
@@ -108,7 +108,8 @@ impl<'a> Shape<'a> {
         match context {
             Context::Script => {
                 let has = |word: &&str| memchr::memmem::find(text, word.as_bytes()).is_some();
-                signs.has_row_maker |= ROW_MAKERS.iter().any(has);
+                // Cloudflare adds a script of its own to any page.
+                signs.has_row_maker |= ROW_MAKERS.iter().any(has) && !has(&"/cdn-cgi/");
                 signs.has_listing_script |= LISTING_SCRIPTS.iter().any(has);
             }
             Context::Text if !trimmed.is_empty() => {

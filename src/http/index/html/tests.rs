@@ -59,6 +59,13 @@ fn an_index_is_known_by_its_shape() {
             "<h1>Links for d</h1><a href=//o/1/d.whl#sha256=0>d.whl</a><br>".into(),
             "d.whl=https://o/1/d.whl",
         ),
+        (
+            in_site(&format!(
+                "<table>{columns}<tr><td><a href=a.zip/download>a.zip</a><td>@</table>"
+            )),
+            "a.zip=/pub/d/a.zip/download",
+        ),
+        ("<div><a href=a>a</a><a href=//o/#Qm1234>Qm…34</a><div>25 kB</div>".into(), "a"),
         ("<title>/pub/d/</title><a href=..>..</a><img src=logo.png>".into(), ""),
         (
             in_site(&format!("<table>{columns}<tr><td><a href=a.iso>a.iso</a><td>@</table>")),
@@ -98,6 +105,7 @@ fn an_ordinary_page_is_not() {
         "<p>All the tests of this build have passed.<li><a href=/7/b.log>b.log</a> (2 KB)".into(),
         "<li><a href=/t/node.js>node.js</a><li><a href=/t/vue.js>vue.js</a><li><a href=/t/c>c</a>"
             .into(),
+        "<table><tr><td><a href=//o/tz>tz</a><td>2024.2.2</table><a href=a.json>a.json</a>".into(),
         "<h1>About</h1><p>This site is written in Oslo.</p><a href=../>..</a>".into(),
     ] {
         assert_eq!(read(&page).coverage, Coverage::NotAFolder, "{page}");
@@ -125,6 +133,8 @@ fn each_row_gives_one_entry_wherever_it_links() {
         ("<a href=//o/k/s/a.txt>s/a.txt</a>", "s/(a.txt=https://o/k/s/a.txt)"),
         ("<a href=/pub/d/C#.txt>C#.txt</a>", "C#.txt"),
         ("<a href=next>next</a>", "next"),
+        ("<a href=b.zip>b.zip</a> (<a href=b.zip/>View contents</a>)@", "b.zip"),
+        ("<a href=NOTES>NOTES</a><a href=/f/NOTES?download>(download)</a>@", "NOTES"),
         ("<a href=/get?id=1>r.fits</a>@", "r.fits=/get?id=1"),
         ("<a href=/get?id=1>a.txt</a>", "a.txt=/get?id=1"),
         ("<a href=/r/linux-amd64>linux-amd64</a>", "linux-amd64=/r/linux-amd64"),
@@ -146,7 +156,7 @@ fn each_row_gives_one_entry_wherever_it_links() {
 
 #[test]
 fn a_file_of_thredds_is_taken_from_its_file_server() {
-    let rows = "<table><tr><td><a href=catalog.html?dataset=x/a.nc>a.nc</a><td>@</table>";
+    let rows = "<table><tr><td><a href=catalog.html?dataset=d>d</a><tr><td><a href=catalog.html?dataset=x/a.nc>a.nc</a><td>@</table>";
     let page = read_at("/thredds/catalog/d/catalog.html", "", rows).1;
     assert_eq!(listed(&page), "a.nc=/thredds/fileServer/d/a.nc");
 }
@@ -200,6 +210,12 @@ fn an_index_that_may_lack_names_says_why() {
         ("", "<a href=a>a</a><p>Showing 1 to 50 of 1,200".into(), Some("only some")),
         ("", "<a href=a>a</a><p>Showing 1 to 1 of 1".into(), None),
         ("", "<a href=a>a</a><p><b>Fatal error</b>: out of time".into(), Some("only some")),
+        (
+            "",
+            "<a href=a>a</a><h3>There may be additional items to display.".into(),
+            Some("only some"),
+        ),
+        ("", "<pre><a href=../>../</a></pre><script src=a.js></script>".into(), None),
         ("", "<p>Permission denied".into(), Some("an error")),
         ("server: Caddy", many(10_000), Some("10,000")),
         ("server: Caddy", many(10_001), None),

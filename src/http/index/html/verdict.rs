@@ -29,6 +29,8 @@ pub(super) struct Tally {
     /// Those that stand for a file or folder, and how many of them have each trait.
     pub entries: usize,
     children: usize,
+    /// Those that lead below the folder, but not to the child itself.
+    pub below: usize,
     marked: usize,
     dated: usize,
     sized: usize,
@@ -69,6 +71,7 @@ pub(super) struct Signs {
     /// Whether it has a place for rows, and whether it has anything but that and its headings.
     pub has_container: bool,
     pub has_content: bool,
+    pub has_pre: bool,
     pub has_parent_link: bool,
     pub has_sort_links: bool,
     /// Whether a heading has the folder's path in it, or at least its name.
@@ -123,14 +126,14 @@ impl Signs {
 
     pub fn scripts(&self, tally: &Tally) -> Scripts {
         let may_make_rows = self.has_row_maker || (self.has_script && tally.entries == 0);
-        let is_printed = self.has_server_markup || self.has_sort_links;
+        let is_printed = self.has_server_markup || self.has_sort_links || tally.dated > 0;
         Scripts { digest: self.script_digest, may_make_rows: may_make_rows && !is_printed }
     }
 
     /// Any page may link to some files by their names. An index also has what only a server prints, or
     /// else has little but those links.
     fn has_shape(&self, tally: &Tally) -> bool {
-        let Tally { entries, children, marked, dated, sized, unnamed, other_links } = *tally;
+        let Tally { entries, children, below, marked, dated, sized, unnamed, other_links } = *tally;
         let Self { has_parent_link, has_sort_links, shows_path, columns, letters, .. } = *self;
         let (others, has_columns) = (unnamed + other_links, columns.are_all_there());
         let is_bare = others <= BARE_LINKS + entries / 4 && letters <= BARE_LETTERS + 20 * entries;
@@ -148,7 +151,7 @@ impl Signs {
         let is_generated_table = has_columns
             && (has_parent_link
                 || (has_sort_links && (is_bare || is_mostly(children)))
-                || (columns.modified && is_mostly(children)));
+                || (columns.modified && is_mostly(children + below)));
         // A short page with a few downloads is bare too, but it talks about them.
         let is_bare = is_bare && (!has_prose || is_mostly(children));
         let is_named = shows_path || self.shows_name;
@@ -168,8 +171,8 @@ impl Signs {
         let has_limit = ["Caddy", "Nexus"].iter().any(|it| server.starts_with(it))
             || (self.has_caddy_markup && !self.hints_at_webdav);
         // Themes have scripts too. Their empty folders still have the frame that the server has printed.
-        let has_frame =
-            self.has_parent_link && (self.columns.are_all_there() || place.marks_folders);
+        let has_frame = self.has_parent_link
+            && (self.columns.are_all_there() || self.has_pre || place.marks_folders);
         let is_printed =
             self.has_server_markup || self.has_sort_links || (has_frame && !self.has_row_maker);
         let is_empty = tally.entries == 0 && place.number == 1;

@@ -95,9 +95,10 @@ fn is_date(token: &str) -> bool {
         is_middle
             && digits(first) == first.len()
             && match (first.len(), digits(last)) {
-                (4, 1..=2) | (1..=2, 4) => true,
-                // With dots, this would be a version number.
-                (1..=2, 2) => separator != '.',
+                (4, 2) if middle.len() >= 2 => true,
+                (1..=2, 4) => true,
+                // With dots, these would be version numbers.
+                (4, 1..=2) | (1..=2, 2) => separator != '.',
                 _ => false,
             }
     })
@@ -251,8 +252,9 @@ pub(super) fn counts_more(text: &[u8]) -> bool {
 
 /// Whether the `plain` words say that the list goes on beyond the page.
 pub(super) fn says_cut(words: &str, path: &str) -> bool {
-    const PHRASES: [&str; 9] = [
+    const PHRASES: [&str; 10] = [
         "fatal error",
+        "may be additional items",
         "of which only",
         "only the first",
         "showing first",

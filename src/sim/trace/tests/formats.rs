@@ -349,6 +349,18 @@ fn fluent_bits_own_lines_are_read() {
 }
 
 #[test]
+fn the_machine_that_shipped_a_line_to_logstash_is_no_part_of_its_key() {
+    let line = |host: &str, size: u64| {
+        format!(
+            r#"{{"host":"{host}","verb":"GET","request":"/a","response":"200","bytes":{size}}}"#
+        )
+    };
+    let log = format!("{}\n{}\n", line("web1", 10), line("web2", 10));
+    let keys = Vec::from_iter(requests(log).0.into_iter().map(|it| it.0));
+    assert!(keys.len() == 2 && keys[0] == keys[1], "{keys:?}");
+}
+
+#[test]
 fn json_is_read_as_an_array_and_as_indented_values() {
     let lines = lines(r#"{"method":"@METHOD","url":"//@HOST@PATH","status":@STATUS,"size":@SIZE}"#);
     let indented = lines.join("\n").replace(',', ",\n  ");
