@@ -198,13 +198,15 @@ fn a_page_in_place_of_a_listed_file_is_an_error_and_a_file_that_is_only_typed_as
         "/viewer" => html(table("Index of /viewer", [("/show?file=a.nc", "a.nc")])),
         "/broken" => html(table("Index of /broken", [("/none/a.txt", "a.txt")])),
         "/script" => Response::index(["setup.py"]),
+        "/pages" => Response::index(["a.html"]),
+        "/pages/a.html" => challenge().cache("no-store"),
         "/bare" => Response::index(["data"]),
         "/typed" => Response::index(["a.csv", "b.php"]),
         "/typed/a.csv" => html("1,2"),
         "/none/a.txt" => Response::status(404),
         _ => challenge(),
     });
-    for folder in ["filtered", "viewer", "script", "bare"] {
+    for folder in ["filtered", "viewer", "script", "bare", "pages"] {
         assert_copies_fail(&origin.at(folder), "sends a web page in its place");
     }
     assert_copies_fail(&origin.at("broken"), "the link gives HTTP 404");

@@ -45,7 +45,11 @@ pub(super) fn refuse(source: Source<'_>, address: &Address, response: &Response)
 
 fn may_be_stand_in(entry: &Entry, response: &Response) -> bool {
     let (link, object, headers) = (entry.link(), &response.object, &response.object.head.headers);
-    let may_be_page = link.is_directory() || media::is_page_name(&link.target);
+    // A stored page has a validator or may be cached, and a bot filter's has neither.
+    let is_static_name = matches!(media::extension(&link.target).as_deref(), Some("htm" | "html"));
+    let is_uncached = headers.get("cache-control").is_some_and(|it| it.contains("no-store"));
+    let may_be_page = link.is_directory()
+        || (media::is_page_name(&link.target) && !(is_static_name && is_uncached));
     let is_the_file = headers.get("content-disposition").is_some()
         || link.details.is_some_and(|it| it.size == object.size)
         || (validator::is_present(headers)
@@ -57,6 +61,9 @@ fn may_be_stand_in(entry: &Entry, response: &Response) -> bool {
 fn is_never_a_page(entry: &Entry) -> bool {
     let link = entry.link();
     let is_rendered = |it: String| RENDERED.split(' ').any(|known| known == it);
+    if media::is_page_name(&link.target) {
+        return false;
+    }
     entry.has_own_url()
         || (!media::extension(&link.target).is_some_and(is_rendered)
             && (link.details.is_some() || media::is_surely_a_file(&link.target)))
@@ -79,5 +86,5 @@ fn is_interstitial(entry: &Entry, response: &Response, start: &str) -> bool {
         && is_active
         && !is_named
         && (has_moved || is_short)
-        && !entry.listing.page.is_also_file
+        && (entry.listing.page.looks_generated || entry.link().details.is_some())
 }
