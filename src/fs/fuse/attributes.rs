@@ -13,8 +13,8 @@ use super::control_files::may_use;
 use super::mount::Mount;
 use super::stale_size::PREFERRED_READ;
 use crate::engine::{LookupError, Wait};
-use crate::error::{Error, Kind};
 use crate::fs::caller::Caller;
+use crate::fs::listings::broken_link;
 use crate::fs::nodes::{FileInfo, Form, Node};
 use crate::fs::place::{Place, Role};
 use crate::fs::resolve::{Detail, Found};
@@ -123,7 +123,7 @@ impl Mount {
         let started = Instant::now();
         let work = move |node: &Node, wait: Wait<'_>| {
             let found = self.resolver.describe(node, caller, Detail::Size, wait);
-            let found = found.map_err(|error| self.unless_just_listed(error, node, caller))?;
+            let found = found.map_err(|error| self.refine_not_found(error, node, caller))?;
             if matches!(found, Found::Directory) {
                 self.resolver.refresh(node, started, wait)?;
             }
@@ -142,9 +142,8 @@ impl Mount {
         });
     }
 
-    /// To rsync, ENOENT for a name that it has just read says that the file has gone, and it would
-    /// delete its own copy. But a server may list a file under a link that it then does not know.
-    fn unless_just_listed(&self, error: LookupError, node: &Node, caller: Caller) -> LookupError {
+    /// Turns "not found" into `broken_link` if the caller has just read the name in the folder's listing.
+    fn refine_not_found(&self, error: LookupError, node: &Node, caller: Caller) -> LookupError {
         let listings = &self.resolver.documents.listings;
         let parent = || self.nodes.lock().get(node.parent);
         if let LookupError::Failed(missing) = &error
@@ -154,8 +153,7 @@ impl Mount {
             && let Some(parent) = parent()
             && self.resolver.is_reading(&parent, caller)
         {
-            let cause = format!("its folder lists this name, but the link gives {}", missing.cause);
-            return Error::new(Kind::Other, &address.url, cause).into();
+            return broken_link(&address.url, missing).into();
         }
         error
     }

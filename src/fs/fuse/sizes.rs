@@ -6,7 +6,8 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::task::{Poll, Waker};
+use std::time::Instant;
 
 use fuser::{FileHandle, ReplyAttr, ReplyEmpty};
 
@@ -17,8 +18,7 @@ use super::url_files::{self, reply_with};
 use crate::engine::{LookupError, Patience, Reader, Wait};
 use crate::error::{Error, Kind};
 use crate::fs::nodes::{FileInfo, Node};
-
-const CHECK_EVERY: Duration = Duration::from_millis(20);
+use crate::wait::block_on;
 
 /// The kernel names a handle only when it needs the size itself, as for a seek from the end.
 pub(super) fn stat(mount: &'static Mount, call: Call<ReplyAttr>, named: Option<FileHandle>) {
@@ -78,18 +78,21 @@ pub(super) fn close(mount: &'static Mount, call: Call<ReplyEmpty>, handle: Arc<H
     }
     // The opener may have passed the descriptor to a child, which gets this long for its first read.
     let (started, grace) = (Instant::now(), mount.engine.transfers.limits.stream_after);
-    let work = move |_: &Node, wait: Wait<'_>| loop {
+    let work = move |_: &Node, wait: Wait<'_>| {
         let has_content = |it: &&Reader| it.live().is_some_and(|live| live.size() != Some(0));
-        let unread = handle.stream().filter(has_content).filter(|_| !handle.is_read.load(Relaxed));
-        let Some(reader) = unread else { return Ok(()) };
+        let unread =
+            || handle.stream().filter(has_content).filter(|_| !handle.is_read.load(Relaxed));
+        let Some(reader) = unread() else { return Ok(()) };
         let Wait::Until(cancel) = wait else { return Err(LookupError::WouldWait) };
-        if started.elapsed() >= grace || cancel.is_cancelled() {
-            handle.seems_empty.store(false, Relaxed);
-            let cause = "a program saw a size of 0 and read nothing, but the response had not \
-                         ended; copy it with cp or cat, or raise --stream-after";
-            return Err(Error::new(Kind::Other, &reader.object.url, cause).into());
+        let keeps_waiting = || started.elapsed() < grace && !cancel.is_cancelled();
+        let poll = |_: &Waker| if unread().is_some() { Poll::Pending } else { Poll::Ready(()) };
+        if block_on(keeps_waiting, poll).is_some() || unread().is_none() {
+            return Ok(());
         }
-        std::thread::sleep(CHECK_EVERY);
+        handle.seems_empty.store(false, Relaxed);
+        let cause = "a program saw a size of 0 and read nothing, but the response had not ended; \
+                     copy it with cp or cat, or raise --stream-after";
+        Err(Error::new(Kind::Other, &reader.object.url, cause).into())
     };
     mount.waiters.attempt(call, work, |(), call| call.reply.ok());
 }

@@ -33,6 +33,13 @@ pub(super) fn is_success(response: &Response) -> bool {
     response.object.head.status < 300
 }
 
+/// The error for a name that a listing has and that the server does not find. It is not ENOENT, because
+/// rsync would take that to mean that the file has gone, and delete its own copy.
+pub(in crate::fs) fn broken_link(url: &Url, missing: &Error) -> Error {
+    let cause = format!("its folder lists this name, but the link gives {}", missing.cause);
+    Error::new(Kind::Other, url, cause)
+}
+
 impl Documents {
     pub(super) fn source<'a>(&'a self, wait: Wait<'a>) -> Source<'a> {
         let Self { engine, listings, .. } = self;
@@ -78,13 +85,10 @@ impl Documents {
                 self.note_folder(address);
                 Ok(None)
             }
-            // To rsync, ENOENT says that the file has gone, and it would delete its own copy.
             Err(LookupError::Failed(error))
                 if error.is_missing() && linked.is_some_and(|it| it.has_own_url()) =>
             {
-                let cause =
-                    format!("its folder lists this name, but the link gives {}", error.cause);
-                Err(Error::new(Kind::Other, &address.url, cause).into())
+                Err(broken_link(&address.url, &error).into())
             }
             found => found,
         }

@@ -28,7 +28,7 @@ mod unmarked;
 mod walkers;
 
 pub(super) use apis::Apis;
-pub(super) use documents::Documents;
+pub(super) use documents::{Documents, broken_link};
 pub(super) use listing::Listing;
 pub(super) use loops::refuse_loop;
 pub(super) use names::is_named_as_folder;
