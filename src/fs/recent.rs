@@ -98,7 +98,7 @@ impl Recent {
         Some(fetched)
     }
 
-    /// Keeps a slow response for the caller's next call. Any other is as well fetched again.
+    /// Keeps a slow response for the caller's next call. Any other is cheap to fetch again.
     pub fn keep_if_slow(&self, caller: Caller, url: &Arc<Url>, fetched: &Fetched) {
         if fetched.is_slow {
             self.put(caller, url, fetched.clone());

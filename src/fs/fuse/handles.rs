@@ -115,7 +115,7 @@ impl Handles {
         reader_of(&self.0.lock(), node).map(|(handle, _)| Arc::clone(handle))
     }
 
-    /// All with which `node` is open as a stream.
+    /// The handles with which `node` is open as a stream.
     pub fn streams_of(&self, node: &Node) -> Vec<Arc<Handle>> {
         let handles = self.0.lock();
         let all = handles.iter().map(|(_, handle)| handle);

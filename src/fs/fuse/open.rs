@@ -110,11 +110,11 @@ impl Mount {
         }
     }
 
-    /// A watch, if `stat` has told the caller too small a size. One that was told too much fails by
-    /// itself if it trusts that, and needs only to find the cause.
+    /// Returns a watch if `stat` has told the caller too small a size. A size that was too large is only
+    /// logged, because a program that trusts it meets an early end of the file and fails by itself.
     fn watch_size(&self, call: &Call<ReplyOpen>, reader: &Reader) -> Option<SizeWatch> {
         let size = reader.live().is_none().then_some(reader.object.size)?;
-        let told = self.told_sizes.take_wrong(&call.node, call.caller, size)?;
+        let told = self.told_sizes.correct(&call.node, call.caller, size)?;
         if told > size {
             let cause = format!(
                 "the file has {size} bytes, but stat had given {told}; \

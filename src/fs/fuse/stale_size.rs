@@ -46,8 +46,8 @@ impl ToldSizes {
         answers[0] = Some((caller, size));
     }
 
-    /// What the process that opens a file was last told, if that is not its `size`.
-    pub fn take_wrong(&self, node: &Node, caller: Caller, size: u64) -> Option<u64> {
+    /// Records the true `size` for the caller, and returns what its process was last told if that differs.
+    pub fn correct(&self, node: &Node, caller: Caller, size: u64) -> Option<u64> {
         let files = self.0.lock();
         let key = (!files.is_empty()).then(|| node.place.inode_number())?;
         let answers = files.peek(&key).copied()?;
@@ -63,7 +63,8 @@ impl ToldSizes {
     }
 }
 
-/// It hears each read as the program makes it, so its handle must bypass the kernel's page cache.
+/// Follows the reads of a program that was told too small a size. It must see each read as the program
+/// makes it, so its handle bypasses the kernel's page cache.
 pub(super) struct SizeWatch {
     told: u64,
     size: u64,
@@ -76,14 +77,14 @@ impl SizeWatch {
         Self { told, size, has_reached_told: false.into(), knows_size: false.into() }
     }
 
-    /// Fails for a read that is aimed exactly at the wrong end.
+    /// Fails for a read that ends exactly at the size that the program was wrongly told.
     pub fn note_read(&self, object: &Object, offset: u64, length: u64) -> Result<(), Error> {
         let end = offset.saturating_add(length);
         // A program that knows the size asks for just that much, or for one byte more to see the end.
         // A buffer that is being filled may end there by chance.
-        let is_aimed = (end == self.size || end == self.size + 1)
+        let ends_at_true_size = (end == self.size || end == self.size + 1)
             && (length != u64::from(PREFERRED_READ) || offset >= self.told);
-        if offset >= self.size || is_aimed {
+        if offset >= self.size || ends_at_true_size {
             self.knows_size.store(true, Relaxed);
         }
         self.has_reached_told.fetch_or(end >= self.told, Relaxed);
@@ -93,7 +94,8 @@ impl SizeWatch {
         }
     }
 
-    /// For the close. A program with a buffer reads more than it uses, so only this can tell it.
+    /// Fails if the program has stopped before the true end. A program with a buffer reads more than it
+    /// uses, so it is caught only when this is called at its `close`.
     pub fn check(&self, object: &Object) -> Result<(), Error> {
         let has_used_size = self.has_reached_told.load(Relaxed) || self.told == 0;
         if !has_used_size || self.knows_size.load(Relaxed) {

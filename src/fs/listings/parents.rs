@@ -4,7 +4,8 @@
 use super::listing::{Entry, Listing, Validator};
 use crate::http::index::Coverage;
 
-/// The coverage of `own`, if `in_parent` shows it to be other than its page alone suggests.
+/// Returns a corrected coverage for the listing `own`, or `None` if its parent's gives no reason for one.
+/// `in_parent` is the folder's entry in the parent's listing.
 pub(super) fn coverage(own: &Listing, in_parent: &Entry) -> Option<Coverage> {
     let (page, parent) = (&own.page, &in_parent.listing);
     let has_same_scripts = page.scripts.digest == parent.page.scripts.digest;
@@ -13,11 +14,11 @@ pub(super) fn coverage(own: &Listing, in_parent: &Entry) -> Option<Coverage> {
         (is_theme && page.links.is_empty()).then_some(Coverage::Complete)
     } else if page.coverage != Coverage::Complete || in_parent.is_inline() {
         None
-    } else if is_sent_back_up(own) && !in_parent.has_own_url() {
+    } else if is_redirected_to_ancestor(own) && !in_parent.has_own_url() {
         Some(Coverage::partial(
             "its parent lists this folder, but it is redirected to one above it",
         ))
-    } else if is_own_document(own, in_parent) {
+    } else if is_stored_index_html(own, in_parent) {
         Some(Coverage::partial(
             "its parent lists this folder, but the server sends another page in place of its index, \
              such as an index.html",
@@ -28,13 +29,13 @@ pub(super) fn coverage(own: &Listing, in_parent: &Entry) -> Option<Coverage> {
 }
 
 /// A folder that is redirected to a query, such as `../?dir=s`, has the path of its parent too.
-fn is_sent_back_up(own: &Listing) -> bool {
+fn is_redirected_to_ancestor(own: &Listing) -> bool {
     own.moved_to().is_some_and(|it| own.base.starts_with(it.as_str())) && !own.has_query()
 }
 
 /// A server that generates its index pages sends a folder's `index.html` in their place. Such a page
 /// may have an index's shape, and still link to only some of the files.
-fn is_own_document(own: &Listing, in_parent: &Entry) -> bool {
+fn is_stored_index_html(own: &Listing, in_parent: &Entry) -> bool {
     let parent = &in_parent.listing;
     let is_stored = own.validator() > parent.validator()
         || (own.validator() != Validator::None && parent.page.looks_generated);

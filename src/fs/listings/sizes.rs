@@ -31,7 +31,7 @@ impl ListedSizes {
         self.are_wrong.load(Relaxed)
     }
 
-    /// Hears of a file's true size. If that is not the listed one, the others may be wrong too.
+    /// Compares a file's listed size with its true size. If they differ, the others may be wrong too.
     pub fn check(&self, listed: u64, true_size: u64) {
         if listed != true_size {
             self.are_wrong.store(true, Relaxed);

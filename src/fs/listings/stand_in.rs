@@ -45,7 +45,7 @@ pub(super) fn refuse(source: Source<'_>, address: &Address, response: &Response)
 
 fn may_be_stand_in(entry: &Entry, response: &Response) -> bool {
     let (link, object, headers) = (entry.link(), &response.object, &response.object.head.headers);
-    // A stored page has a validator or may be cached, and a bot filter's has neither.
+    // A listed `.html` file is doubted only if it comes with `no-store`, as a bot filter's page does.
     let is_static_name = matches!(media::extension(&link.target).as_deref(), Some("htm" | "html"));
     let is_uncached = headers.get("cache-control").is_some_and(|it| it.contains("no-store"));
     let may_be_page = link.is_directory()

@@ -31,6 +31,7 @@ pub(super) struct Tally {
     children: usize,
     /// Those that lead below the folder, but not to the child itself.
     pub below: usize,
+    /// Those whose text shows them to be a file or a folder, by an extension or a slash.
     marked: usize,
     dated: usize,
     sized: usize,
@@ -68,8 +69,9 @@ pub(super) struct Signs {
     /// A page such as that of Go's FileServer is an index by having nothing but its children's names.
     pub has_list: bool,
     pub has_more_than_links: bool,
-    /// Whether it has a place for rows, and whether it has anything but that and its headings.
+    /// Whether it has a list, a table or a `<pre>`.
     pub has_container: bool,
+    /// Whether it has any text, link or script besides its headings and its navigation.
     pub has_content: bool,
     pub has_pre: bool,
     pub has_parent_link: bool,
@@ -83,8 +85,11 @@ pub(super) struct Signs {
     pub has_script: bool,
     /// Of the names of its scripts. An inline script counts as one with no name, since it may hold a path.
     pub script_digest: u64,
+    /// Whether a script has a call that could add rows, such as `insertRow`.
     pub has_row_maker: bool,
+    /// Whether it loads a script that is known to make a whole listing.
     pub has_listing_script: bool,
+    /// Whether a link is an unfilled template, such as `{{name}}`.
     pub has_placeholder: bool,
     pub says_cut: bool,
     pub says_error: bool,

@@ -2,5 +2,6 @@
 
 mod files;
 mod formats;
+mod samples;
 mod support;
 mod tables;
